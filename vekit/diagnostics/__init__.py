@@ -1,0 +1,1 @@
+"""Priors and models of test accuracy. The public names import from `vekit` itself."""
