@@ -1,0 +1,1 @@
+"""The binomial engine: arrays in, arrays out. Nothing here is public."""

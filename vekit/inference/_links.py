@@ -1,0 +1,38 @@
+"""The two links between a linear predictor and a true risk."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+# Beyond this a risk's square would underflow.
+_LIMIT = 300.0
+
+
+@dataclass(frozen=True)
+class Link:
+    """The logit link, or the log link, whose predictor is `bounded` above by zero."""
+
+    bounded: bool
+
+    def __call__(self, risk: np.ndarray) -> np.ndarray:
+        return np.log(risk) if self.bounded else np.log(risk) - np.log1p(-risk)
+
+    def inverse(self, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The risk and its complement, each to full relative precision."""
+        if self.bounded:
+            eta = np.clip(eta, -_LIMIT, -1e-100)
+            return np.exp(eta), -np.expm1(eta)
+        odds = np.exp(np.clip(eta, -_LIMIT, _LIMIT))
+        complement = 1 / (1 + odds)
+        return odds * complement, complement
+
+    def derivatives(self, p: np.ndarray, q: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The first two derivatives of the risk `p`, whose complement is `q`."""
+        if self.bounded:
+            return p, p
+        slope = p * q
+        return slope, slope * (q - p)
+
+
+LOGIT = Link(bounded=False)
+LOG = Link(bounded=True)

@@ -1,0 +1,100 @@
+"""What every kind of inference answers: ratios (one minus VE) and their intervals."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Targets:
+    """The ratios asked for: each one's stratum, exposure level, and contrast of coefficients."""
+
+    stratum: np.ndarray
+    level: np.ndarray
+    contrast: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.stratum)
+
+    def __getitem__(self, rows: np.ndarray | slice) -> Self:
+        return type(self)(self.stratum[rows], self.level[rows], self.contrast[rows])
+
+
+@dataclass(frozen=True)
+class Draws:
+    """Equally weighted draws, along the first axis of each array.
+
+    `risk` is indexed next by stratum and group, and `test` holds the accuracy by name.
+    """
+
+    ratio: np.ndarray
+    risk: np.ndarray
+    test: dict[str, np.ndarray]
+
+
+class Result(ABC):
+    kinds: tuple[str, ...] = ("equal-tailed",)
+
+    @abstractmethod
+    def ratio(self, targets: Targets) -> np.ndarray: ...
+
+    @abstractmethod
+    def interval(self, targets: Targets, alpha: float, kind: str) -> np.ndarray:
+        """The lower and upper limits of each ratio, with shape (targets, 2)."""
+
+
+class Posterior(Result):
+    kinds: tuple[str, ...] = ("equal-tailed", "hpd")
+
+    @abstractmethod
+    def quantiles(self, targets: Targets, levels: np.ndarray) -> np.ndarray:
+        """Quantiles of each ratio, with shape (targets, levels)."""
+
+    @abstractmethod
+    def below(self, targets: Targets, ratios: np.ndarray) -> np.ndarray:
+        """The probability that each ratio is below each of `ratios`: (targets, ratios)."""
+
+    @abstractmethod
+    def draws(self, targets: Targets, size: int, rng: np.random.Generator) -> Draws: ...
+
+    def ratio(self, targets: Targets) -> np.ndarray:
+        return self.quantiles(targets, np.array([0.5]))[:, 0]
+
+    def interval(self, targets: Targets, alpha: float, kind: str) -> np.ndarray:
+        if kind == "equal-tailed":
+            return self.quantiles(targets, np.array([alpha / 2, 1 - alpha / 2]))
+        limits = np.empty((len(targets), 2))
+        for row in range(len(targets)):
+            one = targets[row : row + 1]
+            limits[row] = _shortest(lambda levels, t=one: self.quantiles(t, levels)[0], alpha)  # type: ignore[misc]
+        return limits
+
+
+def _shortest(quantiles: Callable[[np.ndarray], np.ndarray], alpha: float) -> np.ndarray:
+    """The shortest interval, searched over the probability left below it."""
+
+    def limits(below: np.ndarray) -> np.ndarray:
+        return quantiles(np.concatenate([below, below + 1 - alpha])).reshape(2, -1)
+
+    below = alpha * np.sin(np.linspace(0, np.pi / 2, 13)) ** 2
+    best = np.diff(limits(below), axis=0)[0].argmin()
+    below = np.linspace(below[max(best - 1, 0)], below[min(best + 1, 12)], 9)
+    candidates = limits(below)
+    width = candidates[1] - candidates[0]
+    best = width.argmin()
+    if best in (0, 8) or not np.isfinite(width).all():
+        return candidates[:, best]
+    # A parabola finds the minimum between the points, and averages out sampling noise.
+    near = np.arange(max(best - 2, 0), min(best + 3, 9))
+    bend, slope, _ = np.polyfit(near, width[near], 2)
+    vertex = np.clip(-slope / (2 * bend), near[0], near[-1]) if bend > 0 else best
+    return limits(np.atleast_1d(np.interp(vertex, np.arange(9), below)))[:, 0]
+
+
+def exp(log_ratio: np.ndarray) -> np.ndarray:
+    """The exponential, for which overflow to infinity is the right answer."""
+    with np.errstate(over="ignore"):
+        return np.exp(log_ratio)
