@@ -1,0 +1,69 @@
+"""Data and accuracy models that several test modules use."""
+
+import warnings
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from vekit import AccuracyModel, Beta, VekitWarning
+
+ROOT = Path(__file__).parent.parent
+ONTARIO = {"vaccinated": (57, 3874), "unvaccinated": (51220, 302761)}
+
+
+class FadingSensitivity(AccuracyModel):
+    """A user's model that does not declare its columns."""
+
+    n_parameters = 1
+
+    def accuracy(self, u, X):
+        peak = Beta(90, 10).ppf(u)
+        return peak * np.exp(-X["days_since_onset"].to_numpy() / 30), 0.99
+
+
+def stored(name):
+    return pd.read_csv(ROOT / "tests" / "reference" / name)
+
+
+def agency_file(name):
+    """A file that cannot be distributed with the project."""
+    path = ROOT.parent / "shared" / "data" / name
+    if not path.exists():
+        pytest.skip(f"{name} has no known licence, and is not beside this checkout")
+    return path
+
+
+def regression_cells():
+    cells = stored("regression_cells.csv")
+    y = np.column_stack([cells["positive"], cells["total"] - cells["positive"]])
+    return cells.drop(columns=["positive", "total"]), y
+
+
+def people(X, y):
+    """Grouped counts as one row a person."""
+    counts = np.asarray(y).ravel()
+    rows = np.repeat(np.repeat(np.arange(len(X)), 2), counts)
+    return X.iloc[rows].reset_index(drop=True), np.repeat(np.tile([1, 0], len(X)), counts)
+
+
+def triple(model):
+    """The single VE with its interval."""
+    return model.estimates_.to_numpy()[0]
+
+
+@contextmanager
+def quietly():
+    """For tests about numbers, on data whose warnings are tested elsewhere."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", VekitWarning)
+        yield
+
+
+@contextmanager
+def warns(pattern):
+    """Like pytest.warns, but other vekit warnings may come with the one expected."""
+    with quietly(), pytest.warns(VekitWarning, match=pattern):
+        yield

@@ -1,0 +1,66 @@
+import numpy as np
+import pytest
+
+from tests.helpers import FadingSensitivity, quietly
+from vekit import Beta, DiagnosticTest, MisclassifiedVE, TestNegativeVE
+from vekit.simulate import TestNegativeSimulator, TrialSimulator
+
+POOR = DiagnosticTest(0.8, 0.97)
+
+
+def coverage(model, simulator, replicates=100):
+    covered = 0
+    for seed in range(replicates):
+        study = simulator.generate(seed)
+        with quietly():
+            lower, upper = model.fit(study.X, study.y).conf_int().iloc[0]
+        covered += lower <= study.truth <= upper
+    return covered / replicates
+
+
+def test_trial_round_trip():
+    simulator = TrialSimulator(test=POOR, risk=0.05)
+    assert (
+        coverage(MisclassifiedVE(test=POOR), simulator) >= 0.88
+    )  # three standard errors below 95%
+    assert coverage(MisclassifiedVE(), simulator, 20) == 0
+
+
+def test_test_negative_round_trip_needs_both_the_adjustment_and_the_correction():
+    simulator = TestNegativeSimulator(test=POOR, confounding=0.8)
+    assert coverage(TestNegativeVE(test=POOR, covariates="age_group"), simulator) >= 0.88
+    assert coverage(TestNegativeVE(test=POOR), simulator, 20) < 0.2
+    assert coverage(TestNegativeVE(covariates="age_group"), simulator, 20) < 0.2
+
+
+def test_each_study_draws_its_accuracy_from_the_priors():
+    simulator = TrialSimulator(risk=0, test=DiagnosticTest(1, Beta(18, 2)))
+    rates = [simulator.generate(seed).y.mean() for seed in range(200)]
+    assert np.mean(rates) == pytest.approx(0.1, abs=0.015)
+    assert np.std(rates) == pytest.approx(np.sqrt(0.1 * 0.9 / 21), abs=0.015)
+
+
+@pytest.mark.parametrize("simulator", [TrialSimulator, TestNegativeSimulator])
+def test_seeds_and_extra_columns(simulator):
+    late = {"days_since_onset": lambda rng, n: np.full(n, 60)}
+    first, again, other = (simulator(test=FadingSensitivity()).generate(s) for s in (1, 1, 2))
+    assert first.X.equals(again.X)
+    assert first.y.equals(again.y)
+    assert not first.y.equals(other.y)
+    faded = simulator(test=FadingSensitivity(), extra_columns=late).generate(1)
+    assert faded.y.sum() < 0.8 * first.y.sum()
+
+
+@pytest.mark.parametrize(
+    ("simulator", "message"),
+    [
+        (TrialSimulator(ve=75), "percentage"),
+        (TrialSimulator(ve=-3, risk=0.5), "risk above 1"),
+        (TrialSimulator(n_vaccinated=0), "n_vaccinated"),
+        (TestNegativeSimulator(coverage=50), "coverage"),
+        (TestNegativeSimulator(test=DiagnosticTest(Beta(10, 90), 0.5)), r"se \+ sp > 1"),
+    ],
+)
+def test_impossible_studies_are_refused(simulator, message):
+    with pytest.raises(ValueError, match=message):
+        simulator.generate(0)

@@ -1,0 +1,22 @@
+"""Estimators of vaccine efficacy and effectiveness, in the style of scikit-learn."""
+
+from vekit.diagnostics._accuracy import AccuracyModel
+from vekit.diagnostics._priors import Beta
+from vekit.diagnostics._tests import DiagnosticTest, DifferentialTest
+from vekit.estimators._base import BaseVE
+from vekit.estimators._misclassified import MisclassifiedVE
+from vekit.estimators._test_negative import TestNegativeVE
+from vekit.exceptions import VekitWarning
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AccuracyModel",
+    "BaseVE",
+    "Beta",
+    "DiagnosticTest",
+    "DifferentialTest",
+    "MisclassifiedVE",
+    "TestNegativeVE",
+    "VekitWarning",
+]

@@ -1,0 +1,1 @@
+"""Files, calendars, the coding of columns, and the collapsing of rows to cells."""

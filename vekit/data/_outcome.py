@@ -1,0 +1,80 @@
+"""Reading `y` and `sample_weight` as counts of events and non-events."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from vekit.data._labels import yes_or_no
+from vekit.data._table import as_frame, counts
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Checked columns, decoded a slice at a time so that a long line list is never copied."""
+
+    y: pd.DataFrame
+    weight: pd.Series | None
+
+    def __call__(self, rows: slice) -> tuple[np.ndarray, np.ndarray]:
+        """Events and non-events in these rows; NaN where something is missing."""
+        if self.y.shape[1] == 1:
+            codes = self._people(self.y.iloc[rows, 0])
+            events = np.array([0, 1, np.nan])[codes]
+            others = 1 - events
+        else:
+            events = counts(self.y.iloc[rows, 0], "y's first column (events)")
+            others = counts(
+                self.y.iloc[rows, 1],
+                "y's second column (non-events)",
+                "There cannot be more positives than people: give (positives, total - positives).",
+            )
+        if self.weight is None:
+            return events, others
+        weight = counts(self.weight.iloc[rows], "sample_weight")
+        return events * weight, others * weight
+
+    @staticmethod
+    def _people(column: pd.Series) -> np.ndarray:
+        try:
+            return yes_or_no(column, "y")
+        except ValueError as error:
+            raise ValueError(
+                f"{error} For grouped data, give y two columns of counts: (events, non-events)."
+            ) from None
+
+
+def read_outcome(X: Any, n_rows: int, y: Any, sample_weight: Any) -> Outcome:
+    if y is None:
+        raise ValueError("This estimator requires y to be passed, but the target y is None.")
+    outcome = _aligned(X, n_rows, y, "y")
+    if outcome.shape[1] not in (1, 2):
+        raise ValueError(
+            f"y has {outcome.shape[1]} columns. Give one 0/1 value a person, or two columns of "
+            "counts: (events, non-events)."
+        )
+    if sample_weight is None:
+        return Outcome(outcome, None)
+    weight = _aligned(X if _is_pandas(X) else y, n_rows, sample_weight, "sample_weight")
+    if weight.shape[1] != 1:
+        raise ValueError(f"sample_weight has {weight.shape[1]} columns. Give one weight a row.")
+    return Outcome(outcome, weight.iloc[:, 0])
+
+
+def _aligned(X: Any, n_rows: int, values: Any, name: str) -> pd.DataFrame:
+    if np.isscalar(values):
+        raise ValueError(f"{name} is the single value {values!r}. Give one for each row of X.")
+    frame = as_frame(values)
+    if len(frame) != n_rows:
+        raise ValueError(f"X has {n_rows} rows and {name} has {len(frame)}. They must match.")
+    if _is_pandas(X) and _is_pandas(values) and not X.index.equals(values.index):
+        raise ValueError(
+            f"The index of {name} differs from that of X, so their rows may not belong together. "
+            f"Align them with {name}.loc[X.index], or pass {name}.to_numpy() to pair by position."
+        )
+    return frame
+
+
+def _is_pandas(values: Any) -> bool:
+    return isinstance(values, pd.DataFrame | pd.Series)

@@ -1,0 +1,97 @@
+"""The test-negative design."""
+
+from dataclasses import replace
+from typing import Any
+
+from vekit.diagnostics._accuracy import AccuracyModel
+from vekit.diagnostics._priors import Beta
+from vekit.estimators._arguments import column_name
+from vekit.estimators._exposure import ExposureRegression
+from vekit.estimators._intake import Roles
+from vekit.estimators._variance import Variance
+from vekit.inference._links import LOGIT
+
+
+class TestNegativeVE(ExposureRegression):
+    """VE as one minus the odds ratio of true infection among people who were tested.
+
+    The outcome `y` is a positive test. `BaseVE` describes the methods and fitted attributes.
+
+    Parameters
+    ----------
+    test : AccuracyModel, optional
+        The test's accuracy. None is a perfect test.
+    exposure : str or int
+        The column of vaccination status, with two levels or more.
+    reference : label, optional
+        The unvaccinated level. Needed unless the labels say so, as 0/1 and yes/no do.
+    covariates : str, optional
+        The right-hand side of a patsy formula.
+    by : column or list of columns, optional
+        Strata, each with coefficients of its own. They share the test's accuracy.
+    method : {"auto", "wald", "profile", "bayes"}
+        ``"auto"`` is ``"bayes"`` when the test has unknowns, ``"wald"`` with clusters, else
+        ``"profile"``.
+    prior : Beta, optional
+        For ``"bayes"``: the prior on each group's true risk at the average covariates. None is
+        Beta(2, 2), as in Eusebi et al. (2022).
+    dispersion : float, "estimate" or "by"
+        The variance of the cells' counts as a multiple of the binomial one: fixed, estimated, or
+        estimated for each stratum.
+    cluster : str or int, optional
+        A column of clusters, such as clinics or people tested twice, for a robust interval.
+    random_state : int, Generator or None
+        Seeds the numerical integration of a posterior.
+
+    Attributes
+    ----------
+    dispersion_ : float or Series
+        The dispersion used; a Series over the strata with ``dispersion="by"``.
+
+    Examples
+    --------
+    >>> from vekit import DiagnosticTest
+    >>> pcr = DiagnosticTest(Beta(226.16, 105.93), Beta(606.34, 6.45))
+    >>> model = TestNegativeVE(test=pcr)
+    >>> model.fit_counts(vaccinated=(57, 3874), unvaccinated=(51220, 302761)).estimates_.round(3)
+                ve  lower  upper
+    overall  0.964  0.936   0.99
+    """
+
+    _link = LOGIT
+    _default_prior = Beta(2, 2)
+    _ratio_name = "odds ratio"
+
+    def __init__(
+        self,
+        *,
+        test: AccuracyModel | None = None,
+        exposure: str | int = "vaccinated",
+        reference: Any = None,
+        covariates: str | None = None,
+        by: Any = None,
+        method: str = "auto",
+        prior: Beta | None = None,
+        dispersion: float | str = 1.0,
+        cluster: str | int | None = None,
+        random_state: Any = 0,
+    ) -> None:
+        self.test = test
+        self.exposure = exposure
+        self.reference = reference
+        self.covariates = covariates
+        self.by = by
+        self.method = method
+        self.prior = prior
+        self.dispersion = dispersion
+        self.cluster = cluster
+        self.random_state = random_state
+
+    def _roles(self) -> Roles:
+        roles = super()._roles()
+        if self.cluster is None:
+            return roles
+        return replace(roles, fit_only={column_name(self.cluster, "cluster"): "cluster"})
+
+    def _variance(self) -> Variance:
+        return Variance(self.dispersion, self.cluster)

@@ -1,0 +1,1 @@
+"""Summaries and plots of plain results. Nothing here is public."""

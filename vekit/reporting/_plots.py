@@ -1,0 +1,91 @@
+"""Posterior densities and forest plots."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import ndimage
+
+from vekit.reporting._axes import (
+    COLOURS,
+    GREY,
+    axes,
+    literal,
+    percent_axis,
+    ve_limits,
+    zero_line,
+)
+from vekit.reporting._summary import labels, percent, shorten
+
+_MOST_LABELS = 80
+
+
+def plot_posteriors(estimates: pd.DataFrame, draws: np.ndarray, measure: str, ax: Any) -> Any:
+    """A density for each column of `draws`, with its 95% interval shaded."""
+    ax = axes(ax)
+    earlier = len(ax.get_legend_handles_labels()[0])
+    names = labels(estimates.index)
+    shown = list(ax.get_xlim()) if earlier else []
+    for at, (ve, lower, upper) in enumerate(estimates[["ve", "lower", "upper"]].to_numpy()):
+        name = f"{shorten(names[at], 30)}: " if len(estimates) > 1 else ""
+        colour = COLOURS[(earlier + at) % len(COLOURS)]
+        if np.isnan(ve):
+            ax.plot([], [], color=colour, label=literal(f" {name}not estimable"))
+            continue
+        x, density = _density(100 * draws[:, at])
+        # The space keeps matplotlib from hiding a label that begins with an underscore.
+        label = literal(f" {name}{percent(ve)} ({percent(lower)} to {percent(upper)})")
+        ax.plot(x, density, color=colour, label=label)
+        shown += [x[0], x[-1]]
+        inside = (x >= 100 * lower) & (x <= 100 * upper)
+        ax.fill_between(x, density, where=inside, color=colour, alpha=0.2, linewidth=0)
+    low, high = min(shown, default=0), max(shown, default=100)
+    margin = 0.05 * (high - low)
+    zero_line(ax, "x")
+    # Reaching out to zero would squeeze a posterior far from it into a spike.
+    ax.set_xlim((min(low, 0) if low < 2 * (high - low) else low) - margin, max(high, 0) + margin)
+    percent_axis(ax, "x", measure)
+    ax.set(ylabel="Posterior density", yticks=[])
+    ax.autoscale(axis="y")
+    ax.set_ylim(bottom=0)
+    ax.legend(frameon=False, fontsize="small", title="Median (95% interval)", loc="upper left")
+    ax.set_ylim(top=ax.dataLim.y1 * (1.15 + 0.08 * (earlier + len(estimates))))
+    return ax
+
+
+def _density(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A binned kernel estimate, reflected at the ends because VE piles up at 100%."""
+    low, first, middle, third, high = np.quantile(
+        np.maximum(draws, -1e12), [0.001, 0.25, 0.5, 0.75, 0.999]
+    )
+    low = max(low, middle - 8 * (third - first))
+    high = max(high, low + 1e-6)
+    heights, edges = np.histogram(draws, 300, (low, high))
+    step = edges[1] - edges[0]
+    bandwidth = np.clip(0.12 * (third - first) / step, 1, 30)
+    density = ndimage.gaussian_filter1d(heights / (len(draws) * step), bandwidth, mode="reflect")
+    return edges[:-1] + step / 2, density
+
+
+def plot_forest(estimates: pd.DataFrame, measure: str, ax: Any) -> Any:
+    """A point and a 95% interval a row. An arrow marks what runs off the axis."""
+    ve, lower, upper = 100 * estimates[["ve", "lower", "upper"]].to_numpy().T
+    ax = axes(ax, 7.0, 1.2 + 0.26 * min(len(ve), _MOST_LABELS))
+    rows = np.arange(len(ve))
+    left, right = ve_limits(ve, np.concatenate([lower, upper]))
+    edge = left + 0.012 * (right - left)
+    ax.hlines(rows, np.maximum(lower, edge), np.clip(upper, edge, right), color=COLOURS[0])
+    ax.plot(np.where(ve >= edge, ve, np.nan), rows, "o", color=COLOURS[0], markersize=5)
+    ax.plot(np.where(lower < edge, edge, np.nan), rows, "<", color=COLOURS[0], markersize=5)
+    every = -(-len(ve) // _MOST_LABELS)
+    for row in rows[::every][~(ve[::every] >= edge)]:
+        words = percent(ve[row] / 100)
+        ax.annotate(
+            words, (edge, row), (8, 2), textcoords="offset points", color=GREY, fontsize="x-small"
+        )
+    names = [literal(shorten(name, 40)) for name in labels(estimates.index[::every])]
+    ax.set_yticks(rows[::every], names)
+    ax.set(xlim=(left, right), ylim=(len(ve) - 0.4, -0.6))
+    zero_line(ax, "x")
+    percent_axis(ax, "x", f"{measure}, with 95% interval")
+    return ax

@@ -1,0 +1,147 @@
+"""The summary of a fit, as text and as HTML."""
+
+import html
+import textwrap
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+_WIDTH = 80
+_MOST_ROWS = 20
+
+
+@dataclass(frozen=True, repr=False)
+class Summary:
+    """What `summary` returns. It prints as text and shows as HTML in a notebook."""
+
+    _title: str
+    _facts: dict[str, str]
+    _estimates: pd.DataFrame
+    _alpha: float
+    _notes: list[str]
+    _warnings: list[str]
+
+    def to_frame(self) -> pd.DataFrame:
+        """Every estimate, as fractions, indexed like ``estimates_``."""
+        return self._estimates.copy()
+
+    def __repr__(self) -> str:
+        indent = max(map(len, self._facts)) + 2
+        lines = [*_wrap(self._title), ""]
+        for name, text in self._facts.items():
+            lines += _wrap(name.ljust(indent) + text, indent)
+        for table in self._tables():
+            lines += ["", *table.text()]
+        for name, text in self._remarks():
+            lines += ["", *_wrap(f"{name}: {text}", 2)]
+        return "\n".join(lines)
+
+    def _repr_html_(self) -> str:
+        facts = "".join(
+            f'<tr><th>{name}</th><td style="text-align:left">{html.escape(text)}</td></tr>'
+            for name, text in self._facts.items()
+        )
+        tables = "".join(table.html() for table in self._tables())
+        remarks = "".join(
+            f"<p><strong>{name}:</strong> {html.escape(text)}</p>" for name, text in self._remarks()
+        )
+        # These classes stop a notebook from reading dollar signs in labels as mathematics.
+        return (
+            f'<div class="tex2jax_ignore mathjax_ignore"><h4>{html.escape(self._title)}</h4>'
+            f"<table>{facts}</table>{tables}{remarks}</div>"
+        )
+
+    def _remarks(self) -> list[tuple[str, str]]:
+        return [("Note", n) for n in self._notes] + [("Warning", w) for w in self._warnings]
+
+    def _tables(self) -> list["_Table"]:
+        shown = _ends(self._estimates)
+        columns = {
+            "VE": list(map(percent, shown["ve"])),
+            f"{100 * (1 - self._alpha):.10g}% interval": _intervals(shown["lower"], shown["upper"]),
+        }
+        if "uncorrected" in shown:
+            columns["Uncorrected"] = list(map(percent, shown["uncorrected"]))
+        return [_Table(shown.index, columns, len(self._estimates), "to_frame()")]
+
+
+@dataclass(frozen=True)
+class _Table:
+    index: pd.Index
+    columns: dict[str, list[str]]
+    n_rows: int
+    source: str
+
+    def _rows(self) -> list[list[str]]:
+        header = " / ".join(str(name) for name in self.index.names if name is not None)
+        rows = [list(row) for row in zip(labels(self.index), *self.columns.values(), strict=True)]
+        if self.n_rows > len(rows):
+            rows.insert(len(rows) // 2, ["..."] + [""] * len(self.columns))
+        return [[header, *self.columns], *rows]
+
+    def _footer(self) -> str:
+        if self.n_rows == len(self.index):
+            return ""
+        return f"{len(self.index)} of {self.n_rows:,} rows; {self.source} has them all."
+
+    def text(self) -> list[str]:
+        rows = self._rows()
+        first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
+        first = min(first, _WIDTH - sum(widths) - 2 * len(widths))
+        lines = []
+        for label, *cells in rows:
+            numbers = "".join(cell.rjust(w + 2) for cell, w in zip(cells, widths, strict=True))
+            lines.append((shorten(label, first).ljust(first) + numbers).rstrip())
+        return lines + _wrap(self._footer())
+
+    def html(self) -> str:
+        def row(cells: list[str], tag: str) -> str:
+            return f"<tr>{''.join(f'<{tag}>{html.escape(c)}</{tag}>' for c in cells)}</tr>"
+
+        header, *rows = self._rows()
+        body = "".join(row(cells, "td") for cells in rows)
+        footer = f"<p>{self._footer()}</p>" if self._footer() else ""
+        return f"<table><thead>{row(header, 'th')}</thead><tbody>{body}</tbody></table>{footer}"
+
+
+def _ends(table: pd.DataFrame) -> pd.DataFrame:
+    return table if len(table) <= _MOST_ROWS else pd.concat([table[:6], table[-6:]])
+
+
+def _intervals(lower: pd.Series, upper: pd.Series) -> list[str]:
+    pairs = zip(lower, upper, strict=True)
+    return ["" if np.isnan(low) else f"{percent(low)} to {percent(up)}" for low, up in pairs]
+
+
+def _wrap(text: str, indent: int = 0) -> list[str]:
+    return textwrap.wrap(text, _WIDTH, subsequent_indent=" " * indent, break_on_hyphens=False)
+
+
+def percent(value: float) -> str:
+    if np.isnan(value):
+        return "not estimable"
+    if np.isinf(value):
+        return str(value)
+    if 0.9995 <= value < 1:
+        return ">99.9%"  # "100.0%" would claim complete protection
+    return f"{100 * value:.1e}%" if abs(value) >= 100 else f"{round(100 * value, 1) + 0.0:.1f}%"
+
+
+def count(value: float) -> str:
+    return f"{value:,.2f}".rstrip("0").rstrip(".")
+
+
+def labels(index: pd.Index) -> list[str]:
+    def text(value: object) -> str:
+        return " ".join(str(value).removesuffix(" 00:00:00").split())
+
+    return [" / ".join(map(text, key if isinstance(key, tuple) else [key])) for key in index]
+
+
+def shorten(label: str, width: int) -> str:
+    """Cut from the middle, since labels often differ only at one end."""
+    if len(label) <= width:
+        return label
+    head = max(width - 3, 0) // 2
+    return f"{label[:head]}...{label[len(label) - max(width - 3 - head, 0) :]}"

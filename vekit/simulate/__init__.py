@@ -1,0 +1,11 @@
+"""Simulated studies with a known truth.
+
+The simulators draw people and their test results directly, and share no likelihood code with the
+estimators.
+"""
+
+from vekit.simulate._study import Study
+from vekit.simulate._test_negative import TestNegativeSimulator
+from vekit.simulate._trial import TrialSimulator
+
+__all__ = ["Study", "TestNegativeSimulator", "TrialSimulator"]

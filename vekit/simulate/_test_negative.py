@@ -1,0 +1,117 @@
+"""A test-negative study."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from vekit.diagnostics._accuracy import AccuracyModel
+from vekit.diagnostics._priors import check_proportion
+from vekit.simulate._study import (
+    ExtraColumns,
+    Study,
+    check_at_least,
+    check_size,
+    check_ve,
+    results,
+    table,
+)
+
+_AGES = ["18-39", "40-64", "65+"]
+_DAYS = np.arange(7, 274, 7)
+
+
+@dataclass(kw_only=True)
+class TestNegativeSimulator:
+    """People tested for the target infection, or for an illness that the vaccine leaves alone.
+
+    `X` has a row a person, with ``vaccinated``, ``age_group``, ``clinic``, ``days_since_dose``
+    (missing for the unvaccinated) and ``days_since_onset``; `y` is the test result.
+
+    Parameters
+    ----------
+    n_people : int
+        The number tested.
+    ve : float or callable
+        The true VE, or a function of an array of days since the dose.
+    prevalence : float
+        The share truly infected among tested, unvaccinated people of middle age.
+    coverage : float
+        The share of the middle-aged population that is vaccinated.
+    confounding : float
+        Each older age group has this much more in its log odds of vaccination and its log rate
+        of infection. Unless it is 0, fit with ``covariates="age_group"``.
+    n_clinics : int
+        The number of clinics.
+    clinic_sd : float
+        The standard deviation between clinics of the log odds of vaccination and, independently,
+        of the log rate of infection. Unless it is 0, fit with ``cluster="clinic"``, or with the
+        clinic as a covariate. The truth is the VE within a clinic.
+    test : AccuracyModel, optional
+        Each study draws its true accuracy from the test's priors. None is a perfect test.
+    extra_columns : dict, optional
+        More columns for the test to read: for each name, a function of a NumPy generator and the
+        number of rows.
+
+    Examples
+    --------
+    >>> study = TestNegativeSimulator(confounding=0.8).generate(random_state=0)
+    >>> len(study.X), study.truth
+    (20000, 0.7)
+    """
+
+    __test__ = False
+
+    n_people: int = 20_000
+    ve: float | Callable[[np.ndarray], np.ndarray] = 0.7
+    prevalence: float = 0.2
+    coverage: float = 0.5
+    confounding: float = 0.0
+    n_clinics: int = 50
+    clinic_sd: float = 0.0
+    test: AccuracyModel | None = None
+    extra_columns: ExtraColumns | None = None
+
+    def generate(self, random_state: Any = None) -> Study:
+        """Simulate one study."""
+        self._check()
+        rng = np.random.default_rng(random_state)
+        ve = np.broadcast_to(self.ve(_DAYS) if callable(self.ve) else self.ve, _DAYS.shape)
+        check_ve(ve if callable(self.ve) else self.ve)
+
+        # Visits by clinic, age, time since the dose (none first) and cause of the illness.
+        older = self.confounding * np.array([-1, 0, 1])
+        uptake, hazard = np.exp(older + rng.normal(0, self.clinic_sd, (2, self.n_clinics, 1)))
+        unvaccinated = (1 - self.coverage) / (1 - self.coverage + self.coverage * uptake)[..., None]
+        doses = np.repeat((1 - unvaccinated) / len(_DAYS), len(_DAYS), axis=2)
+        people = np.concatenate([unvaccinated, doses], axis=2)
+        target = people * self.prevalence * hazard[..., None] * np.append(1, 1 - ve)
+        visits = np.stack([people * (1 - self.prevalence), target], axis=3)
+
+        drawn = np.repeat(
+            np.arange(visits.size), rng.multinomial(self.n_people, visits.ravel() / visits.sum())
+        )
+        clinic, age, dose, infected = np.unravel_index(rng.permutation(drawn), visits.shape)
+        columns = {
+            "vaccinated": dose > 0,
+            "age_group": pd.Categorical.from_codes(age, _AGES),
+            "clinic": clinic,
+            "days_since_dose": np.append(np.nan, _DAYS)[dose],
+        }
+        X = table(columns, self.extra_columns, rng)
+        y = pd.Series(results(self.test, X, dose > 0, infected > 0, rng), name="positive")
+        if not callable(self.ve):
+            return Study(X, y, float(self.ve))
+        seen = np.unique(dose[dose > 0]) - 1
+        days = pd.Index(_DAYS[seen].astype(float), name="days_since_dose")
+        return Study(X, y, pd.Series(ve[seen], days, name="ve"))
+
+    def _check(self) -> None:
+        check_size(self.n_people, "n_people")
+        check_size(self.n_clinics, "n_clinics")
+        check_proportion(self.prevalence, "prevalence")
+        check_proportion(self.coverage, "coverage")
+        check_at_least(self.confounding, "confounding", -20)
+        check_at_least(self.clinic_sd, "clinic_sd", 0)
