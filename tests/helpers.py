@@ -42,6 +42,27 @@ def regression_cells():
     return cells.drop(columns=["positive", "total"]), y
 
 
+def screening_cells():
+    cells = stored("screening_cells.csv")
+    return cells.iloc[:, :4].copy(), cells[["vaccinated", "unvaccinated"]].to_numpy()
+
+
+def waning_cells():
+    cells = stored("waning_cells.csv")
+    y = np.column_stack([cells["positive"], cells["total"] - cells["positive"]])
+    return cells.drop(columns=["positive", "total"]), y
+
+
+def assert_matches(model, X, expected, name, within=0.05, se_within=0.02):
+    """Log ratios within so many of R's standard errors, and standard errors within a share."""
+    log_ratio = np.log1p(-model.predict(X))
+    se = (np.log1p(-model.conf_int(X)["lower"].to_numpy()) - log_ratio) / 1.959964
+    assert (
+        np.max(np.abs(log_ratio - expected[f"{name}_log_ratio"]) / expected[f"{name}_se"]) < within
+    )
+    assert np.max(np.abs(se / expected[f"{name}_se"] - 1)) < se_within
+
+
 def people(X, y):
     """Grouped counts as one row a person."""
     counts = np.asarray(y).ravel()

@@ -5,8 +5,11 @@ from vekit.diagnostics._priors import Beta
 from vekit.diagnostics._tests import DiagnosticTest, DifferentialTest
 from vekit.estimators._base import BaseVE
 from vekit.estimators._misclassified import MisclassifiedVE
+from vekit.estimators._screening import ScreeningMethodVE
+from vekit.estimators._split import TimeBlockKFold
 from vekit.estimators._test_negative import TestNegativeVE
 from vekit.exceptions import VekitWarning
+from vekit.inference._spline import Spline
 
 __version__ = "0.1.0"
 
@@ -17,6 +20,9 @@ __all__ = [
     "DiagnosticTest",
     "DifferentialTest",
     "MisclassifiedVE",
+    "ScreeningMethodVE",
+    "Spline",
     "TestNegativeVE",
+    "TimeBlockKFold",
     "VekitWarning",
 ]

@@ -84,5 +84,5 @@ def collapse(
     return distinct, total
 
 
-def add_up(codes: np.ndarray, rows: Any) -> np.ndarray:
-    return np.array([np.bincount(codes, values) for values in rows])
+def add_up(codes: np.ndarray, rows: Any, size: int = 0) -> np.ndarray:
+    return np.array([np.bincount(codes, values, size) for values in rows])

@@ -38,6 +38,15 @@ def yes_or_no(column: pd.Series, name: str) -> np.ndarray:
     return np.array([*meanings, -1], dtype=np.int8)[codes]
 
 
+def is_reference(column: pd.Series, reference: Any) -> np.ndarray:
+    codes, labels = factorize(column)
+    sense = False if reference is None else meaning(reference)
+    found = [spelling(label) == spelling(reference) for label in labels]
+    if not any(found) and sense is not None:
+        found = [meaning(label) is sense for label in labels]
+    return np.array([*found, False])[codes]
+
+
 @dataclass(frozen=True)
 class Exposure:
     """The exposure levels, with the reference first. `merged` lists spellings read as one."""

@@ -16,6 +16,7 @@ from vekit.diagnostics._accuracy import (
     evaluate,
     with_group,
 )
+from vekit.diagnostics._tests import DiagnosticTest
 from vekit.estimators._notes import Notes
 from vekit.estimators._rows import Rows
 from vekit.exceptions import _listed
@@ -37,6 +38,8 @@ def accuracy_rows(frame: pd.DataFrame) -> pd.DataFrame:
 
 def cell_kinds(test: AccuracyModel, rows: Rows, notes: Notes) -> np.ndarray:
     """Number the rows by their accuracy, with -1 where it is missing, and check the test."""
+    if test == DiagnosticTest():
+        return np.zeros(len(rows), int)
     read = columns_read(test)
     names = [name for name in rows.frame if read is None or name in read or name == GROUP]
     kind, first = group_rows([rows.frame[name] for name in names], len(rows), sort=True)

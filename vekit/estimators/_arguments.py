@@ -9,6 +9,7 @@ import pandas as pd
 from vekit.data._labels import meaning
 from vekit.diagnostics._priors import Beta, is_number
 from vekit.exceptions import _listed
+from vekit.inference._spline import check_spline
 
 
 def check_choice(name: str, value: object, choices: Sequence[str]) -> None:
@@ -42,6 +43,13 @@ def column_names(value: Any, argument: str) -> tuple[Hashable, ...]:
     if len(set(names)) < len(names):
         raise ValueError(f"{argument}={value!r} names a column twice. Name each once.")
     return names
+
+
+def curve_column(smooth: Any) -> Hashable | None:
+    if smooth is None:
+        return None
+    check_spline(smooth)
+    return column_name(smooth.column, "The Spline's column")
 
 
 def as_generator(random_state: Any) -> np.random.Generator:

@@ -95,7 +95,11 @@ class BaseVE(BaseEstimator, ABC):
         cells = cells.padded(len(self._intake.strata))
         self._uncorrected: np.ndarray | None = None
         self._result = self._fit(cells, listed, notes, rng)
-        self._listed, self._notes, self._seed = self._targets(listed), notes, rng.integers(2**63)
+        self._listed, self._notes, self._seed = (
+            self._targets(listed),
+            notes,
+            int(rng.integers(2**63)),
+        )
 
         ve = 1 - self._ask(self._result.ratio, *self._listed)
         limits = self._limits(*self._listed, 0.05, "equal-tailed")
@@ -120,6 +124,7 @@ class BaseVE(BaseEstimator, ABC):
         """The probabilities of no observed event and of one, with shape (rows, 2)."""
         check_is_fitted(self)
         rows, place = self._intake.read(as_frame(X), for_ve=False)
+        self._check_new(rows)
         event = self._probability(rows) if len(rows) else np.empty(0)
         if np.isnan(event).any():
             _warn(
@@ -146,7 +151,7 @@ class BaseVE(BaseEstimator, ABC):
         check_is_fitted(self)
         check_alpha(alpha)
         check_choice("kind", kind, ("equal-tailed", "hpd", "simultaneous"))
-        if kind not in self._result.kinds:
+        if kind not in self._interval_kinds():
             needs = "a Bayesian method" if kind == "hpd" else "a curve fitted with smooth="
             raise ValueError(
                 f"kind={kind!r} needs {needs}, and this fit used method={self.method_!r}. Use "
@@ -199,7 +204,9 @@ class BaseVE(BaseEstimator, ABC):
             table["uncorrected"] = 1 - self._uncorrected
         title = f"{type(self).__name__}: {self._measure} (1 - {self._ratio_name})"
         notes = self._notes
-        return Summary(title, notes.facts, table, alpha, notes.remarks, notes.warnings)
+        return Summary(
+            title, notes.facts, table, alpha, notes.tables, notes.remarks, notes.warnings
+        )
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the picture that suits the fit, and return the matplotlib axes."""
@@ -256,7 +263,17 @@ class BaseVE(BaseEstimator, ABC):
         """A design's own checks of the cells, in `fit` and `score` alike."""
         return cells
 
+    def _check_new(self, rows: Rows) -> None:
+        """A design's own warnings about rows to predict."""
+
+    def _interval_kinds(self) -> tuple[str, ...]:
+        return self._result.kinds
+
+    def _interval(self, targets: Targets, alpha: float, kind: str) -> np.ndarray:
+        return self._result.interval(targets, alpha, kind)
+
     def _asked(self, rows: Rows) -> tuple[Targets, np.ndarray]:
+        self._check_new(rows)
         targets, known = self._targets(rows)
         if not known[targets.level > 0].all():
             _warn("Some rows get NaN, because the data given to fit cannot estimate their VE.")
@@ -273,9 +290,7 @@ class BaseVE(BaseEstimator, ABC):
         return answer
 
     def _limits(self, targets: Targets, known: np.ndarray, alpha: float, kind: str) -> np.ndarray:
-        ratios = self._ask(
-            lambda asked: self._result.interval(asked, alpha, kind), targets, known, 2
-        )
+        ratios = self._ask(lambda asked: self._interval(asked, alpha, kind), targets, known, 2)
         return 1 - ratios[:, ::-1]
 
     def _describe(self, cells: Cells, notes: Notes) -> None:

@@ -58,7 +58,7 @@ class ExposureRegression(TwoGroupShortcut, RegressionVE):
         return np.eye(self._intake.n_levels)[rows.level]
 
     def _contrast(self, rows: Rows) -> np.ndarray:
-        contrast = self._lead(rows)
+        contrast = self._own_columns(rows)
         contrast[:, 0] -= 1
         return contrast
 

@@ -65,9 +65,9 @@ def check_fit(
         blamed = _named(names, endless[separated][:, model.n_columns - len(names) :])
         notes.warn(
             f"There is separation{intake.strata.where(separated)}: at some values of "
-            f"{blamed or 'the exposure'} the true risk is estimated at 0 or 1, because everyone "
-            "has the same outcome or the test's errors explain the rest. Those cells say nothing "
-            "about VE. Merge sparse levels if the interval is too wide."
+            f"{blamed or 'time or exposure'} the true risk is estimated at 0 or 1, because "
+            "everyone has the same outcome or the test's errors explain the rest. Those cells say "
+            "nothing about VE. Merge sparse levels if the interval is too wide."
         )
     if model.link.bounded:
         capped = (model.total(fit.risk > 1 - 1e-6) > 0) & ~explained & ~separated

@@ -9,9 +9,10 @@ import pandas as pd
 
 from vekit.data._cells import collapse, group_rows
 from vekit.data._formula import Formula, formula_columns
-from vekit.data._labels import Exposure, Strata, row_labels
+from vekit.data._labels import Exposure, Strata, is_reference, row_labels
 from vekit.data._outcome import Outcome
 from vekit.data._table import plain_frame, select
+from vekit.data._time import as_time
 from vekit.diagnostics._accuracy import AccuracyModel, columns_read, with_group
 from vekit.estimators._accuracy import cell_kinds
 from vekit.estimators._notes import Notes
@@ -25,7 +26,7 @@ class Roles:
 
     `model` maps the design's other columns to the arguments that name them. `effect` lists the
     columns besides exposure and strata that VE varies with. `fit_only` columns are not needed to
-    predict.
+    predict. `time` is the column of a curve, which the reference level need not have.
     """
 
     exposure: Hashable | None = None
@@ -35,6 +36,7 @@ class Roles:
     model: dict[Hashable, str] = field(default_factory=dict)
     effect: tuple[Hashable, ...] = ()
     fit_only: dict[Hashable, str] = field(default_factory=dict)
+    time: Hashable | None = None
 
     def for_ve(self) -> dict[Hashable, str]:
         every = self.for_outcome()
@@ -43,6 +45,12 @@ class Roles:
     def for_outcome(self) -> dict[Hashable, str]:
         wanted: dict[Hashable, str] = dict.fromkeys(formula_columns(self.covariates), "covariates")
         wanted |= dict.fromkeys(self.by, "by") | self.model
+        if self.time is not None:
+            if self.time in self.by:
+                raise ValueError(
+                    f"The smooth's column {self.time!r} is also in by. Remove it there."
+                )
+            wanted.setdefault(self.time, "smooth")
         if self.exposure is None:
             return wanted
         if self.exposure in wanted:
@@ -100,6 +108,8 @@ class Intake:
         cells = self._cells(frame, stratum, events, others).take(present)
         cells = replace(cells, kind=cell_kinds(self.test, cells, notes))
         cells = cells.take(cells.kind >= 0)
+        if self._time_is_optional(wanted) and roles.time not in (columns_read(self.test) or ()):
+            cells = self._without_reference_times(cells, notes)
         return cells.merged([k for k in wanted if k != roles.exposure and k not in roles.by])
 
     def listed(self, cells: Cells) -> Rows:
@@ -133,7 +143,7 @@ class Intake:
         everything = not for_ve and columns_read(self.test) is None
         frame = select(self._named(table), wanted, everything)
         place, first = group_rows([frame[name] for name in frame], len(frame))
-        frame = plain_frame(frame.take(first), wanted)
+        frame = self._plain(frame.take(first), wanted)
         missing, names = self._missing(frame, wanted)
         if missing.any():
             _warn(f"{missing[place].sum():,} rows have missing values in {names}, and get NaN.")
@@ -150,7 +160,7 @@ class Intake:
     @property
     def formula_shapes_ve(self) -> bool:
         columns = formula_columns(self.roles.covariates)
-        return bool(columns) and set(columns) <= set(self.roles.effect)
+        return bool(columns) and self.roles.exposure is None and bool(self.roles.effect)
 
     def _with_test(self, wanted: dict[Hashable, str]) -> dict[Hashable, str]:
         # "vaccinated" is supplied to the test where X has no such column.
@@ -172,7 +182,7 @@ class Intake:
         if not len(table):
             raise ValueError("X has no rows. Check any filter that was applied to the data.")
         frame, totals = collapse(select(table, wanted, columns_read(self.test) is None), outcome)
-        frame = plain_frame(frame, wanted)
+        frame = self._plain(frame, wanted)
         missing, names = self._missing(frame, wanted)
         dropped = totals[2, missing].sum() + totals[3].sum()
         if not dropped:
@@ -185,8 +195,35 @@ class Intake:
         keep = ~missing & (totals[2] > 0)
         return frame[keep], totals[:3, keep]
 
+    def _plain(self, frame: pd.DataFrame, wanted: dict[Hashable, str]) -> pd.DataFrame:
+        frame, time = plain_frame(frame, wanted), self.roles.time
+        if time is not None and (converted := as_time(column := frame[time], time)) is not column:
+            frame[time] = converted
+        return frame
+
+    def _time_is_optional(self, wanted: dict[Hashable, str]) -> bool:
+        return self.roles.exposure is not None and wanted.get(self.roles.time) == "smooth"
+
+    def _without_reference_times(self, cells: Cells, notes: Notes) -> Cells:
+        """The reference's times are no part of the model, so they must not split its cells."""
+        time, reference = self.roles.time, cells.level == 0
+        if cells.frame[time][reference].nunique() > 2:
+            notes.warn(
+                f"The reference group has values of {time!r} too, but the smooth applies only to "
+                f"the vaccinated. If {time!r} is calendar time, adjust for it as well, as in "
+                f"covariates='cr({time}, df=5)', or the epidemic's course will be read as VE."
+            )
+        if not cells.frame[time][reference].notna().any():
+            return cells
+        frame = cells.frame.copy(deep=False)
+        frame[time] = frame[time].where(~reference, frame[time][reference].min())
+        return replace(cells, frame=frame)
+
     def _missing(self, frame: pd.DataFrame, wanted: dict[Hashable, str]) -> tuple[np.ndarray, str]:
         gaps = {name: pd.isna(frame[name].array) for name in wanted}
+        if self._time_is_optional(wanted):
+            roles = self.roles
+            gaps[roles.time] &= ~is_reference(frame[roles.exposure], roles.reference)
         missing = np.any([np.zeros(len(frame), bool), *gaps.values()], axis=0)
         return missing, _listed(name for name, gap in gaps.items() if gap.any())
 

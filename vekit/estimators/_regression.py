@@ -1,7 +1,7 @@
 """The base of the designs that are binomial regressions."""
 
 from abc import abstractmethod
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import special
 
 from vekit.diagnostics._accuracy import GROUP, evaluate
+from vekit.diagnostics._priors import Beta
 from vekit.estimators._accuracy import check_conflict, observation, reported
 from vekit.estimators._arguments import check_choice
 from vekit.estimators._base import BaseVE
@@ -16,10 +17,10 @@ from vekit.estimators._design import Covariates
 from vekit.estimators._fit_checks import check_aliasing, check_fit, check_precision
 from vekit.estimators._notes import Notes
 from vekit.estimators._rows import Cells, Rows
-from vekit.estimators._variance import Variance, check_dispersion
+from vekit.estimators._variance import Variance
 from vekit.inference._frequentist import LikelihoodResult
 from vekit.inference._importance import RegressionSolver
-from vekit.inference._likelihood import fit_model
+from vekit.inference._likelihood import Fit, fit_model
 from vekit.inference._links import Link
 from vekit.inference._model import Model, null_projectors, row_products
 from vekit.inference._nodes import Observation, Observe, Solver, integrate
@@ -31,6 +32,19 @@ from vekit.inference._result import Result, Targets
 _COVARIATE_SD = 5.0
 
 
+@dataclass
+class Problem:
+    """What one fit works on, and does not keep. `kind` is each cell's column in an observation."""
+
+    cells: Cells
+    listed: Rows
+    observe: Observe
+    kind: np.ndarray
+    variance: Variance
+    notes: Notes
+    rng: np.random.Generator
+
+
 class RegressionVE(BaseVE):
     """A design supplies its link, its leading columns, and the contrast that is its log ratio."""
 
@@ -39,7 +53,7 @@ class RegressionVE(BaseVE):
 
     @abstractmethod
     def _lead(self, rows: Rows) -> np.ndarray:
-        """The design's own columns."""
+        """The design's leading columns."""
 
     @abstractmethod
     def _contrast(self, rows: Rows) -> np.ndarray:
@@ -59,6 +73,9 @@ class RegressionVE(BaseVE):
         report = reported(se, sp, frame[GROUP].to_numpy(), people)
         return replace(observation(se, sp), report=report)
 
+    def _perfect_offset(self, frame: pd.DataFrame) -> np.ndarray:
+        return np.zeros(len(frame))
+
     def _kinds(self, cells: Cells) -> np.ndarray:
         """Number the cells so that those with one number have the same distortion."""
         return cells.kind
@@ -66,12 +83,14 @@ class RegressionVE(BaseVE):
     def _variance(self) -> Variance:
         return Variance(dispersion=1.0, cluster=None)
 
+    def _own_columns(self, rows: Rows) -> np.ndarray:
+        """All columns but the covariates."""
+        return self._lead(rows)
+
     def _resolve_method(self) -> str:
         check_choice("method", self.method, ("auto", "wald", "profile", "bayes"))
-        uncertain, clustered = (
-            self._intake.test.n_parameters > 0,
-            self._variance().cluster is not None,
-        )
+        uncertain = self._intake.test.n_parameters > 0
+        clustered = self._variance().cluster is not None
         if self.method == "auto":
             return "bayes" if uncertain else "wald" if clustered else "profile"
         if uncertain and self.method != "bayes":
@@ -80,54 +99,53 @@ class RegressionVE(BaseVE):
                 "method='bayes' or 'auto', or give the test's accuracy as numbers."
             )
         if clustered and self.method == "profile":
-            raise ValueError(
-                "method='profile' cannot allow for cluster. Use method='wald' or 'auto'."
-            )
+            raise ValueError("method='profile' cannot allow for cluster. Use 'wald' or 'auto'.")
         return self.method
 
     def _fit(self, cells: Cells, listed: Rows, notes: Notes, rng: np.random.Generator) -> Result:
-        variance = self._variance()
-        check_dispersion(variance.dispersion)
         self.method_ = self._resolve_method()
-        observe, kind = self._observer(cells)
         self._unknowns = np.full((1, self._intake.test.n_parameters), 0.5)
-        model = self._model(cells, observe, kind)
-        targets, known = self._targets(listed)
-        check_aliasing(
-            self._intake, self._null, self._covariates.names, listed, known, cells, notes
+        _, first, kind = np.unique(self._kinds(cells), return_index=True, return_inverse=True)
+        frame, people = cells.frame.take(first), np.bincount(kind, cells.trials)
+        problem = Problem(
+            cells,
+            listed,
+            lambda u: self._distortion(u, frame, people),
+            kind,
+            self._variance(),
+            notes,
+            rng,
         )
+        model = self._model(problem)
         explained = self._check_counts(cells, model, notes)
+        model, fit = self._maximum(problem, model)
+        targets, known = self._targets(listed)
+        names = self._covariates.names
+        check_aliasing(self._intake, self._null, names, listed, known, cells, notes)
         if self.test is not None:
-            self._uncorrected = self._ask(self._uncorrected_ratio(cells, model), targets, known)
-
+            self._uncorrected = self._ask(
+                lambda asked: self._uncorrected_ratio(problem, model, asked), targets, known
+            )
         if self.method_ == "bayes":
-            if variance.matters or self._covariates.names:
-                variance.estimate(model, fit_model(model), cells, self._intake.strata, notes)
-                model = model.discounted(variance.inflation(targets[known], notes))
-            result = self._posterior(model, cells, observe, kind, targets[known], notes, rng)
+            result = self._posterior(problem, model, targets[known])
         else:
-            fit = fit_model(model)
-            variance.estimate(model, fit, cells, self._intake.strata, notes)
-            check_fit(self._intake, model, fit, self._covariates.names, explained, notes)
-            result = self._likelihood(model, variance, targets[known], notes)
+            assert fit is not None
+            check_fit(self._intake, model, fit, names, explained, notes)
+            result = self._likelihood(problem, model, fit, targets[known])
         if hasattr(self, "dispersion"):
-            self.dispersion_ = variance.reported(self._intake.strata)
+            self.dispersion_ = problem.variance.reported(self._intake.strata)
         if self._intake.formula is not None:
             notes.facts["Covariates"] = str(self._intake.roles.covariates)
         return result
 
-    def _observer(self, cells: Cells) -> tuple[Observe, np.ndarray]:
-        _, first, kind = np.unique(self._kinds(cells), return_index=True, return_inverse=True)
-        frame, people = cells.frame.take(first), np.bincount(kind, cells.trials)
-        return lambda u: self._distortion(u, frame, people), kind
-
-    def _model(self, cells: Cells, observe: Observe, kind: np.ndarray) -> Model:
+    def _model(self, problem: Problem) -> Model:
         """The likelihood, with the test's unknowns at their prior medians."""
+        cells, kind = problem.cells, problem.kind
         self._covariates = Covariates(self._intake.formula)
-        lead = self._lead(cells)
-        design = self._covariates.learn(cells, lead)
-        self._n_lead, columns = lead.shape[1], design.shape[1]
-        central = observe(self._unknowns)
+        own = self._own_columns(cells)
+        design = self._covariates.learn(cells, own)
+        self._n_lead, self._n_own = self._lead(cells.take(np.arange(1))).shape[1], own.shape[1]
+        central, columns = problem.observe(self._unknowns), design.shape[1]
         model = Model(
             self._link,
             design,
@@ -138,25 +156,47 @@ class RegressionVE(BaseVE):
             central.offset[0, kind],
             cells.stratum,
             baseline=(np.arange(columns) < self._n_lead).astype(float),
-            penalty=np.zeros((cells.stratum[-1] + 1, columns, columns)),
+            penalty=np.broadcast_to(
+                np.diag(self._penalised(columns)), (cells.stratum[-1] + 1, columns, columns)
+            ),
         )
         self._null = null_projectors(model)
         return replace(model, penalty=self._null)
 
-    def _likelihood(
-        self, model: Model, variance: Variance, listed: Targets, notes: Notes
-    ) -> Result:
-        fit, inflation = variance.fit, variance.by_stratum
+    def _penalised(self, columns: int) -> np.ndarray:
+        """1 for each column that a penalty will determine even without data."""
+        return np.zeros(columns)
+
+    def _maximum(self, problem: Problem, model: Model) -> tuple[Model, Fit | None]:
+        """The maximum of the likelihood and the dispersion there, unless nothing needs them."""
+        if self.method_ == "bayes" and not (problem.variance.matters or self._covariates.names):
+            return model, None
+        fit = fit_model(model)
+        rank = model.n_columns - np.einsum("bii->b", self._null).round()
+        problem.variance.estimate(
+            model, fit, rank, problem.cells, self._intake.strata, problem.notes
+        )
+        return model, fit
+
+    def _perfect_fit(self, problem: Problem, model: Model) -> tuple[Model, Fit]:
+        return model, fit_model(model)
+
+    def _uncorrected_ratio(self, problem: Problem, model: Model, targets: Targets) -> np.ndarray:
+        zeros, offset = np.zeros(len(model.events)), self._perfect_offset(problem.cells.frame)
+        perfect = replace(model, floor=zeros, span=zeros + 1, offset=offset, penalty=self._null)
+        perfect, fit = self._perfect_fit(problem, perfect)
+        return LikelihoodResult(perfect, fit, targets, fit.covariance, False).ratio(targets)
+
+    def _likelihood(self, problem: Problem, model: Model, fit: Fit, listed: Targets) -> Result:
+        variance, notes = problem.variance, problem.notes
         self._coef = fit.coef
-        wald = variance.covariance() if self.method_ == "wald" else None
-        if (inflation != 1).any():
-            model, fit = model.discounted(inflation), fit.discounted(inflation)
+        wald = variance.covariance(fit) if self.method_ == "wald" else None
+        if variance.matters:
+            model, fit = model.discounted(variance.by_stratum), fit.discounted(variance.by_stratum)
         result = LikelihoodResult(model, fit, listed, wald, self._intake.formula_shapes_ve)
         name = {"wald": "Wald", "profile": "profile-likelihood"}[self.method_]
         robust = "cluster-robust " * (variance.cluster is not None)
-        notes.facts = {
-            "Method": f"{self.method_}: maximum likelihood, {robust}{name} interval"
-        } | notes.facts
+        notes.lead(Method=f"{self.method_}: maximum likelihood, {robust}{name} interval")
         if wald is not None and (replaced := result.profiled(listed)).any():
             where = self._intake.strata.where(listed.stratum[replaced])
             caveat = ", without clustering" if robust else ""
@@ -166,70 +206,57 @@ class RegressionVE(BaseVE):
             )
         return result
 
-    def _posterior(
-        self,
-        model: Model,
-        cells: Cells,
-        observe: Observe,
-        kind: np.ndarray,
-        listed: Targets,
-        notes: Notes,
-        rng: np.random.Generator,
-    ) -> Result:
-        a, b = self._risk_prior()
-        solver = self._solver(model, cells, observe, kind, listed)
-        posterior = integrate(solver, observe, self._intake.test.n_parameters, rng)
+    def _posterior(self, problem: Problem, model: Model, listed: Targets) -> Result:
+        notes, free = problem.notes, np.arange(model.n_columns) >= self._n_lead
+        precision = np.diag(free * (1 - self._penalised(model.n_columns))) / _COVARIATE_SD**2
+        inflation = problem.variance.inflation(model.n_strata, listed, notes)
+        model = replace(
+            model.discounted(inflation), penalty=np.broadcast_to(precision, model.penalty.shape)
+        )
+        solver = self._solver(problem, model, listed, inflation)
+        posterior = integrate(solver, problem.observe, self._intake.test.n_parameters, problem.rng)
         scores = posterior.median_scores()
         self._coef, self._unknowns = posterior.coef, special.ndtr(scores)[None]
-        check_conflict(observe, scores, model.n_strata, notes)
+        check_conflict(problem.observe, scores, model.n_strata, notes)
         check_precision(posterior, notes)
-        notes.facts = {
-            "Method": "bayes: posterior median and equal-tailed interval, with a numerical error "
-            f"of about {max(100 * posterior.error, 0.001):.1g} percentage points or less",
-            "Prior": f"Beta({a:g}, {b:g}) on each true risk",
-        } | notes.facts
+        what = "each true risk" if self._intake.exposure else "the share vaccinated at 50% coverage"
+        notes.lead(
+            Method=f"bayes: posterior median and equal-tailed interval, {posterior.precision}",
+            Prior=f"{Beta(*self._risk_prior())!r} on {what}",
+        )
         return posterior
 
-    def _solver(
-        self, model: Model, cells: Cells, observe: Observe, kind: np.ndarray, listed: Targets
-    ) -> Solver:
-        groups, prior = self._n_lead, self._risk_prior()
+    @property
+    def _n_kept(self) -> int:
+        """How many coefficients the contrasts can involve."""
+        return self._null.shape[1] if self._intake.formula_shapes_ve else self._n_own
+
+    def _solver(self, problem: Problem, model: Model, listed: Targets, inflation: Any) -> Solver:
+        cells, groups, prior = problem.cells, self._n_lead, self._risk_prior()
         one_cell_each = cells.by_group(np.ones(len(cells)), self._intake.n_levels).max() == 1
         if self._intake.exposure is not None and one_cell_each and not self._covariates.names:
-            events, others, kinds = (
-                cells.by_group(v, groups) for v in (model.events, model.others, kind)
+            tables = [cells.by_group(v, groups) for v in (model.events, model.others, problem.kind)]
+            return GroupSolver(
+                self._link, tables[0], tables[1], tables[2].astype(int), prior, listed
             )
-            return GroupSolver(self._link, events, others, kinds.astype(int), prior, listed)
-        precision = np.diag(np.arange(model.n_columns) >= groups) / _COVARIATE_SD**2
-        model = replace(model, penalty=np.broadcast_to(precision, model.penalty.shape))
-        kept = model.n_columns if self._intake.formula_shapes_ve else groups
-        return RegressionSolver(model, kind, groups, prior, listed, kept, observe)
-
-    def _uncorrected_ratio(self, cells: Cells, model: Model) -> Any:
-        def ratio(targets: Targets) -> np.ndarray:
-            zeros = np.zeros(len(cells))
-            perfect = replace(
-                model, floor=zeros, span=zeros + 1, offset=self._perfect_offset(cells)
-            )
-            fit = fit_model(perfect)
-            return LikelihoodResult(perfect, fit, targets, fit.covariance, False).ratio(targets)
-
-        return ratio
-
-    def _perfect_offset(self, cells: Cells) -> np.ndarray:
-        return np.zeros(len(cells))
+        return RegressionSolver(
+            model, problem.kind, groups, prior, listed, self._n_kept, problem.observe
+        )
 
     def _targets(self, rows: Rows) -> tuple[Targets, np.ndarray]:
         contrast = np.zeros((len(rows), self._null.shape[1]))
-        given = self._contrast(rows)
-        contrast[:, : given.shape[1]] = given
+        if len(rows):
+            given = self._contrast(rows)
+            contrast[:, : given.shape[1]] = given
         return Targets(rows.stratum, rows.level, contrast), self._estimable(contrast, rows.stratum)
 
     def _estimable(self, combinations: np.ndarray, stratum: np.ndarray) -> np.ndarray:
+        if not self._null.any():
+            return np.ones(len(stratum), bool)
         return row_products(combinations, stratum, self._null) < 1e-9
 
     def _probability(self, rows: Rows) -> np.ndarray:
-        design = self._covariates.matrix(rows, self._lead(rows))
+        design = self._covariates.matrix(rows, self._own_columns(rows))
         seen = self._distortion(self._unknowns, rows.frame, np.ones(len(rows)))
         eta = np.einsum("ij,ij->i", design, self._coef[rows.stratum]) + seen.offset[0]
         event = seen.floor[0] + seen.span[0] * self._link.inverse(eta)[0]

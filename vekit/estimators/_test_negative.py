@@ -5,14 +5,16 @@ from typing import Any
 
 from vekit.diagnostics._accuracy import AccuracyModel
 from vekit.diagnostics._priors import Beta
-from vekit.estimators._arguments import column_name
+from vekit.estimators._arguments import column_name, curve_column
 from vekit.estimators._exposure import ExposureRegression
 from vekit.estimators._intake import Roles
+from vekit.estimators._smooth import SmoothRegression
 from vekit.estimators._variance import Variance
 from vekit.inference._links import LOGIT
+from vekit.inference._spline import Spline
 
 
-class TestNegativeVE(ExposureRegression):
+class TestNegativeVE(ExposureRegression, SmoothRegression):
     """VE as one minus the odds ratio of true infection among people who were tested.
 
     The outcome `y` is a positive test. `BaseVE` describes the methods and fitted attributes.
@@ -30,11 +32,14 @@ class TestNegativeVE(ExposureRegression):
     by : column or list of columns, optional
         Strata, each with coefficients of its own. They share the test's accuracy.
     method : {"auto", "wald", "profile", "bayes"}
-        ``"auto"`` is ``"bayes"`` when the test has unknowns, ``"wald"`` with clusters, else
-        ``"profile"``.
+        ``"auto"`` is ``"bayes"`` when the test has unknowns or the smooth has
+        ``penalty="bayes"``, ``"wald"`` with any other smooth or with clusters, else ``"profile"``.
     prior : Beta, optional
         For ``"bayes"``: the prior on each group's true risk at the average covariates. None is
         Beta(2, 2), as in Eusebi et al. (2022).
+    smooth : Spline, optional
+        Makes each level's VE a curve, usually in days since vaccination. That column may be empty
+        for the unvaccinated.
     dispersion : float, "estimate" or "by"
         The variance of the cells' counts as a multiple of the binomial one: fixed, estimated, or
         estimated for each stratum.
@@ -47,6 +52,8 @@ class TestNegativeVE(ExposureRegression):
     ----------
     dispersion_ : float or Series
         The dispersion used; a Series over the strata with ``dispersion="by"``.
+    diagnostics_ : DataFrame
+        With a smooth: see `ScreeningMethodVE`.
 
     Examples
     --------
@@ -72,6 +79,7 @@ class TestNegativeVE(ExposureRegression):
         by: Any = None,
         method: str = "auto",
         prior: Beta | None = None,
+        smooth: Spline | None = None,
         dispersion: float | str = 1.0,
         cluster: str | int | None = None,
         random_state: Any = 0,
@@ -83,12 +91,15 @@ class TestNegativeVE(ExposureRegression):
         self.by = by
         self.method = method
         self.prior = prior
+        self.smooth = smooth
         self.dispersion = dispersion
         self.cluster = cluster
         self.random_state = random_state
 
     def _roles(self) -> Roles:
-        roles = super()._roles()
+        roles, time = super()._roles(), curve_column(self.smooth)
+        if time is not None:
+            roles = replace(roles, time=time, effect=(time,))
         if self.cluster is None:
             return roles
         return replace(roles, fit_only={column_name(self.cluster, "cluster"): "cluster"})

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,60 +21,105 @@ from vekit.inference._result import Targets
 _FEW_CLUSTERS = 30
 
 
-def check_dispersion(dispersion: object) -> None:
-    if is_number(dispersion):
-        valid = 0 < dispersion < np.inf  # type: ignore[operator]
-    else:
-        valid = isinstance(dispersion, str) and dispersion in ("estimate", "by")
-    if not valid:
-        raise ValueError(
-            f"dispersion must be a positive number, 'estimate' or 'by'; got {dispersion!r}."
-        )
-
-
 @dataclass
 class Variance:
-    """The user's settings, and after `estimate` the dispersion of each stratum."""
+    """The settings. `estimate` adds the dispersion used `by_stratum`, and each one's `own`."""
 
-    dispersion: float | str
+    dispersion: Any
     cluster: Hashable | None
+
+    def __post_init__(self) -> None:
+        value = self.dispersion
+        if not (0 < value < np.inf if is_number(value) else str(value) in ("estimate", "by")):
+            raise ValueError(
+                f"dispersion must be a positive number, 'estimate' or 'by'; got {value!r}."
+            )
 
     @property
     def matters(self) -> bool:
         return self.dispersion != 1 or self.cluster is not None
 
-    def estimate(self, model: Model, fit: Fit, cells: Cells, strata: Strata, notes: Notes) -> None:
-        self.fit = fit
-        squares = pearson_residuals(cells.events, cells.trials, fit.mean) ** 2
-        rank = model.n_columns - np.einsum("bii->b", model.penalty).round()
-        freedom = model.total((cells.trials > 0).astype(float)) - rank
-        self.by_stratum = resolve_dispersion(
-            self.dispersion, model.total(squares), freedom, strata, notes
-        )
+    def pooled(self, squares: np.ndarray, freedom: np.ndarray) -> np.ndarray:
+        """Each stratum's dispersion, from its sum of squared residuals and their freedom."""
+        if is_number(self.dispersion):
+            return np.full(len(squares), float(self.dispersion))
+        shared = squares.sum() / freedom.sum() if _spare(squares.sum(), freedom.sum()) else 1.0
+        own = _spare(squares, freedom) & (self.dispersion == "by")
+        return np.divide(squares, freedom, out=np.full(len(squares), shared), where=own)
+
+    def estimate(
+        self,
+        model: Model,
+        fit: Fit,
+        rank: np.ndarray,
+        cells: Cells,
+        strata: Strata,
+        notes: Notes,
+        fletcher: bool = False,
+    ) -> None:
+        """Pearson's estimate, as R's glm gives, or Fletcher's (2012), as mgcv does."""
+        residuals = pearson_residuals(cells.events, cells.trials, fit.mean)
+        # A stratum fitted exactly, or at 0 or 1 throughout, says nothing about the dispersion.
+        inner = (np.minimum(fit.risk, 1 - fit.risk) > 1e-7) & (cells.trials > 0)
+        size = model.total(cells.trials > 0)
+        informative = (model.total(inner) > 0) & (size - rank > 1e-3)
+        size *= informative
+        squares, freedom = model.total(residuals**2) * informative, (size - rank) * informative
+        spread = np.sqrt(np.maximum(cells.trials * fit.mean * (1 - fit.mean), 1e-300))
+        skew = model.total(residuals * (1 - 2 * fit.mean) / spread) * informative * fletcher
+        own = squares / np.maximum(1 + skew / np.maximum(size, 1), 0.1)
+        shared = squares / max(1 + skew.sum() / max(size.sum(), 1), 0.1)
+        self.by_stratum = self.pooled(own if self.dispersion == "by" else shared, freedom)
+        self.own = np.divide(own, freedom, out=own * np.nan, where=_spare(own, freedom))
+        self._describe(squares, freedom, strata, notes)
         if self.cluster is not None:
-            self._cluster(model, cells, strata, notes)
+            self._plain = fit.covariance
+            self._cluster(model, fit, cells, strata, notes)
         elif self.dispersion == 1:
             check_overdispersion(cells, fit.mean, freedom.sum(), notes)
+
+    def _describe(
+        self, squares: np.ndarray, freedom: np.ndarray, strata: Strata, notes: Notes
+    ) -> None:
+        if is_number(self.dispersion):
+            if self.dispersion != 1:
+                notes.facts["Dispersion"] = f"{self.dispersion:g}, fixed"
+        elif not _spare(squares.sum(), freedom.sum()):
+            notes.warn(
+                "The dispersion cannot be estimated, because the model fits every cell exactly. It "
+                "is taken as 1; pass dispersion=1 to say so, or give finer cells."
+            )
+        elif self.dispersion == "by":
+            notes.facts["Dispersion"] = f"{_span(self.by_stratum)}, estimated for each stratum"
+            if (borrowed := ~_spare(squares, freedom)).any():
+                notes.warn(
+                    f"The dispersion cannot be estimated{strata.where(borrowed)}, where the model "
+                    "fits every cell exactly. The estimate from all strata is used there."
+                )
+        else:
+            notes.facts["Dispersion"] = (
+                f"{_span(self.by_stratum)}, estimated on {freedom.sum():,.0f} degrees of freedom"
+            )
 
     def reported(self, strata: Strata) -> float | pd.Series:
         if self.dispersion == "by" and strata.columns:
             return pd.Series(self.by_stratum, strata.index, name="dispersion")
-        return float(self.by_stratum[0] if isinstance(self.dispersion, str) else self.dispersion)
+        return float(self.dispersion if is_number(self.dispersion) else self.by_stratum[0])
 
-    def covariance(self) -> np.ndarray:
+    def covariance(self, fit: Fit) -> np.ndarray:
         if self.cluster is not None:
             return self._robust
-        return self.fit.covariance * self.by_stratum[:, None, None]
+        return fit.covariance * self.by_stratum[:, None, None]
 
-    def inflation(self, targets: Targets, notes: Notes) -> np.ndarray:
+    def inflation(self, n_strata: int, targets: Targets, notes: Notes) -> np.ndarray:
         """What to divide each stratum's counts by, for a posterior."""
+        effect = np.ones(n_strata)
         if self.cluster is None:
-            return self.by_stratum
+            return self.by_stratum if self.matters else effect
         plain, robust = (
             row_products(targets.contrast, targets.stratum, covariance)
-            for covariance in (self.fit.covariance, self._robust)
+            for covariance in (self._plain, self._robust)
         )
-        effect = np.ones(len(self.by_stratum))
         usable = (plain < UNBOUNDED) & (plain > 0)
         np.maximum.at(effect, targets.stratum[usable], robust[usable] / plain[usable])
         notes.remarks.append(
@@ -82,14 +128,14 @@ class Variance:
         )
         return effect
 
-    def _cluster(self, model: Model, cells: Cells, strata: Strata, notes: Notes) -> None:
+    def _cluster(self, model: Model, fit: Fit, cells: Cells, strata: Strata, notes: Notes) -> None:
         if self.dispersion != 1:
             raise ValueError(
                 f"cluster already allows for extra variation, so dispersion={self.dispersion!r} "
                 "would count it twice. Use one of them."
             )
         codes, labels = factorize(cells.frame[self.cluster])
-        self._robust, counts = robust_covariance(model, self.fit, codes)
+        self._robust, counts = robust_covariance(model, fit, codes)
         occupied = model.total(cells.trials) > 0
         if (single := occupied & (counts < 2)).any():
             raise ValueError(
@@ -105,32 +151,9 @@ class Variance:
             )
 
 
-def resolve_dispersion(
-    setting: float | str, squares: np.ndarray, freedom: np.ndarray, strata: Strata, notes: Notes
-) -> np.ndarray:
-    """Each stratum's dispersion, from its sum of squared residuals and their degrees of freedom."""
-    if not isinstance(setting, str):
-        if setting != 1:
-            notes.facts["Dispersion"] = f"{setting:g}, fixed"
-        return np.full(len(squares), float(setting))
-    if freedom.sum() < 0.5 or squares.sum() < 1e-6 * freedom.sum():
-        notes.warn(
-            "The dispersion cannot be estimated, because the model fits every cell exactly. It is "
-            "taken as 1; pass dispersion=1 to say so, or give finer cells."
-        )
-        return np.ones(len(squares))
-    values = np.full(len(squares), squares.sum() / freedom.sum())
-    if setting == "by":
-        own = (freedom >= 0.5) & (squares > 1e-6 * freedom)
-        values[own] = squares[own] / freedom[own]
-        if not own.all():
-            notes.warn(
-                f"The dispersion cannot be estimated{strata.where(~own)}, where the model fits "
-                "every cell exactly. The estimate from all strata is used there."
-            )
-    how = "for each stratum" if setting == "by" else f"on {freedom.sum():,.0f} degrees of freedom"
-    notes.facts["Dispersion"] = f"{_span(values)}, estimated {how}"
-    return values
+def _spare(squares: Any, freedom: Any) -> Any:
+    """Whether there is any residual variation to estimate a dispersion from."""
+    return (freedom >= 0.5) & (squares > 1e-6 * freedom)
 
 
 def check_overdispersion(cells: Cells, mean: np.ndarray, freedom: float, notes: Notes) -> None:

@@ -1,10 +1,11 @@
 """One stratum's posterior of regression coefficients, given the test's accuracy."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from vekit.inference._model import BATCH_ENTRIES, Batch
+from vekit.inference._model import BATCH_ENTRIES, Batch, Model
 from vekit.inference._newton import initial_barrier, inverse, maximise, rough_start
 from vekit.inference._nodes import Observation
 
@@ -32,9 +33,20 @@ class Conditional:
         kind = self.kind
         floor, span, offset = observation.floor, observation.span, observation.offset
         batch = replace(
-            self.batch, floor=floor[nodes, kind], span=span[nodes, kind], offset=offset[nodes, kind]
+            self.batch.take(nodes),
+            floor=floor[nodes, kind],
+            span=span[nodes, kind],
+            offset=offset[nodes, kind],
         )
         return replace(self, batch=batch)
+
+    def evidence(self, observation: Observation) -> np.ndarray:
+        """The Laplace approximation to the log marginal likelihood at each node."""
+        parts = [
+            given.log_density(mode[:, None])[:, 0] + np.linalg.slogdet(axes)[1]
+            for _, given, mode, axes in laplace_by_chunk(self, observation)
+        ]
+        return np.concatenate(parts)
 
     def laplace(self, start: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
         """Each node's mode, and axes whose outer products sum to the covariance there."""
@@ -93,6 +105,8 @@ class Conditional:
             result[:, first : first + step] = value.T
         p, q = link.inverse(coef[..., : self.groups])
         result += (a * np.log(p) + (b - link.bounded) * np.log(q)).sum(axis=-1)
+        if link.bounded:
+            result[coef[..., : self.groups].max(axis=-1) >= 0] = -np.inf
         return result - np.einsum("jmk,jmk->jm", coef @ batch.penalty[0], coef) / 2
 
     def gradient(self, coef: np.ndarray) -> np.ndarray:
@@ -105,3 +119,29 @@ class Conditional:
         p, q = batch.link.inverse(groups)
         result[:, : self.groups] += a - (b - 1) * p / q if batch.link.bounded else a * q - b * p
         return result - coef @ batch.penalty[0]
+
+
+def conditionals(
+    model: Model, kind: np.ndarray, groups: int, prior: tuple[float, float]
+) -> list[Conditional]:
+    stacks = (model.stack(np.array([stratum])) for stratum in range(model.n_strata))
+    return [Conditional(batch, kind[at[0]], model.baseline, groups, prior) for at, batch in stacks]
+
+
+def laplace_by_chunk(
+    stratum: Conditional, observation: Observation
+) -> Iterator[tuple[slice, Conditional, np.ndarray, np.ndarray]]:
+    start = typical_node(stratum, observation).laplace(None)[0]
+    for first in range(0, len(observation.valid), stratum.chunk):
+        nodes = slice(first, first + stratum.chunk)
+        given = stratum.at(observation, nodes)
+        yield nodes, given, *given.laplace(start)
+
+
+def typical_node(stratum: Conditional, observation: Observation) -> Conditional:
+    """At the possible node nearest the middle of them all."""
+    traits = np.column_stack([observation.floor.mean(axis=1), observation.span.mean(axis=1)])
+    distance = np.abs(traits - np.median(traits[observation.valid], axis=0))
+    distance /= distance[observation.valid].mean(axis=0) + 1e-300
+    node = int(np.where(observation.valid, distance.sum(axis=1), np.inf).argmin())
+    return stratum.at(observation, slice(node, node + 1))

@@ -29,20 +29,35 @@ class LikelihoodResult(Result):
     ) -> None:
         self._coef, self._covariance, self._wald = fit.coef, fit.covariance, covariance
         self._source = (model, fit) if open_ended else None
-        traced = listed[self.profiled(listed)]
-        self._rows = {key: row for row, key in enumerate(_keys(traced))}
-        self._curves = profile(model, fit, traced) if len(traced) else None
+        traced = listed[self._needs_profile(listed)]
+        distinct = dict(zip(_keys(traced), range(len(traced)), strict=True))
+        self._rows = {key: row for row, key in enumerate(distinct)}
+        self._curves = (
+            profile(model, fit, traced[np.array(list(distinct.values()))]) if distinct else None
+        )
 
-    def profiled(self, targets: Targets) -> np.ndarray:
+    def _variance(self, targets: Targets) -> np.ndarray:
+        return row_products(targets.contrast, targets.stratum, self._covariance)
+
+    def _needs_profile(self, targets: Targets) -> np.ndarray:
         if self._wald is None:
             return np.ones(len(targets), bool)
         # Risks of one in both groups leave a variance of zero, which is no better.
-        variance = row_products(targets.contrast, targets.stratum, self._covariance)
-        return (variance > UNBOUNDED) | (variance < 1e-9)
+        variance = self._variance(targets)
+        return (variance > UNBOUNDED) | (variance < 1e-12)
+
+    def profiled(self, targets: Targets) -> np.ndarray:
+        """Which targets get a profile interval."""
+        chosen = self._needs_profile(targets)
+        if self._source is None:  # a curve extrapolated far keeps its very wide Wald interval
+            chosen[chosen] = [key in self._rows for key in _keys(targets[chosen])]
+        return chosen
 
     def ratio(self, targets: Targets) -> np.ndarray:
         estimate = self._estimate(targets)
-        edge = row_products(targets.contrast, targets.stratum, self._covariance) > UNBOUNDED
+        edge = self._variance(targets) > UNBOUNDED
+        if edge.any():
+            edge &= self.profiled(targets)
         if edge.any():
             curves, rows = self._traced(targets[edge])
             estimate[edge] = curves.estimate[rows]

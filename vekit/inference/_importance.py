@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from vekit.inference._chains import CHAINS, Chains
-from vekit.inference._conditional import Conditional
+from vekit.inference._conditional import Conditional, conditionals, laplace_by_chunk, typical_node
 from vekit.inference._model import Model
 from vekit.inference._nodes import Nodes, Observation, Observe, normalised
 from vekit.inference._points import (
@@ -48,11 +48,7 @@ class RegressionSolver:
         kept: int,
         observe: Observe,
     ) -> None:
-        stacks = (model.stack(np.array([stratum])) for stratum in range(model.n_strata))
-        self._strata = [
-            Conditional(batch, kind[cells[0]], model.baseline, groups, prior)
-            for cells, batch in stacks
-        ]
+        self._strata = conditionals(model, kind, groups, prior)
         self._link, self._groups, self._columns = model.link, groups, model.n_columns
         self._listed, self._kept, self._observe = listed, kept, observe
         self._work = len(model.events) + 6 * model.n_columns * model.n_strata
@@ -62,11 +58,7 @@ class RegressionSolver:
         self.max_effort = power_of_two(budget / self._first_draws, 1, 32)
 
     def evidence(self, observation: Observation) -> np.ndarray:
-        total = np.zeros(len(observation.valid))
-        for stratum in self._strata:
-            for nodes, given, mode, axes in _laplace(stratum, observation):
-                total[nodes] += given.log_density(mode[:, None])[:, 0] + np.linalg.slogdet(axes)[1]
-        return total
+        return np.sum([stratum.evidence(observation) for stratum in self._strata], axis=0)
 
     def solve(self, nodes: Nodes, effort: int, rng: np.random.Generator) -> SampledPosterior:
         strata, columns = len(self._strata), self._columns
@@ -108,36 +100,17 @@ class RegressionSolver:
         return posterior
 
 
-def _laplace(
-    stratum: Conditional, observation: Observation
-) -> Iterator[tuple[slice, Conditional, np.ndarray, np.ndarray]]:
-    start = _typical(stratum, observation).laplace(None)[0]
-    for first in range(0, len(observation.valid), stratum.chunk):
-        nodes = slice(first, first + stratum.chunk)
-        given = stratum.at(observation, nodes)
-        yield nodes, given, *given.laplace(start)
-
-
-def _typical(stratum: Conditional, observation: Observation) -> Conditional:
-    """At the possible node nearest the middle of them all."""
-    traits = np.column_stack([observation.floor.mean(axis=1), observation.span.mean(axis=1)])
-    distance = np.abs(traits - np.median(traits[observation.valid], axis=0))
-    distance /= distance[observation.valid].mean(axis=0) + 1e-300
-    node = int(np.where(observation.valid, distance.sum(axis=1), np.inf).argmin())
-    return stratum.at(observation, slice(node, node + 1))
-
-
 def _weighted_draws(
     stratum: Conditional, nodes: Nodes, points: np.ndarray
 ) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
     """For chunks of nodes: coefficients of shape (nodes, draws, columns), and their log weights."""
-    columns, typical = points.shape[2], _typical(stratum, nodes.observation)
+    columns, typical = points.shape[2], typical_node(stratum, nodes.observation)
     shared = _along(typical, *typical.laplace(None), np.arange(columns))
     # The groups' skewness changes with the test's accuracy; the covariates' changes little.
     groups = np.arange(columns - stratum.groups, columns)
     inner = np.abs(_KNOTS) < 3
     skewed = groups[np.abs(shared[0, groups] + _KNOTS**2 / 2)[:, inner].max(axis=1) > 0.15]
-    for at, given, mode, axes in _laplace(stratum, nodes.observation):
+    for at, given, mode, axes in laplace_by_chunk(stratum, nodes.observation):
         tables = np.repeat(shared, len(mode), axis=0)
         if len(skewed):
             tables[:, skewed] = _along(given, mode, axes, skewed)

@@ -76,4 +76,8 @@ def robust_covariance(model: Model, fit: Fit, cluster: np.ndarray) -> tuple[np.n
         influence = scores @ fit.covariance[stratum]
         counts[stratum] = count = len(scores)
         covariance[stratum] = influence.T @ influence * count / max(count - 1, 1)
+        # A curve's penalty is a prior, whose share of the uncertainty the scores do not see.
+        covariance[stratum] += (
+            fit.covariance[stratum] @ model.penalty[stratum] @ fit.covariance[stratum]
+        )
     return covariance, counts

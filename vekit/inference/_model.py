@@ -133,12 +133,15 @@ class Model:
 
     def total(self, values: np.ndarray) -> np.ndarray:
         """The sum over each stratum's cells."""
-        return np.add.reduceat(values, self.starts)
+        return np.add.reduceat(values, self.starts, dtype=float)
 
     def discounted(self, dispersion: np.ndarray) -> Self:
         """The quasi-likelihood: counts divided by each stratum's dispersion."""
         divisor = dispersion[self.stratum]
-        return replace(self, events=self.events / divisor, others=self.others / divisor)
+        events, others = self.events / divisor, self.others / divisor
+        return replace(
+            self, events=events, others=others, penalty=self.penalty / dispersion[:, None, None]
+        )
 
     def batches(
         self, strata: np.ndarray | None = None

@@ -51,6 +51,15 @@ class Nodes:
     def __len__(self) -> int:
         return len(self.scores)
 
+    def repeated(self, count: int) -> "Nodes":
+        """Copies of a single node, with evenly spaced shifts."""
+        one, seen = np.zeros(count, int), self.observation
+        report = {name: values[one] for name, values in seen.report.items()}
+        seen = Observation(
+            seen.floor[one], seen.span[one], seen.offset[one], seen.valid[one], report
+        )
+        return Nodes(self.scores[one], (np.arange(count) + 0.5) / count, self.log_weight[one], seen)
+
 
 class Mixture(Posterior):
     """A posterior over nodes, each with a `weight`.
@@ -66,6 +75,11 @@ class Mixture(Posterior):
     def __init__(self, nodes: Nodes, log_evidence: np.ndarray) -> None:
         self.weight = normalised(nodes.log_weight + log_evidence)
         self.scores, self._report = nodes.scores, nodes.observation.report
+
+    @property
+    def precision(self) -> str:
+        points = max(100 * self.error, 0.001)
+        return f"with a numerical error of about {points:.1g} percentage points or less"
 
     def median_scores(self) -> np.ndarray:
         order = np.argsort(self.scores, axis=0)

@@ -19,6 +19,7 @@ class Summary:
     _facts: dict[str, str]
     _estimates: pd.DataFrame
     _alpha: float
+    _more: dict[str, pd.DataFrame]
     _notes: list[str]
     _warnings: list[str]
 
@@ -63,7 +64,12 @@ class Summary:
         }
         if "uncorrected" in shown:
             columns["Uncorrected"] = list(map(percent, shown["uncorrected"]))
-        return [_Table(shown.index, columns, len(self._estimates), "to_frame()")]
+        tables = [_Table(shown.index, columns, len(self._estimates), "to_frame()")]
+        for source, table in self._more.items():
+            shown = _ends(table, 40)
+            columns = {str(name): list(map(_plain, shown[name])) for name in shown}
+            tables.append(_Table(shown.index, columns, len(table), source))
+        return tables
 
 
 @dataclass(frozen=True)
@@ -105,8 +111,16 @@ class _Table:
         return f"<table><thead>{row(header, 'th')}</thead><tbody>{body}</tbody></table>{footer}"
 
 
-def _ends(table: pd.DataFrame) -> pd.DataFrame:
-    return table if len(table) <= _MOST_ROWS else pd.concat([table[:6], table[-6:]])
+def _plain(value: object) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, float):
+        return "" if np.isnan(value) else f"{value:.2f}"
+    return str(value)
+
+
+def _ends(table: pd.DataFrame, most: int = _MOST_ROWS) -> pd.DataFrame:
+    return table if len(table) <= most else pd.concat([table[:6], table[-6:]])
 
 
 def _intervals(lower: pd.Series, upper: pd.Series) -> list[str]:

@@ -1,0 +1,144 @@
+"""The screening method without a curve: Farrington's model, the test, and coverage."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import optimize, special, stats
+
+from tests.helpers import assert_matches, people, quietly, screening_cells, stored, triple, warns
+from vekit import Beta, DiagnosticTest, DifferentialTest, ScreeningMethodVE
+from vekit.datasets import load_leeds_measles
+
+LEEDS = load_leeds_measles()
+HALF = pd.DataFrame({"coverage": [0.5]})
+
+
+def binomial(**settings):
+    return ScreeningMethodVE(dispersion=1, **settings)
+
+
+def test_farringtons_printed_result():
+    # The printed limits come from R's interpolated profile.
+    assert_allclose(
+        triple(binomial().fit(LEEDS.X, LEEDS.y)), [0.950991, 0.9419066, 0.9589255], atol=2e-6
+    )
+
+
+def test_covariates_and_dispersion_match_glm():
+    X, y = screening_cells()
+    model = ScreeningMethodVE(covariates="age + week", by="brand", method="wald").fit(X, y)
+    assert_matches(model, X, stored("screening_mgcv.csv"), "glm", within=1e-3, se_within=1e-4)
+    assert model.estimates_.index.names == ["brand", "age", "week"]
+
+
+def test_profile_intervals_at_new_covariate_values():
+    model = binomial(covariates="cohort").fit(LEEDS.X, LEEDS.y)
+    moved = binomial(covariates="cohort").fit(
+        LEEDS.X.assign(cohort=LEEDS.X["cohort"] - 3.5), LEEDS.y
+    )
+    limits = model.conf_int(pd.DataFrame({"cohort": [3.5]})).iloc[0]
+    events, others = LEEDS.y.to_numpy().T
+
+    def deviance(intercept):
+        def loss(slope):
+            eta = special.logit(LEEDS.X["coverage"]) + intercept + slope * (LEEDS.X["cohort"] - 3.5)
+            return -2 * (events * special.log_expit(eta) + others * special.log_expit(-eta)).sum()
+
+        return optimize.minimize_scalar(loss).fun
+
+    best = deviance(np.log(1 - moved.predict(pd.DataFrame({"cohort": [0]}))[0]))
+    assert_allclose([deviance(np.log(1 - ve)) - best for ve in limits], 3.84146, atol=1e-3)
+
+
+def test_populations_and_line_lists_give_the_same_answer():
+    expected = triple(ScreeningMethodVE().fit(LEEDS.X, LEEDS.y))
+    X = pd.DataFrame(
+        {"with": 5000 * LEEDS.X["coverage"], "without": 5000 * (1 - LEEDS.X["coverage"])}
+    )
+    assert_allclose(
+        triple(ScreeningMethodVE(coverage=("with", "without")).fit(X, LEEDS.y)), expected
+    )
+    assert_allclose(triple(ScreeningMethodVE().fit(*people(LEEDS.X, LEEDS.y))), expected)
+
+
+def test_sensitivity_matters_only_where_it_differs():
+    plain = binomial().fit(HALF, [[100, 400]])
+    assert_allclose(
+        triple(binomial(test=DiagnosticTest(0.6, 1)).fit(HALF, [[100, 400]])), triple(plain)
+    )
+    test = DifferentialTest(vaccinated=DiagnosticTest(0.6, 1), unvaccinated=DiagnosticTest(0.9, 1))
+    assert binomial(test=test).fit(HALF, [[100, 400]]).ve_ == pytest.approx(1 - 0.25 * 0.9 / 0.6)
+
+
+@pytest.mark.parametrize("positivity", [0.098, "positive"])
+def test_false_positives_are_taken_out(positivity):
+    # Of 10,000 tested, 1,000 are infected (200 vaccinated): 800 true and 180 false positives.
+    X = HALF.assign(positive=0.098)
+    model = binomial(test=DiagnosticTest(0.8, 0.98), positivity=positivity).fit(
+        X, [[160 + 90, 640 + 90]]
+    )
+    assert model.ve_ == pytest.approx(0.75)
+    assert model.summary().to_frame()["uncorrected"].item() == pytest.approx(1 - 250 / 730)
+    assert model.predict_proba(X)[0, 1] == pytest.approx(250 / 980)
+
+
+def test_an_uncertain_test_matches_direct_integration():
+    sp = stats.beta(490, 10).ppf((np.arange(2000) + 0.5) / 2000)[:, None]
+    share = np.linspace(0, 1, 4001)[1:-1]
+    true = 0.8 * (0.098 - (1 - sp)) / (0.8 - (1 - sp)) / 0.098
+    density = stats.binom.pmf(250, 980, true * share + (1 - true) / 2).sum(axis=0) * stats.beta.pdf(
+        share, 0.5, 0.5
+    )
+    found = np.interp(
+        [0.5, 0.975, 0.025], (np.cumsum(density) - density / 2) / density.sum(), share
+    )
+    model = binomial(test=DiagnosticTest(0.8, Beta(490, 10)), positivity=0.098).fit(
+        HALF, [[250, 730]]
+    )
+    assert_allclose(triple(model), 1 - found / (1 - found), atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("coverage", "settings", "message"),
+    [
+        ([70, 80], {}, "70, 80 in rows 'a', 'b'.*percent"),
+        ([0.7, 1.02], {}, "1.02 in row 'b'"),
+        ([-0.1, 0.5], {}, "-0.1 in row 'a'"),
+        ([0, 1], {}, "0 or 1 in every row"),
+        ([0.4, 0.5], {"test": DiagnosticTest(0.9, 0.99)}, "positivity="),
+        (
+            [0.4, 0.5],
+            {"test": DiagnosticTest(0.9, 0.9), "positivity": 0.05},
+            "Every case would be false",
+        ),
+        ([0.4, 0.5], {"positivity": 12.0}, "percentage"),
+        ([0.4, 0.5], {"coverage": 0.7}, "column's name"),
+        ([0.4, 0.5], {"coverage": ("a", "b", "c")}, "pair of columns"),
+    ],
+)
+def test_bad_input(coverage, settings, message):
+    X = pd.DataFrame({"coverage": coverage}, index=["a", "b"])
+    with pytest.raises(ValueError, match=message):
+        ScreeningMethodVE(**settings).fit(X, [[10, 20], [15, 20]])
+
+
+def test_cells_with_no_information_are_dropped_and_counted():
+    X = pd.DataFrame({"coverage": [*LEEDS.X["coverage"], 0, 1]})
+    expected = binomial().fit(LEEDS.X, LEEDS.y)
+    model = binomial().fit(X, [*LEEDS.y.to_numpy(), [0, 30], [9, 0]])
+    assert_allclose(triple(model), triple(expected))
+    assert "2 cells where coverage is 0 or 1" in str(model.summary())
+    assert model.predict_proba(X)[-2:, 1] == pytest.approx([0, 1])
+    contradicted = [*LEEDS.y.to_numpy(), [2, 30], [9, 0]]
+    with warns("rows 7 contradict"):
+        model.fit(X, contradicted)
+    with quietly():
+        assert model.score(X, contradicted) == pytest.approx(expected.score(LEEDS.X, LEEDS.y))
+
+
+def test_no_vaccinated_cases():
+    with warns("no vaccinated cases"):
+        ve, lower, upper = triple(binomial().fit(HALF, [[0, 30]]))
+    assert ve == upper == 1
+    assert 1 - lower == pytest.approx(np.expm1(3.84146 / 60), abs=1e-6)

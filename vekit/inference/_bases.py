@@ -1,0 +1,108 @@
+"""Spline bases, each rewritten as a line and some bends whose penalty is diagonal.
+
+A basis leaves out the constant. Bends are scaled so that the smoothest one, at a root mean square
+of 1, has a penalty of 1. A smoothing parameter then means the same in every basis and time unit.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from scipy import interpolate, linalg
+from scipy.sparse.linalg import eigsh
+
+SMALLEST = {"tp": 3, "cr": 3, "ps": 4, "ad": 4}
+MAX_K = 200
+_MOST_KNOTS = 2000
+
+# Functions of time on [0, 1], and a square root of their penalty that has full row rank.
+_Raw = tuple[Callable[[np.ndarray], np.ndarray], np.ndarray]
+
+
+class Basis:
+    """`weights` has a row for each column, and a column for each smoothing parameter."""
+
+    def __init__(self, kind: str, k: int, times: np.ndarray) -> None:
+        """`times` are distinct and sorted. Too few for the basis leave only the line."""
+        self._start, self._length = times[0], (times[-1] - times[0]) or 1.0
+        # An adaptive penalty can follow a step only if there are functions to spare around it.
+        self.k = min(3 * k if kind == "ad" else k, MAX_K, len(times))
+        self._raw: Callable[[np.ndarray], np.ndarray] | None = None
+        if self.k < SMALLEST[kind]:
+            self.k, self.weights = 2, np.zeros((1, 1))
+            return
+        thinned = np.linspace(0, len(times) - 1, min(len(times), _MOST_KNOTS)).round().astype(int)
+        t = (times[thinned] - self._start) / self._length
+        build = {"tp": _thin_plate, "cr": _cubic, "ps": _p_spline, "ad": _p_spline}[kind]
+        self._raw, root = build(t, self.k)
+        transform = np.linalg.pinv(root)
+        bends = self._raw(t) @ transform
+        self._trend = np.linalg.lstsq(_line(t), bends, rcond=None)[0]
+        size = np.linalg.norm(bends - _line(t) @ self._trend, 2) / np.sqrt(len(t))
+        self._transform, self._trend = transform / size, self._trend / size
+        weights = _hats(self.k - 2) if kind == "ad" else np.ones((self.k - 2, 1))
+        self.weights = np.vstack([np.zeros(weights.shape[1]), weights])
+
+    def __call__(self, times: np.ndarray) -> np.ndarray:
+        distinct, place = np.unique(times, return_inverse=True)
+        t = (distinct - self._start) / self._length
+        columns = np.empty((len(t), self.k - 1))
+        columns[:, 0] = t - 0.5
+        for first in range(0, len(t) if self._raw else 0, 2000):
+            part = t[first : first + 2000]
+            bends = self._raw(part) @ self._transform  # type: ignore[misc]
+            columns[first : first + 2000, 1:] = bends - _line(part) @ self._trend
+        return columns[place]
+
+
+def _line(t: np.ndarray) -> np.ndarray:
+    return np.column_stack([np.ones(len(t)), t])
+
+
+def _thin_plate(t: np.ndarray, k: int) -> _Raw:
+    """Wood (2003): the leading eigenvectors of the cubic distances, constrained against a line."""
+    distances = np.abs(t[:, None] - t) ** 3 / 12
+    if len(t) > max(200, 5 * k):
+        values, vectors = eigsh(distances, k, v0=np.cos(np.arange(len(t))) + t)
+    else:
+        values, vectors = np.linalg.eigh(distances)
+        leading = np.argsort(-np.abs(values))[:k]
+        values, vectors = values[leading], vectors[:, leading]
+    free = np.linalg.qr(vectors.T @ _line(t), mode="complete")[0][:, 2:]
+    penalty, axes = np.linalg.eigh(free.T * values @ free)
+    root = np.diag(np.sqrt(np.maximum(penalty, 1e-14 * penalty[-1])))
+    return partial(_radial, t, vectors @ free @ axes), root
+
+
+def _radial(knots: np.ndarray, coefficients: np.ndarray, t: np.ndarray) -> np.ndarray:
+    distance = np.abs(t[:, None] - knots)
+    return distance * distance * distance / 12 @ coefficients
+
+
+def _cubic(t: np.ndarray, k: int) -> _Raw:
+    """Natural cubic splines with knots at quantiles, penalised by their squared curvature."""
+    knots = np.quantile(t, np.linspace(0, 1, k))
+    spline = interpolate.CubicSpline(knots, np.eye(k), bc_type="natural")
+    # Curvature is linear between knots and zero at the ends, which makes its integral exact.
+    gaps = np.diff(knots)
+    overlap = np.diag((gaps[:-1] + gaps[1:]) / 3) + np.diag(gaps[1:-1] / 6, 1)
+    return partial(_straight_beyond, spline), linalg.cholesky(overlap) @ spline(knots[1:-1], 2)
+
+
+def _p_spline(t: np.ndarray, k: int) -> _Raw:
+    """Eilers and Marx (1996): evenly spaced cubic B-splines, penalised by second differences."""
+    knots = -0.001 + 1.002 * np.arange(-3, k + 1) / (k - 3)
+    spline = interpolate.BSpline(knots, np.eye(k), 3)
+    return partial(_straight_beyond, spline), np.diff(np.eye(k), 2, axis=0)
+
+
+def _straight_beyond(spline: Callable[..., np.ndarray], t: np.ndarray) -> np.ndarray:
+    inside = np.clip(t, 0, 1)
+    return spline(inside) + (t - inside)[:, None] * spline(inside, 1)
+
+
+def _hats(bends: int) -> np.ndarray:
+    """Weights that interpolate a few smoothing parameters along the second differences."""
+    count = min(bends - 1, int(np.clip(bends // 3, 5, 12)))
+    position = np.linspace(0, count - 1, bends)
+    return np.maximum(1 - np.abs(position[:, None] - np.arange(count)), 0)

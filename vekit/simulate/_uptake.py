@@ -1,0 +1,73 @@
+"""Vaccine uptake for the screening simulator: generated, or supplied by the user."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from vekit.exceptions import _listed
+
+_COLUMNS = ["week", "group", "brand", "started", "completed", "population"]
+
+
+@dataclass(frozen=True)
+class Uptake:
+    """Cumulative numbers with shape (brands, ages, weeks), and each age group's population."""
+
+    brands: pd.Index
+    ages: pd.Index
+    weeks: pd.Index
+    started: np.ndarray
+    completed: np.ndarray
+    population: np.ndarray
+
+    def people(self, lag: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The fully, partly and never vaccinated, when doses take `lag` weeks to count."""
+        started, completed = (
+            np.pad(values, [(0, 0), (0, 0), (lag, 0)])[:, :, : len(self.weeks)]
+            for values in (self.started, self.completed)
+        )
+        never = self.population[:, None] - started.sum(axis=0)
+        return completed, started - completed, never
+
+
+def generated(
+    populations: Mapping[str, float], brands: Sequence[str], n_weeks: int, rollout: float
+) -> Uptake:
+    """Logistic uptake to 80%, with the last age group first and later brands a little later."""
+    size = np.array(list(populations.values()), float)
+    middle = (
+        n_weeks * np.linspace(0.4, 0.15, len(size))[:, None]
+        + 2 * np.arange(len(brands))[:, None, None]
+    )
+    weeks = np.arange(1, n_weeks + 1)
+    most = 0.8 * size[:, None] / len(brands)
+    started, completed = (
+        np.round(most * special.expit(6 * (weeks - gap - middle) / rollout)) for gap in (0, 4)
+    )
+    return Uptake(
+        pd.Index(brands), pd.Index(list(populations)), pd.Index(weeks), started, completed, size
+    )
+
+
+def supplied(table: pd.DataFrame) -> Uptake:
+    if absent := [name for name in _COLUMNS if name not in table]:
+        raise ValueError(f"uptake lacks {_listed(absent)}. It needs {_listed(_COLUMNS)}.")
+    table = table.sort_values(["brand", "group", "week"])
+    brands, ages, weeks = (pd.Index(table[name].unique()) for name in ("brand", "group", "week"))
+    shape = (len(brands), len(ages), len(weeks))
+    if len(table) != np.prod(shape) or table.duplicated(_COLUMNS[:3]).any():
+        raise ValueError(
+            "uptake needs one row for every week, group and brand, as read_ecdc gives."
+        )
+    started, completed, size = (table[name].to_numpy(float).reshape(shape) for name in _COLUMNS[3:])
+    possible = (completed >= 0) & (completed <= started) & (started.sum(axis=0) <= size)
+    if not possible.all():
+        wrong = _listed(ages[~possible.all(axis=(0, 2))])
+        raise ValueError(
+            "uptake needs 0 <= completed <= started, and no more started than the population, with "
+            f"nothing missing. Correct or remove the groups {wrong}."
+        )
+    return Uptake(brands, ages, weeks, started, completed, size[0, :, 0])
