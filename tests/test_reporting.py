@@ -46,8 +46,7 @@ def test_labels_stay_text(method):
     assert "&lt;b&gt;bold" in page
     ax = model.plot()
     ax.figure.canvas.draw()
-    texts = ax.get_legend().get_texts() if method == "bayes" else ax.get_yticklabels()
-    assert sum("_hidden" in text.get_text() for text in texts) == 1
+    assert sum("_hidden" in text.get_text() for text in ax.get_yticklabels()) == 1
 
 
 def test_the_forest_plot_shows_percent_and_zero():

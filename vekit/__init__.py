@@ -4,6 +4,8 @@ from vekit.diagnostics._accuracy import AccuracyModel
 from vekit.diagnostics._priors import Beta
 from vekit.diagnostics._tests import DiagnosticTest, DifferentialTest
 from vekit.estimators._base import BaseVE
+from vekit.estimators._conditional_binomial import ConditionalBinomialEfficacy
+from vekit.estimators._contact import ContactVIPE
 from vekit.estimators._misclassified import MisclassifiedVE
 from vekit.estimators._screening import ScreeningMethodVE
 from vekit.estimators._split import TimeBlockKFold
@@ -17,6 +19,8 @@ __all__ = [
     "AccuracyModel",
     "BaseVE",
     "Beta",
+    "ConditionalBinomialEfficacy",
+    "ContactVIPE",
     "DiagnosticTest",
     "DifferentialTest",
     "MisclassifiedVE",

@@ -62,21 +62,21 @@ def _compact(key: np.ndarray, size: int, sort: bool) -> tuple[np.ndarray, int]:
 
 
 def collapse(
-    frame: pd.DataFrame, outcome: Callable[[slice], tuple[np.ndarray, np.ndarray]]
+    frame: pd.DataFrame, amounts: Callable[[slice], list[np.ndarray]]
 ) -> tuple[pd.DataFrame, np.ndarray]:
-    """The distinct rows, and for each its events, non-events, rows, and rows with no outcome."""
+    """The distinct rows, with the total of each amount, of rows, and of rows missing an amount."""
     columns = [frame.iloc[:, at] for at in range(frame.shape[1])]
     firsts, totals = [], []
     for start in range(0, len(frame), _CHUNK):
         rows = slice(start, start + _CHUNK)
-        events, others = outcome(rows)
+        values = amounts(rows)
         part = columns if len(frame) <= _CHUNK else [column.iloc[rows] for column in columns]
-        codes, first = group_rows(part, len(events))
-        missing = np.isnan(events + others)
+        codes, first = group_rows(part, len(values[0]))
+        missing = np.isnan(sum(values))
         if missing.any():
-            events, others = np.where(missing, 0, [events, others])
+            values = [np.where(missing, 0, each) for each in values]
         firsts.append(first + start)
-        totals.append(add_up(codes, [events, others, ~missing, missing]))
+        totals.append(add_up(codes, [*values, ~missing, missing]))
     distinct, total = frame.take(np.concatenate(firsts)), np.hstack(totals)
     if len(firsts) > 1:
         codes, first = group_rows([distinct[name] for name in distinct], len(distinct))

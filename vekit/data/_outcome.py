@@ -16,9 +16,10 @@ class Outcome:
 
     y: pd.DataFrame
     weight: pd.Series | None
+    time: pd.Series | None = None
 
-    def __call__(self, rows: slice) -> tuple[np.ndarray, np.ndarray]:
-        """Events and non-events in these rows; NaN where something is missing."""
+    def __call__(self, rows: slice) -> list[np.ndarray]:
+        """Events, non-events and any person-time in these rows; NaN where something is missing."""
         if self.y.shape[1] == 1:
             codes = self._people(self.y.iloc[rows, 0])
             events = np.array([0, 1, np.nan])[codes]
@@ -30,10 +31,18 @@ class Outcome:
                 "y's second column (non-events)",
                 "There cannot be more positives than people: give (positives, total - positives).",
             )
+        amounts = [events, others]
+        if self.time is not None:
+            amounts.append(counts(self.time.iloc[rows], f"person_time {self.time.name!r}"))
         if self.weight is None:
-            return events, others
+            return amounts
         weight = counts(self.weight.iloc[rows], "sample_weight")
-        return events * weight, others * weight
+        return [values * weight for values in amounts]
+
+    @property
+    def names(self) -> str:
+        given = {"y": self.y, "sample_weight": self.weight, "person_time": self.time}
+        return " or ".join(name for name, values in given.items() if values is not None)
 
     @staticmethod
     def _people(column: pd.Series) -> np.ndarray:

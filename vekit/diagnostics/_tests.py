@@ -167,3 +167,10 @@ def checked_test(test: AccuracyModel | None) -> AccuracyModel:
         return DiagnosticTest()
     check_test(test)
     return test.__sklearn_clone__()
+
+
+def reads_group(test: AccuracyModel) -> bool:
+    """Whether the test is known to need each row's vaccination status."""
+    return isinstance(test, DifferentialTest) or (
+        isinstance(test, Composite) and any(map(reads_group, test._parts))
+    )

@@ -86,8 +86,12 @@ class BaseVE(BaseEstimator, ABC):
             Frequencies: a weight of 3 counts the row three times.
         """
         self._forget()
+        return self._fit_table(X, y, sample_weight, self._roles())
+
+    def _fit_table(self, X: Any, y: Any, sample_weight: Any, roles: Roles) -> Self:
+        self._forget()
         table, notes, rng = as_frame(X), Notes(), as_generator(self.random_state)
-        self._intake = Intake(self._roles(), checked_test(self.test), table)
+        self._intake = Intake(roles, checked_test(self.test), table)
         cells = self._intake.learn(table, read_outcome(X, len(table), y, sample_weight), notes)
         cells = self._usable(cells, notes)
         listed = self._intake.listed(cells)
@@ -202,6 +206,7 @@ class BaseVE(BaseEstimator, ABC):
         table.insert(0, "ve", self.estimates_["ve"].to_numpy())
         if self._uncorrected is not None:
             table["uncorrected"] = 1 - self._uncorrected
+        self._add_to_summary(table, alpha)
         title = f"{type(self).__name__}: {self._measure} (1 - {self._ratio_name})"
         notes = self._notes
         return Summary(
@@ -213,7 +218,8 @@ class BaseVE(BaseEstimator, ABC):
         from vekit.reporting._plots import plot_forest, plot_posteriors
 
         check_is_fitted(self)
-        if isinstance(self._result, Posterior) and len(self.estimates_) <= 4:
+        few = len(self.estimates_) <= 4 and len(self._intake.strata) == 1
+        if isinstance(self._result, Posterior) and few and self._listed[1].any():
             draws = self.posterior_["ve"].to_numpy().reshape(-1, len(self.estimates_))
             return plot_posteriors(self.estimates_, draws, self._measure, ax)
         return plot_forest(self.estimates_, self._measure, ax)
@@ -262,6 +268,9 @@ class BaseVE(BaseEstimator, ABC):
     def _usable(self, cells: Cells, notes: Notes) -> Cells:
         """A design's own checks of the cells, in `fit` and `score` alike."""
         return cells
+
+    def _add_to_summary(self, table: pd.DataFrame, alpha: float) -> None:
+        """A design's own columns."""
 
     def _check_new(self, rows: Rows) -> None:
         """A design's own warnings about rows to predict."""

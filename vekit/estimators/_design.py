@@ -13,8 +13,8 @@ class Covariates:
     stratum is fitted exactly as it would be alone.
     """
 
-    def __init__(self, formula: Formula | None) -> None:
-        self._formula = formula
+    def __init__(self, formula: Formula | None, centred: bool) -> None:
+        self._formula, self._centred = formula, centred
         self.names = [] if formula is None else formula.names
 
     def learn(self, cells: Cells, lead: np.ndarray) -> np.ndarray:
@@ -31,6 +31,7 @@ class Covariates:
             low, high = part.min(axis=0), part.max(axis=0)
             varies = high - low > 1e-12 * np.maximum(np.abs(low), np.abs(high))
             self._centre[at] = np.where(varies, weight @ part / (weight.sum() or 1), low)
+            self._centre[at] *= self._centred
             self._scale[at] = np.where(varies, high - low, np.maximum(np.abs(high), 1))
             part -= self._centre[at]
             part /= self._scale[at]

@@ -9,11 +9,12 @@ import pandas as pd
 
 from vekit.data._cells import collapse, group_rows
 from vekit.data._formula import Formula, formula_columns
-from vekit.data._labels import Exposure, Strata, is_reference, row_labels
+from vekit.data._labels import Exposure, Strata, is_reference, row_labels, yes_or_no
 from vekit.data._outcome import Outcome
 from vekit.data._table import plain_frame, select
 from vekit.data._time import as_time
 from vekit.diagnostics._accuracy import AccuracyModel, columns_read, with_group
+from vekit.diagnostics._tests import reads_group
 from vekit.estimators._accuracy import cell_kinds
 from vekit.estimators._notes import Notes
 from vekit.estimators._rows import Cells, Rows
@@ -27,6 +28,7 @@ class Roles:
     `model` maps the design's other columns to the arguments that name them. `effect` lists the
     columns besides exposure and strata that VE varies with. `fit_only` columns are not needed to
     predict. `time` is the column of a curve, which the reference level need not have.
+    With `own_status` there is no exposure, but a test may read each row's column ``vaccinated``.
     """
 
     exposure: Hashable | None = None
@@ -37,6 +39,8 @@ class Roles:
     effect: tuple[Hashable, ...] = ()
     fit_only: dict[Hashable, str] = field(default_factory=dict)
     time: Hashable | None = None
+    person_time: Hashable | None = None
+    own_status: bool = False
 
     def for_ve(self) -> dict[Hashable, str]:
         every = self.for_outcome()
@@ -88,7 +92,10 @@ class Intake:
         """The cells to fit, sorted by stratum."""
         roles = self.roles
         wanted = self._with_test(roles.for_outcome() | roles.fit_only)
-        frame, (events, others, _) = self._complete(table, wanted, outcome, notes)
+        if roles.person_time is not None:
+            column = select(table, {roles.person_time: "person_time"})[roles.person_time]
+            outcome = replace(outcome, time=column)
+        frame, (events, others, *time, _) = self._complete(table, wanted, outcome, notes)
         present = events + others > 0
         if not present.any():
             raise ValueError("There is nobody to fit: every count or weight is zero.")
@@ -105,7 +112,10 @@ class Intake:
                 )
         if roles.covariates is not None:
             self.formula = Formula(roles.covariates, occupied, (events + others).sum())
-        cells = self._cells(frame, stratum, events, others).take(present)
+        cells = self._cells(frame, stratum, events, others)
+        if time:  # time at risk counts even in a row with nobody left in it
+            cells = replace(cells, time=time[0])
+        cells = cells.take(present | ((cells.time > 0) & (cells.level >= 0)))
         cells = replace(cells, kind=cell_kinds(self.test, cells, notes))
         cells = cells.take(cells.kind >= 0)
         if self._time_is_optional(wanted) and roles.time not in (columns_read(self.test) or ()):
@@ -165,7 +175,9 @@ class Intake:
     def _with_test(self, wanted: dict[Hashable, str]) -> dict[Hashable, str]:
         # "vaccinated" is supplied to the test where X has no such column.
         read = [name for name in columns_read(self.test) or () if name != "vaccinated"]
-        if "vaccinated" in (columns_read(self.test) or ()) and "vaccinated" in (self.names or ()):
+        needed = "vaccinated" in (columns_read(self.test) or ())
+        needed |= self.roles.own_status and reads_group(self.test)
+        if needed and "vaccinated" in (self.names or ()):
             read.append("vaccinated")
         return wanted | {name: "test" for name in read if name not in wanted}
 
@@ -184,16 +196,17 @@ class Intake:
         frame, totals = collapse(select(table, wanted, columns_read(self.test) is None), outcome)
         frame = self._plain(frame, wanted)
         missing, names = self._missing(frame, wanted)
-        dropped = totals[2, missing].sum() + totals[3].sum()
+        rows, unread = totals[-2:]
+        dropped = rows[missing].sum() + unread.sum()
         if not dropped:
-            return frame, totals[:3]
-        names = ", ".join(filter(None, [names, "y or sample_weight" if totals[3].any() else ""]))
+            return frame, totals[:-1]
+        names = ", ".join(filter(None, [names, outcome.names * bool(unread.any())]))
         if dropped == len(table):
             raise ValueError(f"Every row has a missing value in {names}. Fill in or remove those.")
         advice = "The estimate assumes that they are like the rest; if not, impute them first."
         notes.drop(dropped, f"with missing values in {names}", advice)
-        keep = ~missing & (totals[2] > 0)
-        return frame[keep], totals[:3, keep]
+        keep = ~missing & (rows > 0)
+        return frame[keep], totals[:-1, keep]
 
     def _plain(self, frame: pd.DataFrame, wanted: dict[Hashable, str]) -> pd.DataFrame:
         frame, time = plain_frame(frame, wanted), self.roles.time
@@ -228,6 +241,12 @@ class Intake:
         return missing, _listed(name for name, gap in gaps.items() if gap.any())
 
     def _rows(self, frame: pd.DataFrame, stratum: np.ndarray) -> Rows:
+        if self.roles.own_status:
+            read = reads_group(self.test) and "vaccinated" in frame
+            status = (
+                yes_or_no(frame["vaccinated"], "'vaccinated'") if read else np.zeros(len(frame))
+            )
+            frame = with_group(frame, status > 0)
         if self.exposure is None:
             return Rows(frame, stratum, np.ones(len(frame), int))
         level = self.exposure.codes(frame)
@@ -237,7 +256,8 @@ class Intake:
         self, frame: pd.DataFrame, stratum: np.ndarray, events: np.ndarray, others: np.ndarray
     ) -> Cells:
         rows = self._rows(frame, stratum)
-        return Cells(rows.frame, stratum, rows.level, events, others, np.zeros(len(rows), int))
+        zeros = np.zeros(len(rows), int)
+        return Cells(rows.frame, stratum, rows.level, events, others, time=zeros, kind=zeros)
 
     def _unseen(self, rows: Rows, with_formula: bool) -> tuple[np.ndarray, str]:
         new_level, new_stratum, words = rows.level < 0, rows.stratum < 0, []

@@ -35,7 +35,9 @@ def posterior_frame(
     strata = intake.strata.index if intake.strata.columns else [""]
     groups = ["risk"] if intake.exposure is None else [f"risk_{g}" for g in intake.group_names]
     keys += [(group, stratum) for stratum in strata for group in groups]
-    values = np.column_stack([ve, *draws.test.values(), draws.risk.reshape(len(ve), -1)])
+    risk = np.full((len(ve), len(strata), len(groups)), np.nan)
+    risk[:, : draws.risk.shape[1], : draws.risk.shape[2]] = draws.risk
+    values = np.column_stack([ve, *draws.test.values(), risk.reshape(len(ve), -1)])
     if single:
         return pd.DataFrame(values, columns=[name for name, _ in keys])
     # Codes are given directly, because pandas would try to sort labels of mixed types.

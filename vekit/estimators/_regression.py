@@ -1,19 +1,17 @@
-"""The base of the designs that are binomial regressions."""
+"""Wald, profile and Bayesian inference for the designs whose VE is a contrast."""
 
 from abc import abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from vekit.diagnostics._accuracy import GROUP, evaluate
 from vekit.diagnostics._priors import Beta
-from vekit.estimators._accuracy import check_conflict, observation, reported
+from vekit.estimators._accuracy import check_conflict
 from vekit.estimators._arguments import check_choice
-from vekit.estimators._base import BaseVE
-from vekit.estimators._design import Covariates
+from vekit.estimators._binomial import BinomialVE, Problem
 from vekit.estimators._fit_checks import check_aliasing, check_fit, check_precision
 from vekit.estimators._notes import Notes
 from vekit.estimators._rows import Cells, Rows
@@ -21,9 +19,8 @@ from vekit.estimators._variance import Variance
 from vekit.inference._frequentist import LikelihoodResult
 from vekit.inference._importance import RegressionSolver
 from vekit.inference._likelihood import Fit, fit_model
-from vekit.inference._links import Link
-from vekit.inference._model import Model, null_projectors, row_products
-from vekit.inference._nodes import Observation, Observe, Solver, integrate
+from vekit.inference._model import Model
+from vekit.inference._nodes import Solver, integrate, weighted_median
 from vekit.inference._quadrature import GroupSolver
 from vekit.inference._result import Result, Targets
 
@@ -32,28 +29,10 @@ from vekit.inference._result import Result, Targets
 _COVARIATE_SD = 5.0
 
 
-@dataclass
-class Problem:
-    """What one fit works on, and does not keep. `kind` is each cell's column in an observation."""
-
-    cells: Cells
-    listed: Rows
-    observe: Observe
-    kind: np.ndarray
-    variance: Variance
-    notes: Notes
-    rng: np.random.Generator
-
-
-class RegressionVE(BaseVE):
-    """A design supplies its link, its leading columns, and the contrast that is its log ratio."""
+class RegressionVE(BinomialVE):
+    """A design supplies the contrast of coefficients that is its log ratio."""
 
     method: str
-    _link: Link
-
-    @abstractmethod
-    def _lead(self, rows: Rows) -> np.ndarray:
-        """The design's leading columns."""
 
     @abstractmethod
     def _contrast(self, rows: Rows) -> np.ndarray:
@@ -67,25 +46,11 @@ class RegressionVE(BaseVE):
     def _check_counts(self, cells: Cells, model: Model, notes: Notes) -> np.ndarray:
         """Explain awkward counts, and mark the strata where that accounts for an edge."""
 
-    def _distortion(self, u: np.ndarray, frame: pd.DataFrame, people: np.ndarray) -> Observation:
-        """How the test turns true risks into observed ones, at each point `u` of its unknowns."""
-        se, sp = evaluate(self._intake.test, u, frame)
-        report = reported(se, sp, frame[GROUP].to_numpy(), people)
-        return replace(observation(se, sp), report=report)
-
     def _perfect_offset(self, frame: pd.DataFrame) -> np.ndarray:
         return np.zeros(len(frame))
 
-    def _kinds(self, cells: Cells) -> np.ndarray:
-        """Number the cells so that those with one number have the same distortion."""
-        return cells.kind
-
     def _variance(self) -> Variance:
         return Variance(dispersion=1.0, cluster=None)
-
-    def _own_columns(self, rows: Rows) -> np.ndarray:
-        """All columns but the covariates."""
-        return self._lead(rows)
 
     def _resolve_method(self) -> str:
         check_choice("method", self.method, ("auto", "wald", "profile", "bayes"))
@@ -104,18 +69,7 @@ class RegressionVE(BaseVE):
 
     def _fit(self, cells: Cells, listed: Rows, notes: Notes, rng: np.random.Generator) -> Result:
         self.method_ = self._resolve_method()
-        self._unknowns = np.full((1, self._intake.test.n_parameters), 0.5)
-        _, first, kind = np.unique(self._kinds(cells), return_index=True, return_inverse=True)
-        frame, people = cells.frame.take(first), np.bincount(kind, cells.trials)
-        problem = Problem(
-            cells,
-            listed,
-            lambda u: self._distortion(u, frame, people),
-            kind,
-            self._variance(),
-            notes,
-            rng,
-        )
+        problem = self._problem(cells, listed, self._variance(), notes, rng)
         model = self._model(problem)
         explained = self._check_counts(cells, model, notes)
         model, fit = self._maximum(problem, model)
@@ -138,43 +92,13 @@ class RegressionVE(BaseVE):
             notes.facts["Covariates"] = str(self._intake.roles.covariates)
         return result
 
-    def _model(self, problem: Problem) -> Model:
-        """The likelihood, with the test's unknowns at their prior medians."""
-        cells, kind = problem.cells, problem.kind
-        self._covariates = Covariates(self._intake.formula)
-        own = self._own_columns(cells)
-        design = self._covariates.learn(cells, own)
-        self._n_lead, self._n_own = self._lead(cells.take(np.arange(1))).shape[1], own.shape[1]
-        central, columns = problem.observe(self._unknowns), design.shape[1]
-        model = Model(
-            self._link,
-            design,
-            cells.events,
-            cells.others,
-            central.floor[0, kind],
-            central.span[0, kind],
-            central.offset[0, kind],
-            cells.stratum,
-            baseline=(np.arange(columns) < self._n_lead).astype(float),
-            penalty=np.broadcast_to(
-                np.diag(self._penalised(columns)), (cells.stratum[-1] + 1, columns, columns)
-            ),
-        )
-        self._null = null_projectors(model)
-        return replace(model, penalty=self._null)
-
-    def _penalised(self, columns: int) -> np.ndarray:
-        """1 for each column that a penalty will determine even without data."""
-        return np.zeros(columns)
-
     def _maximum(self, problem: Problem, model: Model) -> tuple[Model, Fit | None]:
         """The maximum of the likelihood and the dispersion there, unless nothing needs them."""
         if self.method_ == "bayes" and not (problem.variance.matters or self._covariates.names):
             return model, None
         fit = fit_model(model)
-        rank = model.n_columns - np.einsum("bii->b", self._null).round()
         problem.variance.estimate(
-            model, fit, rank, problem.cells, self._intake.strata, problem.notes
+            model, fit, self._rank, problem.cells, self._intake.strata, problem.notes
         )
         return model, fit
 
@@ -215,7 +139,7 @@ class RegressionVE(BaseVE):
         )
         solver = self._solver(problem, model, listed, inflation)
         posterior = integrate(solver, problem.observe, self._intake.test.n_parameters, problem.rng)
-        scores = posterior.median_scores()
+        scores = weighted_median(posterior.scores, posterior.weight)
         self._coef, self._unknowns = posterior.coef, special.ndtr(scores)[None]
         check_conflict(problem.observe, scores, model.n_strata, notes)
         check_precision(posterior, notes)
@@ -249,15 +173,3 @@ class RegressionVE(BaseVE):
             given = self._contrast(rows)
             contrast[:, : given.shape[1]] = given
         return Targets(rows.stratum, rows.level, contrast), self._estimable(contrast, rows.stratum)
-
-    def _estimable(self, combinations: np.ndarray, stratum: np.ndarray) -> np.ndarray:
-        if not self._null.any():
-            return np.ones(len(stratum), bool)
-        return row_products(combinations, stratum, self._null) < 1e-9
-
-    def _probability(self, rows: Rows) -> np.ndarray:
-        design = self._covariates.matrix(rows, self._own_columns(rows))
-        seen = self._distortion(self._unknowns, rows.frame, np.ones(len(rows)))
-        eta = np.einsum("ij,ij->i", design, self._coef[rows.stratum]) + seen.offset[0]
-        event = seen.floor[0] + seen.span[0] * self._link.inverse(eta)[0]
-        return np.where(self._estimable(design, rows.stratum), event, np.nan)

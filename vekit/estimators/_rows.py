@@ -36,10 +36,11 @@ class Rows:
 
 @dataclass(frozen=True)
 class Cells(Rows):
-    """Rows with counts. Cells of one `kind` have the same test accuracy."""
+    """Rows with counts, and person-time where there is any. Cells of one `kind` have the same test accuracy."""
 
     events: np.ndarray
     others: np.ndarray
+    time: np.ndarray
     kind: np.ndarray
 
     @property
@@ -49,9 +50,9 @@ class Cells(Rows):
     def merged(self, columns: Sequence[Hashable]) -> "Cells":
         """One cell for each distinct value of these columns, sorted."""
         codes, first = self.groups(columns, self.kind)
-        events, others = add_up(codes, [self.events, self.others])
+        events, others, time = add_up(codes, [self.events, self.others, self.time])
         kept = self.take(first)
-        return Cells(kept.frame, kept.stratum, kept.level, events, others, kept.kind)
+        return Cells(kept.frame, kept.stratum, kept.level, events, others, time, kept.kind)
 
     def padded(self, n_strata: int) -> "Cells":
         """With an empty cell for each stratum that has none, so that every stratum is fitted."""
@@ -62,9 +63,8 @@ class Cells(Rows):
         order = np.argsort(stratum, kind="stable")
         real = order < len(self)
         cells = self.take(order * real)
-        return replace(
-            cells, stratum=stratum[order], events=cells.events * real, others=cells.others * real
-        )
+        amounts = {name: getattr(cells, name) * real for name in ("events", "others", "time")}
+        return replace(cells, stratum=stratum[order], **amounts)
 
     def by_group(self, values: np.ndarray, levels: int) -> np.ndarray:
         """Totals with shape (strata, levels)."""

@@ -7,11 +7,12 @@ from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
 from vekit.data._time import dates
+from vekit.estimators._binomial import Problem
 from vekit.estimators._curve import Curve
 from vekit.estimators._curve_fit import diagnostics, fit_curve
 from vekit.estimators._curve_plot import grid, raw_estimates
 from vekit.estimators._notes import Notes
-from vekit.estimators._regression import Problem, RegressionVE
+from vekit.estimators._regression import RegressionVE
 from vekit.estimators._rows import Cells, Rows
 from vekit.exceptions import _warn
 from vekit.inference._bands import simultaneous

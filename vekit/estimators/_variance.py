@@ -112,7 +112,7 @@ class Variance:
         return fit.covariance * self.by_stratum[:, None, None]
 
     def inflation(self, n_strata: int, targets: Targets, notes: Notes) -> np.ndarray:
-        """What to divide each stratum's counts by, for a posterior."""
+        """What to divide each stratum's counts by, for a posterior or a profile."""
         effect = np.ones(n_strata)
         if self.cluster is None:
             return self.by_stratum if self.matters else effect
@@ -123,8 +123,8 @@ class Variance:
         usable = (plain < UNBOUNDED) & (plain > 0)
         np.maximum.at(effect, targets.stratum[usable], robust[usable] / plain[usable])
         notes.remarks.append(
-            "The posterior allows for clusters approximately: the counts are divided by the "
-            f"design effect of VE, {_span(effect)}."
+            "The interval allows for clusters by dividing the counts by the design effect of VE, "
+            f"{_span(effect)}."
         )
         return effect
 

@@ -1,7 +1,7 @@
 """The binomial likelihood with mean ``floor + span * inverse_link(design @ beta + offset)``."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Self
 
@@ -33,8 +33,16 @@ class Batch:
     penalty: np.ndarray
 
     def take(self, problems: np.ndarray | slice) -> Self:
-        arrays = {name: getattr(self, name) for name in (*_PER_CELL, "real", "penalty")}
+        arrays = {field.name: getattr(self, field.name) for field in fields(self)[1:]}
         return replace(self, **{k: v[problems] for k, v in arrays.items() if len(v) > 1})
+
+    def tangent_at(self, coef: np.ndarray) -> Self:
+        """For a predictor that is not linear: the batch that touches it at `coef`."""
+        return self
+
+    def curvature(self, score: np.ndarray) -> np.ndarray | float:
+        """What such a predictor adds to the information."""
+        return 0.0
 
     @cached_property
     def canonical(self) -> bool:

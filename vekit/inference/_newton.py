@@ -47,9 +47,8 @@ def feasible(batch: Batch, coef: np.ndarray, baseline: np.ndarray) -> np.ndarray
     """Lower the baseline until every risk is safely below one."""
     if not batch.link.bounded:
         return coef
-    eta = batch.predictor(coef)
-    excess = ((eta + 0.05) / batch.times(baseline[None])).max(axis=1)
-    return coef - np.where(eta.max(axis=1) > -1e-6, excess, 0)[:, None] * baseline
+    excess = (batch.predictor(coef) / batch.times(baseline[None])).max(axis=1)
+    return coef - np.where(excess > -1e-6, excess + 0.05, 0)[:, None] * baseline
 
 
 def maximise(
@@ -111,7 +110,8 @@ class _Point:
         weight = strength * self.weight
         gradient = batch.transposed_times(score + weight * push)
         gradient -= (batch.penalty @ self.coef[:, :, None])[:, :, 0]
-        return gradient, batch.gram(information + weight * bend) + batch.penalty
+        hessian = batch.gram(information + weight * bend) + batch.penalty
+        return gradient, hessian + batch.curvature(score + weight * push)
 
     def advance(self, step: np.ndarray, gain: np.ndarray, strength: np.ndarray) -> "_Point":
         """Move along `step` as far as is safe and uphill."""
@@ -125,9 +125,14 @@ class _Point:
         floor = here - 1e-13 * np.abs(here) - 1e-13
         for _ in range(30):
             scale = length[:, None]
-            there = _Point(self.batch, self.coef + scale * step, self.eta + scale * change)
+            coef = self.coef + scale * step
+            batch = self.batch.tangent_at(coef)
+            eta = self.eta + scale * change if batch is self.batch else batch.predictor(coef)
+            there = _Point(batch, coef, eta)
             value = there.log_likelihood + strength[:, 0] * there.barrier
             short = value < floor + 0.1 * length * gain
+            if batch is not self.batch:
+                short |= eta.max(axis=1) >= 0
             if not short.any():
                 break
             length = np.where(short, length / 3, length)

@@ -81,11 +81,6 @@ class Mixture(Posterior):
         points = max(100 * self.error, 0.001)
         return f"with a numerical error of about {points:.1g} percentage points or less"
 
-    def median_scores(self) -> np.ndarray:
-        order = np.argsort(self.scores, axis=0)
-        middle = (np.cumsum(self.weight[order], axis=0) < 0.5).sum(axis=0)
-        return np.take_along_axis(self.scores, order, axis=0)[middle, np.arange(len(middle))]
-
     def _draw_nodes(
         self, size: int, rng: np.random.Generator
     ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
@@ -140,22 +135,34 @@ class _Proposal:
         return bool(np.abs(moved).max() < 0.5 and np.abs(scaled).max() < 0.35)
 
 
-def integrate(
-    solver: Solver, observe: Observe, dimensions: int, rng: np.random.Generator
-) -> Mixture:
-    """Find where the posterior of the unknowns lies, then refine until the error is small."""
-    # A wide proposal wastes nodes, but makes the integrand fade smoothly at the cube's faces.
-    # Where that is the only error, the lattice then converges far faster.
-    width = 0.65 + 0.4 * solver.exact * min(1, 2 / max(dimensions, 1))
+def locate(
+    evidence: Callable[[Observation], np.ndarray],
+    observe: Observe,
+    dimensions: int,
+    rng: np.random.Generator,
+    width: float = 0.65,
+) -> tuple[_Proposal, Nodes]:
+    """Find where the posterior of the unknowns lies, and place nodes there."""
     proposal = _Proposal(np.zeros(dimensions), np.eye(dimensions), width)
     nodes = proposal.nodes(observe, FIRST_NODES, rng)
     for _ in range(40 if dimensions else 0):
-        weight = _tempered(nodes.log_weight + solver.evidence(nodes.observation))
+        weight = _tempered(nodes.log_weight + evidence(nodes.observation))
         matched = proposal.matched(nodes.scores, weight)
         if proposal.resembles(matched):
             break
         proposal = matched
         nodes = proposal.nodes(observe, FIRST_NODES, rng)
+    return proposal, nodes
+
+
+def integrate(
+    solver: Solver, observe: Observe, dimensions: int, rng: np.random.Generator
+) -> Mixture:
+    """Add nodes until the numerical error is small, or the solver's budget is spent."""
+    # A wide proposal wastes nodes, but makes the integrand fade smoothly at the cube's faces.
+    # Where that is the only error, the lattice then converges far faster.
+    width = 0.65 + 0.4 * solver.exact * min(1, 2 / max(dimensions, 1))
+    proposal, nodes = locate(solver.evidence, observe, dimensions, rng, width)
     effort = 1
     while True:
         posterior = solver.solve(nodes, effort, rng)
@@ -191,3 +198,10 @@ def normalised(log_weight: np.ndarray) -> np.ndarray:
 def ve_error(errors: np.ndarray, ratios: np.ndarray) -> float:
     """The largest error, taken relative to the ratio where VE is negative."""
     return float((errors / np.maximum(ratios, 1)).max(initial=0))
+
+
+def weighted_median(values: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """Of each column."""
+    order = np.argsort(values, axis=0)
+    middle = (np.cumsum(weight[order], axis=0) < 0.5).sum(axis=0)
+    return np.take_along_axis(values, order, axis=0)[middle, np.arange(len(middle))]

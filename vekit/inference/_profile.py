@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import optimize
 
 from vekit.inference._likelihood import Fit
 from vekit.inference._model import Batch, Model
@@ -50,6 +51,15 @@ class Curves:
         inside = (left >= starts) & (left < ends)
         limits[inside] = self._crossing(left[inside], root)
         return limits
+
+    def root_at(self, curve: int, x: np.ndarray) -> np.ndarray:
+        """One curve's value, which stays level beyond its knots."""
+        first, end = np.searchsorted(self.curve, [curve, curve + 1])
+        x = np.clip(x, self.x[first], self.x[end - 1])
+        left = np.clip(first + np.searchsorted(self.x[first:end], x) - 1, first, end - 2)
+        width, linear, square, cube = self.cubics(left)
+        t = (x - self.x[left]) / width
+        return self.root[left] + t * (linear + t * (square + t * cube))
 
     def cubics(self, left: np.ndarray) -> tuple[np.ndarray, ...]:
         """The width of the pieces that start at `left`, and their Hermite cubics on [0, 1]."""
@@ -205,3 +215,10 @@ def _held(
     rate = (optimum.gradient * contrast).sum(axis=1) / (contrast**2).sum(axis=1)
     best = optimum.log_likelihood.reshape(-1, size).argmax(axis=0) * size + np.arange(size)
     return optimum.log_likelihood[best], rate[best]
+
+
+def solve_rising(rising: Callable[[float], float]) -> float:
+    """The log ratio at which a rising function passes zero."""
+    if rising(-EDGE) >= 0:
+        return -np.inf
+    return EDGE if rising(EDGE) <= 0 else optimize.brentq(rising, -EDGE, EDGE, xtol=1e-11)

@@ -29,7 +29,7 @@ def plot_posteriors(estimates: pd.DataFrame, draws: np.ndarray, measure: str, ax
     for at, (ve, lower, upper) in enumerate(estimates[["ve", "lower", "upper"]].to_numpy()):
         name = f"{shorten(names[at], 30)}: " if len(estimates) > 1 else ""
         colour = COLOURS[(earlier + at) % len(COLOURS)]
-        if np.isnan(ve):
+        if np.isnan(draws[0, at]):
             ax.plot([], [], color=colour, label=literal(f" {name}not estimable"))
             continue
         x, density = _density(100 * draws[:, at])
@@ -48,7 +48,7 @@ def plot_posteriors(estimates: pd.DataFrame, draws: np.ndarray, measure: str, ax
     ax.set(ylabel="Posterior density", yticks=[])
     ax.autoscale(axis="y")
     ax.set_ylim(bottom=0)
-    ax.legend(frameon=False, fontsize="small", title="Median (95% interval)", loc="upper left")
+    ax.legend(frameon=False, fontsize="small", title="Estimate (95% interval)", loc="upper left")
     ax.set_ylim(top=ax.dataLim.y1 * (1.15 + 0.08 * (earlier + len(estimates))))
     return ax
 
@@ -88,4 +88,29 @@ def plot_forest(estimates: pd.DataFrame, measure: str, ax: Any) -> Any:
     ax.set(xlim=(left, right), ylim=(len(ve) - 0.4, -0.6))
     zero_line(ax, "x")
     percent_axis(ax, "x", f"{measure}, with 95% interval")
+    return ax
+
+
+def plot_contacts(tables: list[pd.DataFrame], ax: Any) -> Any:
+    """The risk by each kind of contact, averaged over the other kind. Dots grow with the people."""
+    ax = axes(ax)
+    most = max(table["people"].to_numpy().max(initial=1) for table in tables)
+    kinds = ("Contacts with the infected", "Contacts with the vaccinated")
+    for table, kind, colour, marker in zip(tables, kinds, COLOURS[1::-1], "os", strict=True):
+        ax.plot(table.index, 100 * table["fitted"], color=colour, label=f"{kind}: fitted")
+        sizes = 6 + 90 * np.sqrt(table["people"] / most)
+        ax.scatter(
+            table.index,
+            100 * table["observed"],
+            sizes,
+            colour,
+            marker=marker,
+            alpha=0.6,
+            label="observed",
+        )
+    ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.set_xlabel("Number of contacts")
+    zero_line(ax, "y")
+    percent_axis(ax, "y", "Risk of a positive test")
+    ax.legend(frameon=False, fontsize="small")
     return ax

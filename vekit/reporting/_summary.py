@@ -62,6 +62,8 @@ class Summary:
             "VE": list(map(percent, shown["ve"])),
             f"{100 * (1 - self._alpha):.10g}% interval": _intervals(shown["lower"], shown["upper"]),
         }
+        if "exact_lower" in shown:
+            columns["Exact interval"] = _intervals(shown["exact_lower"], shown["exact_upper"])
         if "uncorrected" in shown:
             columns["Uncorrected"] = list(map(percent, shown["uncorrected"]))
         tables = [_Table(shown.index, columns, len(self._estimates), "to_frame()")]

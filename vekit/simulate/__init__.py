@@ -4,9 +4,16 @@ The simulators draw people and their test results directly, and share no likelih
 estimators.
 """
 
+from vekit.simulate._contact import ContactSimulator
 from vekit.simulate._screening import ScreeningSimulator
 from vekit.simulate._study import Study
 from vekit.simulate._test_negative import TestNegativeSimulator
 from vekit.simulate._trial import TrialSimulator
 
-__all__ = ["ScreeningSimulator", "Study", "TestNegativeSimulator", "TrialSimulator"]
+__all__ = [
+    "ContactSimulator",
+    "ScreeningSimulator",
+    "Study",
+    "TestNegativeSimulator",
+    "TrialSimulator",
+]

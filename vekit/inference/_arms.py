@@ -1,0 +1,76 @@
+"""Two arms of a trial seen through a test, and how their positives split."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy import special
+
+
+@dataclass(frozen=True)
+class Arms:
+    """Counts of the control arm, then the vaccinated; `floor` and `span` add an axis of nodes.
+
+    Ratios here are of true risks. `scale` turns one into the ratio reported, which may allow for
+    person-time. With `poisson`, counts are taken to have Poisson and not binomial variance.
+    `noise` is a uniform coordinate for each node, and `weight` sums to one.
+    """
+
+    cases: np.ndarray
+    people: np.ndarray
+    floor: np.ndarray
+    span: np.ndarray
+    weight: np.ndarray
+    noise: np.ndarray
+    scale: float
+    poisson: bool
+
+    @cached_property
+    def false(self) -> np.ndarray:
+        """The positives expected in each arm if nobody were infected."""
+        return self.people[:, None] * self.floor
+
+    def risks(self) -> np.ndarray:
+        """The maximum-likelihood true risks at the test's average accuracy."""
+        risks = (self.cases / self.people - self.floor @ self.weight) / (self.span @ self.weight)
+        return np.clip(np.where(risks < 1e-14, 0, risks), 0, 1)
+
+    def estimate(self) -> float:
+        control, vaccinated = self.risks()
+        return vaccinated / control if control else np.inf if vaccinated else np.nan
+
+    def possible(self) -> Self:
+        """With counts that the test cannot explain moved to the nearest that it can.
+
+        Such counts reject every ratio, which would leave an interval empty or falsely narrow.
+        """
+        least = self.false @ self.weight
+        most = least + self.people * (self.span @ self.weight)
+        return replace(self, cases=np.clip(self.cases, least, np.minimum(most, self.people)))
+
+    def true_share(self, ratio: np.ndarray | float) -> np.ndarray:
+        """The vaccinated share of the positives beyond the false ones."""
+        control, vaccinated = self.people[:, None] * self.span
+        return ratio * vaccinated / (ratio * vaccinated + control)
+
+    def control_share(self, ratio: np.ndarray | float, total: np.ndarray | float) -> np.ndarray:
+        """The control arm's share of all positives, if `total` of them are expected."""
+        control, vaccinated = self.people[:, None] * self.span
+        true = np.maximum(total - self.false.sum(axis=0), 0)
+        expected = self.false[0] + true * control / (ratio * vaccinated + control)
+        return expected / (self.false.sum(axis=0) + true)
+
+    @cached_property
+    def totals(self) -> tuple[np.ndarray, np.ndarray]:
+        """At each node an expected total of positives, drawn given the one seen, and its weight.
+
+        With false positives the split depends on that expectation, so its noise must be carried.
+        """
+        seen, people = self.cases.sum(), self.people.sum()
+        if not self.floor.any():
+            return np.ones(len(self.weight)), self.weight
+        a, b = seen + 0.5, people - seen + 0.5
+        above = np.maximum(special.betainc(b, a, 1 - self.false.sum(axis=0) / people), 1e-200)
+        totals = people * (1 - special.betaincinv(b, a, above * self.noise))
+        return totals, self.weight * above / (self.weight @ above)

@@ -1,0 +1,91 @@
+"""The exact, event-driven design."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special, stats
+
+from vekit.planning._inputs import within
+
+_MOST_CASES = 200_000
+
+
+class CasesNeeded(NamedTuple):
+    """An event-driven design. Each field is a number, or an array if the arguments were.
+
+    Attributes
+    ----------
+    cases
+        The fewest cases that reach the power.
+    max_vaccinated
+        The most of those that may be vaccinated for the trial to succeed.
+    size, power
+        The one-sided error rate and the power attained there.
+    stable_cases
+        The number from which every larger one has the power too. Power is not monotone.
+    """
+
+    cases: Any
+    max_vaccinated: Any
+    size: Any
+    power: Any
+    stable_cases: Any
+
+
+def cases_needed(
+    ve: ArrayLike,
+    null_ve: ArrayLike,
+    alpha: ArrayLike = 0.025,
+    power: ArrayLike = 0.9,
+    allocation_ratio: ArrayLike = 1,
+) -> CasesNeeded:
+    """The cases that an exact conditional test needs to show a VE above `null_ve`.
+
+    Parameters
+    ----------
+    ve : float or array
+        The VE expected.
+    null_ve : float or array
+        The VE to rule out. It is zero or negative for non-inferiority.
+    alpha, power : float or array
+        The one-sided level, and the power.
+    allocation_ratio : float or array
+        The ratio of vaccinated to control exposure.
+
+    Examples
+    --------
+    >>> design = cases_needed(0.6, 0.3)
+    >>> design.cases, design.max_vaccinated, design.stable_cases
+    (154, 51, 160)
+    """
+    ve, null_ve = within(ve, "ve", -np.inf, 1, closed=True), within(null_ve, "null_ve", -np.inf, 1)
+    if (ve <= null_ve).any():
+        raise ValueError(f"The design is impossible: ve={ve} must be above null_ve={null_ve}.")
+    ratio = within(allocation_ratio, "allocation_ratio", 0, np.inf)
+    shares = [1 - 1 / (1 + ratio * (1 - value)) for value in (ve, null_ve)]
+    designs = np.vectorize(_design, otypes=[int, int, float, float, int])(
+        *shares, within(alpha, "alpha", 0, 1), within(power, "power", 0, 1)
+    )
+    return CasesNeeded(*(field if field.ndim else field.item() for field in designs))
+
+
+def _design(share: float, null: float, alpha: float, power: float) -> CasesNeeded:
+    """From the vaccinated share of cases, as expected and under the null."""
+    spreads = np.sqrt([null * (1 - null), share * (1 - share)])
+    rough = (spreads @ np.abs(special.ndtri([alpha, power])) / (null - share)) ** 2
+    if rough > _MOST_CASES:
+        raise ValueError(
+            f"The design is impossible in practice: it needs about {rough:,.0f} cases. Move ve and "
+            "null_ve further apart."
+        )
+    # Discreteness costs a few cases' worth of the difference, and ends well within this range.
+    cases = np.arange(1, int(1.5 * rough + 30 / (null - share)))
+    critical = stats.binom.ppf(alpha, cases, null)
+    critical -= stats.binom.cdf(critical, cases, null) > alpha
+    attained = stats.binom.cdf(critical, cases, share)
+    first, short = np.argmax(attained >= power), cases[attained < power]
+    size = stats.binom.cdf(critical[first], cases[first], null)
+    return CasesNeeded(
+        cases[first], critical[first], size, attained[first], short.max(initial=0) + 1
+    )

@@ -1,0 +1,80 @@
+"""Memari's equation 4, as printed."""
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy import special
+
+from vekit.diagnostics._accuracy import AccuracyModel
+from vekit.exceptions import _warn
+from vekit.planning._inputs import arm_accuracy, within
+
+
+def compound_posterior(
+    control_cases: float,
+    n_people: float,
+    prevalence: float,
+    test: AccuracyModel | None = None,
+    *,
+    ve: ArrayLike | None = None,
+) -> pd.Series:
+    """The posterior density of VE by the published compound model, for redrawing its figures.
+
+    Control cases are Bin(n, T / (2 - VE)), where T is the share of positive tests at the overall
+    `prevalence`, and VE is uniform on [0, 1]. This does not correct for the test, because it
+    splits false positives between the arms by VE. To analyse a trial, use
+    `ConditionalBinomialEfficacy`.
+
+    Parameters
+    ----------
+    control_cases, n_people : float
+        The positives in the control arm, and the people in two equal arms together.
+    prevalence : float
+        The true risk over both arms.
+    test : AccuracyModel, optional
+        The posteriors are averaged over its priors, such as ``Beta(1, 1, low=0.9)``.
+    ve : array, optional
+        Where to evaluate the density. The default is 1,001 points from 0 to 1.
+
+    Examples
+    --------
+    >>> print(compound_posterior(162, 36523, 170 / 36523).idxmax().round(3))
+    0.951
+    """
+    people = float(within(n_people, "n_people", 0, np.inf))
+    cases = float(within(control_cases, "control_cases", 0, people, closed=True))
+    risk = float(within(prevalence, "prevalence", 0, 1, closed=True))
+    grid = np.linspace(0, 1, 1001) if ve is None else np.ravel(within(ve, "ve", 0, 1, closed=True))
+    se, sp = arm_accuracy(test, None)
+    if (se[0] != se[1]).any() or (sp[0] != sp[1]).any():
+        raise ValueError(
+            "The published model has one accuracy for both arms. Use a DiagnosticTest."
+        )
+    positive = (se[0] * risk + (1 - sp[0]) * (1 - risk))[:, None]
+    if not positive.all():
+        raise ValueError("With a prevalence of 0 and no false positives there are no cases.")
+
+    def log_likelihood(values: np.ndarray) -> np.ndarray:
+        chance = np.minimum(positive / (2 - values), 1 - 1e-16)
+        return special.xlogy(cases, chance) + special.xlog1py(people - cases, -chance)
+
+    # Each posterior is normalised on a window around its mode, which may be very narrow.
+    mode = np.clip(2 - people * positive / max(cases, 1e-300), 0, 1)
+    distances = np.geomspace(1e-12, 1, 80)
+    sides = []
+    for sign in (-1, 1):
+        probes = np.clip(mode + sign * distances, 0, 1)
+        near = (log_likelihood(probes) > log_likelihood(mode) - 35).sum(axis=1, keepdims=True)
+        sides.append(np.take_along_axis(probes, np.minimum(near, 79), axis=1) - mode)
+    points, weights = np.polynomial.legendre.leggauss(32)
+    top = log_likelihood(mode)
+    total = sum(
+        np.abs(side)
+        / 2
+        * (np.exp(log_likelihood(mode + side * (points + 1) / 2) - top) @ weights)[:, None]
+        for side in sides
+    )
+    density = (np.exp(log_likelihood(grid) - top) / total).mean(axis=0)
+    if ve is None and abs(density.mean() - 1) > 0.05:
+        _warn("The posterior is narrower than the default grid. Pass finer points as ve=.")
+    return pd.Series(density, pd.Index(grid, name="ve"), name="density")

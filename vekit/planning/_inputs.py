@@ -1,0 +1,49 @@
+"""Checks that the planning functions share."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from vekit.diagnostics._accuracy import AccuracyModel, check_informative, cube, evaluate, with_group
+from vekit.diagnostics._tests import checked_test
+from vekit.exceptions import _listed
+
+
+def within(values: Any, name: str, low: float, high: float, closed: bool = False) -> np.ndarray:
+    """The values as floats, each between the limits, which are allowed only if `closed`."""
+    array = np.asarray(values, dtype=float)
+    inside = (array > low) & (array < high)
+    if closed:
+        inside |= np.isin(array, [low, high]) & np.isfinite(array)
+    if not inside.all():
+        limits = [f"{'at least' if closed else 'above'} {low:g}"] * (low > -np.inf)
+        limits += [f"{'at most' if closed else 'below'} {high:g}"] * (high < np.inf)
+        hint = " Give a fraction, not a percentage." * bool(high == 1 and (array > 1).any())
+        raise ValueError(
+            f"{name} must be {' and '.join(limits)}; got {_listed(array[~inside])}.{hint}"
+        )
+    return array
+
+
+def check_risks(*risks: np.ndarray) -> None:
+    if any((risk > 1).any() for risk in risks):
+        raise ValueError(
+            "The design is impossible: it gives one arm a risk above 1. Lower the event rate or "
+            "prevalence, or bring ve nearer to 0."
+        )
+
+
+def arm_accuracy(
+    test: AccuracyModel | None, X: pd.DataFrame | None, size: int = 1024
+) -> tuple[np.ndarray, np.ndarray]:
+    """Draws of se and sp with shape (2, draws): the control arm, then the vaccinated."""
+    model, rows = checked_test(test), pd.DataFrame(index=[0]) if X is None else X
+    u = cube(model.n_parameters, size)
+    arms = [
+        evaluate(model, u, with_group(rows, np.full(len(rows), group))) for group in (False, True)
+    ]
+    se, sp = np.mean(arms, axis=3).swapaxes(0, 1)
+    check_informative(np.median(se, axis=1), np.median(sp, axis=1))
+    valid = (se + sp > 1).all(axis=0)
+    return se[:, valid], sp[:, valid]
