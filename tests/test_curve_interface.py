@@ -63,6 +63,13 @@ def test_awkward_strata_spoil_no_other(penalty):
     assert_allclose(model.ve_["C", "two"], [0.75, 0.5], atol=0.02)
 
 
+def test_a_curve_with_no_information_returns_its_prior():
+    X = pd.DataFrame({"week": range(40), "coverage": 1e-5})
+    with quietly():
+        model = ScreeningMethodVE(smooth=Spline("week", penalty="bayes")).fit(X, [[0, 3]] * 40)
+    assert_allclose(model.ve_, 0, atol=0.01)
+
+
 def test_a_small_basis_is_flagged():
     X, y = screening_cells()
     with quietly():
@@ -166,7 +173,7 @@ def test_the_simulator_lags_and_leaves_out_the_partly_vaccinated():
 
 def test_the_simulators_test_is_undone_by_the_estimators():
     test = DiagnosticTest(0.8, 0.97)
-    study = ScreeningSimulator(test=test, trough=0.2).generate(0)
+    study = ScreeningSimulator(test=test, trough=0.2, brands=("A", "B")).generate(0)
     corrected = ScreeningMethodVE(test=test, positivity="positivity").fit(study.X, study.y)
     assert corrected.ve_ == pytest.approx(0.7, abs=0.01)
     assert corrected.summary().to_frame()["uncorrected"].item() < 0.66

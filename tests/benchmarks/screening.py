@@ -18,7 +18,9 @@ from vekit.simulate import ScreeningSimulator
 
 def simulated(ages, **settings):
     populations = {f"age {number}": 300_000 for number in range(ages)}
-    study = ScreeningSimulator(shape="wavy", populations=populations, **settings).generate(0)
+    study = ScreeningSimulator(
+        shape="wavy", brands=("A", "B"), populations=populations, **settings
+    ).generate(0)
     return study.X.join(study.y.add_suffix("_cases"))
 
 

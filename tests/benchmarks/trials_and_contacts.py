@@ -52,6 +52,7 @@ if __name__ == "__main__":
     met.append(report("Least squares with 1,000 replicates, s", seconds, 1, False))
     rows = study.X[["ms", "mv"]].assign(y=study.y)
     print(
-        f"The same by resampling people: {1000 * median_seconds(lambda: resample_people(rows), 10):.0f} s"
+        "The same by resampling people: "
+        f"{1000 * median_seconds(lambda: resample_people(rows), 10):.0f} s"
     )
     sys.exit(not all(met))

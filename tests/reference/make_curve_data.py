@@ -10,7 +10,9 @@ from vekit.simulate import ScreeningSimulator, TestNegativeSimulator
 HERE = Path(__file__).parent
 
 if __name__ == "__main__":
-    study = ScreeningSimulator(shape="wavy", dispersion=2, risk=0.002).generate(0)
+    study = ScreeningSimulator(shape="wavy", brands=("A", "B"), dispersion=2, risk=0.002).generate(
+        0
+    )
     cells = study.X[["brand", "age", "week", "coverage"]].join(study.y)
     # Brand B arrives late, so that the strata differ in length.
     cells.query("brand == 'A' or week > 15").to_csv(HERE / "screening_cells.csv", index=False)

@@ -50,9 +50,9 @@ def cell_kinds(test: AccuracyModel, rows: Rows, notes: Notes) -> np.ndarray:
         _explain_undefined(test, rows.frame.take(first)[undefined], undefined.all(), notes)
     if (se + sp <= 1).any():
         _check_better_than_chance(test, frame[~np.isnan(se + sp).any(axis=0)], notes)
-    if read is not None:
+    if read == ():
         return np.where(undefined[kind], -1, kind)
-    # The model has not said which columns it reads, so its answers tell which rows are alike.
+    # The model's own answers tell which rows are alike, whichever columns it reads.
     answers = np.vstack([se[::2], sp[::2]]).reshape(-1, len(first))
     return np.where(undefined, -1, group_rows(list(answers), len(first), sort=True)[0])[kind]
 

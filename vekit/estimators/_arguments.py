@@ -72,7 +72,7 @@ def two_groups(estimator: Any, vaccinated: Any, unvaccinated: Any) -> tuple[pd.D
     y = np.array([_counts(vaccinated, "vaccinated"), _counts(unvaccinated, "unvaccinated")])
     reference = estimator.reference
     named = reference is not None and meaning(reference) is None
-    labels = np.array(["vaccinated", reference if named else "unvaccinated"], dtype=object)
+    labels = np.array(["vaccinated", reference], dtype=object) if named else np.array([True, False])
     return pd.DataFrame({column_name(estimator.exposure, "exposure"): labels}), y
 
 

@@ -106,7 +106,10 @@ class BaseVE(BaseEstimator, ABC):
         )
 
         ve = 1 - self._ask(self._result.ratio, *self._listed)
-        limits = self._limits(*self._listed, 0.05, "equal-tailed")
+        limits = self._usual_limits = self._limits(*self._listed, 0.05, "equal-tailed")
+        if not (notes.warnings or np.isfinite(ve).all()):
+            where = self._intake.strata.where(listed.stratum[~np.isfinite(ve)])
+            notes.warn(f"The data give no finite estimate of VE{where}. Simplify the model.")
         index = estimate_index(self._intake, listed)
         estimates = pd.DataFrame(np.column_stack([ve, limits]), index, ["ve", "lower", "upper"])
         self.ve_ = float(ve[0]) if len(ve) == 1 else pd.Series(ve, index, name="ve")
@@ -162,7 +165,10 @@ class BaseVE(BaseEstimator, ABC):
                 "kind='equal-tailed', or refit."
             )
         if X is None:
-            limits, index = self._limits(*self._listed, alpha, kind), self.estimates_.index
+            usual, index = (alpha, kind) == (0.05, "equal-tailed"), self.estimates_.index
+            limits = (
+                self._usual_limits.copy() if usual else self._limits(*self._listed, alpha, kind)
+            )
         else:
             table = as_frame(X)
             rows, place = self._intake.read(table, for_ve=True)

@@ -115,8 +115,8 @@ class ContactVIPE(BinomialVE):
         check_choice("method", self.method, ("mle", "wls"))
         if self.prevalence is None or (is_number(self.prevalence) and self.prevalence == 0):
             raise ValueError(
-                f"prevalence must be in (0, 1], or a prior; got {self.prevalence!r}. It is the share "
-                "of vaccinated contacts who would be infected: 1 if they are confirmed cases."
+                f"prevalence must be in (0, 1], or a prior; got {self.prevalence!r}. It is the "
+                "share of vaccinated contacts who would be infected: 1 if they are confirmed cases."
             )
         check_prior(self.prevalence, "prevalence")
         if not isinstance(self.background, bool | np.bool_):
@@ -162,7 +162,9 @@ class ContactVIPE(BinomialVE):
             crude = self._point_estimates(problem, replace(model, floor=zeros, span=zeros + 1))
             self._uncorrected = np.where(known, crude / uncertainty.prevalence(0.5), np.nan)
             notes.remarks.append("The test applies to the outcome only, not to the contacts.")
-        found = np.where(known, chances(self._coef), np.nan)
+        # The profile knows best whether a probability is on its edge.
+        ratio = self._ask(result.ratio, targets, known)
+        found = np.where(known, chances(self._coef) * [ratio < np.inf, ratio > 0], np.nan)
         check_transmission(intake, cells, self._lead(cells), found, known, notes)
         series = [pd.Series(p * (p > ZERO), intake.strata.index) for p in found]
         self.pi_s_, self.pi_v_ = (float(p.iloc[0]) if len(p) == 1 else p for p in series)

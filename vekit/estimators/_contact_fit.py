@@ -151,7 +151,7 @@ def least_squares(
 
 
 class _Pooled:
-    """One stratum's cells, pooled over clusters and accuracies to the distinct rows of its design."""
+    """One stratum's cells, pooled over clusters and accuracies."""
 
     def __init__(self, problem: Problem, model: Model, stratum: int) -> None:
         trials = problem.cells.trials

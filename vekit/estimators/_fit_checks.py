@@ -6,9 +6,11 @@ from vekit.estimators._intake import Intake
 from vekit.estimators._notes import Notes
 from vekit.estimators._rows import Cells, Rows
 from vekit.exceptions import _listed
+from vekit.inference._frequentist import UNBOUNDED
 from vekit.inference._likelihood import Fit
-from vekit.inference._model import Model
+from vekit.inference._model import Model, row_products
 from vekit.inference._nodes import Mixture
+from vekit.inference._result import Targets
 
 
 def check_aliasing(
@@ -89,3 +91,38 @@ def check_precision(posterior: Mixture, notes: Notes) -> None:
 
 def _named(names: list[str], marked: np.ndarray) -> str:
     return _listed(name for name, mark in zip(names, np.any(marked, axis=0), strict=True) if mark)
+
+
+def check_wald(
+    intake: Intake, model: Model, covariance: np.ndarray, listed: Targets, notes: Notes
+) -> None:
+    variance = row_products(listed.contrast, listed.stratum, covariance)
+    shaky = (
+        (variance > 0.1) & (variance < UNBOUNDED) & (model.total(model.floor) > 0)[listed.stratum]
+    )
+    if shaky.any() and intake.roles.time is None:
+        notes.warn(
+            "True cases are too few beside the false "
+            f"positives{intake.strata.where(listed.stratum[shaky])} for a Wald interval, which can "
+            "then cover as little as 80%. Use method='profile'."
+        )
+
+
+def check_risk_prior(
+    intake: Intake, posterior: Mixture, prior: tuple[float, float], listed: Targets, notes: Notes
+) -> None:
+    """A prior with no weight near zero pulls VE down wherever the data allow few true cases."""
+    if prior[0] <= 1 or not len(listed):
+        return
+    lowest, middle = posterior.quantiles(listed, np.array([0.025, 0.5])).T
+    advice = (
+        f"The prior Beta({prior[0]:g}, {prior[1]:g}) holds small risks away from zero, which "
+        "matters "
+        "here{}: a very high VE would be understated, and its interval could miss it. Compare "
+        "prior=Beta(0.5, 0.5)."
+    )
+    # The published Ontario analysis, at 3.7, is in the milder class.
+    if (strong := middle > 4 * lowest).any():
+        notes.warn(advice.format(intake.strata.where(listed.stratum[strong])))
+    elif (mild := middle > 1.7 * lowest).any():
+        notes.remarks.append(advice.format(intake.strata.where(listed.stratum[mild])))

@@ -11,7 +11,8 @@ from vekit.reporting._summary import count
 _ZERO_REFERENCE = "The reference risk is estimated at 0, so VE has no finite estimate."
 _ZERO_EXPOSED = (
     "The true risk there is estimated at 0, which puts VE at 100% if the reference has true "
-    "cases: report the interval's lower limit."
+    "cases: report the interval's lower limit. Unless the method is exact, that limit is somewhat "
+    "optimistic."
 )
 
 

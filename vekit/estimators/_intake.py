@@ -120,7 +120,8 @@ class Intake:
         cells = cells.take(cells.kind >= 0)
         if self._time_is_optional(wanted) and roles.time not in (columns_read(self.test) or ()):
             cells = self._without_reference_times(cells, notes)
-        return cells.merged([k for k in wanted if k != roles.exposure and k not in roles.by])
+        own = roles.for_outcome() | roles.fit_only
+        return cells.merged([k for k in own if k != roles.exposure and k not in roles.by])
 
     def listed(self, cells: Cells) -> Rows:
         """One row for each VE to report, in the order of ``estimates_``."""

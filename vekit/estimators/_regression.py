@@ -12,7 +12,13 @@ from vekit.diagnostics._priors import Beta
 from vekit.estimators._accuracy import check_conflict
 from vekit.estimators._arguments import check_choice
 from vekit.estimators._binomial import BinomialVE, Problem
-from vekit.estimators._fit_checks import check_aliasing, check_fit, check_precision
+from vekit.estimators._fit_checks import (
+    check_aliasing,
+    check_fit,
+    check_precision,
+    check_risk_prior,
+    check_wald,
+)
 from vekit.estimators._notes import Notes
 from vekit.estimators._rows import Cells, Rows
 from vekit.estimators._variance import Variance
@@ -69,6 +75,17 @@ class RegressionVE(BinomialVE):
 
     def _fit(self, cells: Cells, listed: Rows, notes: Notes, rng: np.random.Generator) -> Result:
         self.method_ = self._resolve_method()
+        work = len(listed) * len(cells) / len(self._intake.strata)
+        if (
+            (self.method, self.method_) == ("auto", "profile")
+            and self._intake.formula_shapes_ve
+            and work > 3e6
+        ):
+            self.method_ = "wald"
+            notes.remarks.append(
+                f"Wald intervals are given, because profiling {len(listed):,} VEs would be slow. "
+                "method='profile' insists."
+            )
         problem = self._problem(cells, listed, self._variance(), notes, rng)
         model = self._model(problem)
         explained = self._check_counts(cells, model, notes)
@@ -121,6 +138,8 @@ class RegressionVE(BinomialVE):
         name = {"wald": "Wald", "profile": "profile-likelihood"}[self.method_]
         robust = "cluster-robust " * (variance.cluster is not None)
         notes.lead(Method=f"{self.method_}: maximum likelihood, {robust}{name} interval")
+        if wald is not None:
+            check_wald(self._intake, model, wald, listed, notes)
         if wald is not None and (replaced := result.profiled(listed)).any():
             where = self._intake.strata.where(listed.stratum[replaced])
             caveat = ", without clustering" if robust else ""
@@ -143,6 +162,7 @@ class RegressionVE(BinomialVE):
         self._coef, self._unknowns = posterior.coef, special.ndtr(scores)[None]
         check_conflict(problem.observe, scores, model.n_strata, notes)
         check_precision(posterior, notes)
+        check_risk_prior(self._intake, posterior, self._risk_prior(), listed, notes)
         what = "each true risk" if self._intake.exposure else "the share vaccinated at 50% coverage"
         notes.lead(
             Method=f"bayes: posterior median and equal-tailed interval, {posterior.precision}",

@@ -36,7 +36,7 @@ class Rows:
 
 @dataclass(frozen=True)
 class Cells(Rows):
-    """Rows with counts, and person-time where there is any. Cells of one `kind` have the same test accuracy."""
+    """Rows with counts and any person-time. Cells of one `kind` have the same test accuracy."""
 
     events: np.ndarray
     others: np.ndarray

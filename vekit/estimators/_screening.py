@@ -8,7 +8,7 @@ import pandas as pd
 from vekit.data._formula import formula_columns
 from vekit.data._table import counts, located, proportions
 from vekit.diagnostics._accuracy import AccuracyModel, cube, evaluate
-from vekit.diagnostics._priors import check_proportion
+from vekit.diagnostics._priors import check_proportion, is_number
 from vekit.estimators._accuracy import accuracy_rows, reported
 from vekit.estimators._arguments import column_name, column_names, curve_column
 from vekit.estimators._intake import Roles
@@ -47,7 +47,8 @@ class ScreeningMethodVE(SmoothRegression):
         The variance of the cells' counts as a multiple of the binomial one: fixed, estimated, or
         estimated for each stratum.
     positivity : float or column, optional
-        The share of tests that were positive. Needed when the specificity is below 1.
+        The share of tests that were positive. Needed when the specificity is below 1. Name an
+        array's column as "x0", "x1".
     method : {"auto", "wald", "profile", "bayes"}
         ``"auto"`` is ``"bayes"`` when the test has unknowns or the smooth has
         ``penalty="bayes"``, ``"wald"`` with any other smooth, else ``"profile"``.
@@ -107,7 +108,7 @@ class ScreeningMethodVE(SmoothRegression):
             )
         model = dict.fromkeys(self._coverage_columns, "coverage")
         self._positivity = self.positivity
-        if isinstance(self.positivity, float | np.floating):
+        if is_number(self.positivity):
             check_proportion(self.positivity, "positivity")
         elif self.positivity is not None:
             model[column_name(self.positivity, "positivity")] = "positivity"
@@ -183,7 +184,7 @@ class ScreeningMethodVE(SmoothRegression):
                 "on the share of tests that were positive. Pass it as positivity=, a number or a "
                 "column, or use a specificity of 1."
             )
-        if isinstance(self._positivity, float | np.floating):
+        if is_number(self._positivity):
             return np.full(len(frame), self._positivity)
         return proportions(frame[self._positivity], f"The positivity {self._positivity!r}")
 

@@ -1,18 +1,19 @@
 """Cross-validation that respects time."""
 
 from collections.abc import Iterator
+from dataclasses import KW_ONLY, dataclass
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.model_selection import BaseCrossValidator
 
 from vekit.data._table import as_frame, plain, select
 from vekit.data._time import as_time
 
 
-class TimeBlockKFold(BaseCrossValidator):
+@dataclass
+class TimeBlockKFold:
     """Folds that hold out blocks of neighbouring times, in every stratum at once.
 
     Neighbouring weeks are correlated, so holding out single rows rewards a curve for following
@@ -35,10 +36,10 @@ class TimeBlockKFold(BaseCrossValidator):
     [[0, 1, 4, 5], [2, 3, 6, 7]]
     """
 
-    def __init__(self, column: str | int, n_splits: int = 5, *, block_size: int = 3) -> None:
-        self.column = column
-        self.n_splits = n_splits
-        self.block_size = block_size
+    column: str | int
+    n_splits: int = 5
+    _: KW_ONLY
+    block_size: int = 3
 
     def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:
         """The number of folds."""

@@ -36,8 +36,8 @@ def check_person_time(intake: Intake, cells: Cells, allocation: float | None, no
         names = [intake.group_names[level] for level in np.nonzero(none)[1]]
         raise ValueError(
             f"person_time is zero for the group {_listed(dict.fromkeys(names))}"
-            f"{intake.strata.where(np.any(none, axis=1))}, which then has no rate. Check the column "
-            f"{intake.roles.person_time!r}."
+            f"{intake.strata.where(np.any(none, axis=1))}, which then has no rate. Check the "
+            f"column {intake.roles.person_time!r}."
         )
     totals = zip(intake.group_names, time.sum(axis=0), strict=True)
     notes.facts["Person-time"] = "; ".join(f"{name} {count(total)}" for name, total in totals)
@@ -49,7 +49,7 @@ def check_person_time(intake: Intake, cells: Cells, allocation: float | None, no
 
 
 def check_intervals(intake: Intake, pairs: Pairs, method: str, notes: Notes) -> None:
-    def where(marked: list[bool]) -> str:
+    def where(marked: list) -> str:
         return intake.strata.where(np.array([stratum for stratum, _ in pairs])[marked])
 
     trials = pairs.values()

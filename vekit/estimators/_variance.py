@@ -100,6 +100,13 @@ class Variance:
             notes.facts["Dispersion"] = (
                 f"{_span(self.by_stratum)}, estimated on {freedom.sum():,.0f} degrees of freedom"
             )
+            if (spare := freedom.sum()) < 15:
+                (notes.warn if spare < 4 else notes.remarks.append)(
+                    f"A dispersion estimated on {spare:.0f} degrees of freedom is itself "
+                    "uncertain, so a 95% interval covers about "
+                    f"{2 * special.stdtr(spare, 1.96) - 1:.0%}. Give finer cells, or fix the "
+                    "dispersion if it is known."
+                )
 
     def reported(self, strata: Strata) -> float | pd.Series:
         if self.dispersion == "by" and strata.columns:

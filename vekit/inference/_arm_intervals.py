@@ -17,6 +17,12 @@ Tails = Callable[[float], tuple[float, float]]
 
 
 def interval(arms: Arms, method: str, alpha: float) -> np.ndarray:
+    if (method, alpha) not in arms.intervals:
+        arms.intervals[method, alpha] = _interval(arms, method, alpha)
+    return arms.intervals[method, alpha]
+
+
+def _interval(arms: Arms, method: str, alpha: float) -> np.ndarray:
     if not arms.cases.any():
         return np.array([0, np.inf])
     method = stand_in(arms, method) or method
@@ -27,8 +33,9 @@ def interval(arms: Arms, method: str, alpha: float) -> np.ndarray:
         tails = _conditional(possible, mid=method == "mid-p")
     else:
         tails = _normal(possible, _katz if method == "wald" else _koopman)
-    lower = solve_rising(lambda x: tails(np.exp(x))[0] - alpha / 2)
-    return np.exp([lower, -solve_rising(lambda x: tails(np.exp(-x))[1] - alpha / 2)])
+    near = np.log(np.clip(arms.estimate(), 1e-9, 1e9))
+    lower = solve_rising(lambda x: tails(np.exp(x))[0], alpha / 2, near)
+    return np.exp([lower, -solve_rising(lambda x: tails(np.exp(-x))[1], alpha / 2, -near)])
 
 
 def stand_in(arms: Arms, method: str) -> str | None:

@@ -31,6 +31,11 @@ class Arms:
         """The positives expected in each arm if nobody were infected."""
         return self.people[:, None] * self.floor
 
+    @cached_property
+    def intervals(self) -> dict[tuple[str, float], np.ndarray]:
+        """Those already found, by method and alpha: the fit and its summary share them."""
+        return {}
+
     def risks(self) -> np.ndarray:
         """The maximum-likelihood true risks at the test's average accuracy."""
         risks = (self.cases / self.people - self.floor @ self.weight) / (self.span @ self.weight)

@@ -53,12 +53,12 @@ class Conditional:
         batch = self._with_prior()
         barrier, weight = initial_barrier(batch), 1 + batch.events
         # Under the log link a barrier stays, so that the mode is well inside the bound.
-        final = 0.5 / weight.sum() if batch.link.bounded else barrier
+        final = 0.5 / weight.sum() if batch.link.bounded else 1e-4 * barrier
         if start is None:
             start = rough_start(batch, self.baseline)
         else:
             start, barrier = np.tile(start, (len(batch.floor), 1)), final
-        mode = maximise(batch, start, barrier, final, tolerance=0.3).coef
+        mode = maximise(batch, start, barrier, final, tolerance=0.05).coef
         p, q = batch.link.inverse(batch.predictor(mode))
         observed = batch.derivatives(p, q)[1]
         if batch.link.bounded:

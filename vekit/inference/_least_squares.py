@@ -1,4 +1,4 @@
-"""Kranz's weighted least squares for transmission, with a bootstrap over cells or clusters."""
+"""Weighted least squares for transmission, with a bootstrap over cells or clusters."""
 
 from dataclasses import dataclass
 

@@ -6,9 +6,10 @@ enough to interpolate, so that a fit gives its interval at any level without kee
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
-from scipy import optimize
+from scipy import optimize, special
 
 from vekit.inference._likelihood import Fit
 from vekit.inference._model import Batch, Model
@@ -217,8 +218,20 @@ def _held(
     return optimum.log_likelihood[best], rate[best]
 
 
-def solve_rising(rising: Callable[[float], float]) -> float:
-    """The log ratio at which a rising function passes zero."""
-    if rising(-EDGE) >= 0:
-        return -np.inf
-    return EDGE if rising(EDGE) <= 0 else optimize.brentq(rising, -EDGE, EDGE, xtol=1e-11)
+def solve_rising(tail: Callable[[float], float], level: float, near: float = 0.0) -> float:
+    """The log ratio at which a rising probability passes `level`, searching out from `near`."""
+
+    @cache
+    def miss(x: float) -> float:
+        # Tail probabilities are nearly straight on the probit scale.
+        return special.ndtri(min(max(tail(x), 1e-300), 1 - 1e-16)) - special.ndtri(level)
+
+    here = float(np.clip(np.nan_to_num(near), -5, 5))
+    step = -1.0 if miss(here) > 0 else 1.0
+    while True:
+        there = min(max(here + step, -EDGE), EDGE)
+        if miss(there) * step >= 0:
+            return optimize.brentq(miss, here, there, xtol=1e-9)
+        if abs(there) == EDGE:
+            return -np.inf if there < 0 else EDGE
+        here, step = there, 4 * step

@@ -90,10 +90,9 @@ def _held(batch: Batch, baseline: np.ndarray, x: np.ndarray) -> tuple[np.ndarray
     free, tied = np.where(
         flipped, [design[..., 1], design[..., 0]], [design[..., 0], design[..., 1]]
     )
-    arrays = vars(batch) | {"design": design[:, :, 1:], "penalty": batch.penalty[:, 1:, 1:]}
-    problem = _Tied(
-        *(arrays[field.name] for field in fields(Batch)), free, tied, multiple, multiple
-    )
+    arrays = {field.name: getattr(batch, field.name) for field in fields(batch)}
+    arrays |= {"design": design[:, :, 1:], "penalty": batch.penalty[:, 1:, 1:]}
+    problem = _Tied(**arrays, free=free, tied=tied, multiple=multiple, slope=multiple)
 
     rough = np.broadcast_to(rough_start(batch, baseline), (len(x), len(baseline)))
     coef = rough[:, 1:].copy()
@@ -139,6 +138,6 @@ class TransmissionResult(Result):
     def _limit(self, curve: int, side: int, alpha: float) -> float:
         def tail(x: float) -> float:
             roots = self._curves.root_at(curve, side * x - self._shifts[self._strata[curve]])
-            return special.ndtr(side * roots) @ self._weight - alpha / 2
+            return special.ndtr(side * roots) @ self._weight
 
-        return side * solve_rising(tail)
+        return side * solve_rising(tail, alpha / 2)

@@ -127,7 +127,7 @@ def _quantile_sum(alpha: ArrayLike, power: ArrayLike, z: ArrayLike | None) -> np
 def _with_test(
     size: np.ndarray, control: np.ndarray, vaccinated: np.ndarray, se: np.ndarray, sp: np.ndarray
 ) -> np.ndarray:
-    """The size at which the corrected log risk ratio is as precise as a perfect test's at `size`."""
+    """The size at which the log risk ratio is as precise as with a perfect test at `size`."""
     perfect, sampling, error = 0.0, 0.0, 0.0
     for sign, risk, floor, span in zip(
         (-1, 1), (control, vaccinated), 1 - sp, se + sp - 1, strict=True

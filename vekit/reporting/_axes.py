@@ -31,6 +31,7 @@ def literal(text: object) -> str:
 def percent_axis(ax: Any, axis: str, label: str | None = None) -> None:
     """The data are in percent too, so users can add to a plot in the units that they read."""
     getattr(ax, f"{axis}axis").set_major_formatter("{x:g}%")
+    getattr(ax, f"{axis}axis").get_major_locator().set_params(nbins=6)
     if label is not None:
         getattr(ax, f"set_{axis}label")(label)
     ax.spines[["top", "right"]].set_visible(False)
@@ -43,7 +44,7 @@ def zero_line(ax: Any, axis: str) -> None:
 def ve_limits(estimates: np.ndarray, limits: np.ndarray) -> tuple[float, float]:
     """A range in percent that shows zero and the estimates, and is not ruled by one wild limit."""
     estimates, limits = (values[np.isfinite(values)] for values in (estimates, limits))
-    typical = np.quantile(estimates, 0.1) if len(estimates) else 0
+    typical = np.quantile(estimates, 0.25) if len(estimates) else 0
     low = max(min(limits.min(initial=0), estimates.min(initial=0)), min(-100, 2 * typical))
     high = max(100, min(limits.max(initial=100), 150))
     margin = 0.04 * (high - low)

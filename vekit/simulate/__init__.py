@@ -5,15 +5,18 @@ estimators.
 """
 
 from vekit.simulate._contact import ContactSimulator
+from vekit.simulate._round_trip import round_trip
 from vekit.simulate._screening import ScreeningSimulator
-from vekit.simulate._study import Study
+from vekit.simulate._study import Simulator, Study
 from vekit.simulate._test_negative import TestNegativeSimulator
 from vekit.simulate._trial import TrialSimulator
 
 __all__ = [
     "ContactSimulator",
     "ScreeningSimulator",
+    "Simulator",
     "Study",
     "TestNegativeSimulator",
     "TrialSimulator",
+    "round_trip",
 ]

@@ -36,7 +36,8 @@ class ScreeningSimulator:
 
     `X` has ``brand``, ``age``, ``week``, ``coverage``, ``positivity`` and ``days_since_onset``.
     `y` counts the vaccinated and the unvaccinated cases. The partly vaccinated are in neither, and
-    are counted in `X` as ``partly_vaccinated_cases``. Brands share the unvaccinated.
+    are counted in `X` as ``partly_vaccinated_cases``. Brands share the unvaccinated, so fit
+    several with ``by="brand"``.
 
     Parameters
     ----------
@@ -87,7 +88,7 @@ class ScreeningSimulator:
     populations: Mapping[str, float] = field(
         default_factory=lambda: {"18-39": 600_000, "40-64": 700_000, "65+": 400_000}
     )
-    brands: Sequence[str] = ("A", "B")
+    brands: Sequence[str] = ("A",)
     rollout: float = 18
     uptake: pd.DataFrame | None = None
     lag: int = 2

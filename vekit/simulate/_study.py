@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from numbers import Integral
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
@@ -31,6 +31,15 @@ class Study:
     X: pd.DataFrame
     y: pd.Series | pd.DataFrame
     truth: float | pd.Series
+
+
+@runtime_checkable
+class Simulator(Protocol):
+    """What `round_trip` needs of a simulator. A class of your own need not inherit from this."""
+
+    def generate(self, random_state: Any = None) -> Study:
+        """One study, or any object with `X`, `y` and `truth`. The same seed gives the same one."""
+        ...
 
 
 def table(

@@ -1,0 +1,66 @@
+"""Rerun the calibration study, and redraw its tables and figure: python -m tests.calibration
+
+Rows are saved as they finish. --only reruns the rows whose labels contain all of some words, and
+--report only redraws.
+"""
+
+import argparse
+import warnings
+import zlib
+from pathlib import Path
+
+import pandas as pd
+from joblib import Parallel, delayed
+from tqdm import tqdm
+
+from tests.calibration import designs
+from vekit import VekitWarning
+from vekit.simulate import round_trip
+
+STUDIES = {"crossed": designs.crossed, "curves": designs.curves, "contacts": designs.contacts}
+RESULTS = designs.__file__.removesuffix("designs.py") + "{}.csv"
+
+
+def measure(labels, model, simulator, count):
+    # Methods see the same studies, so that they can be compared; other rows are independent.
+    seed = zlib.crc32(
+        str([v for k, v in labels.items() if k not in ("method", "setting")]).encode()
+    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", VekitWarning)  # failures have a column
+        found = round_trip(model, simulator, count, random_state=seed, average=True, progress=False)
+    return labels | found.drop(columns="truth").iloc[0].to_dict()
+
+
+def run(name, words, jobs):
+    rows = list(STUDIES[name]())
+    keys = list(rows[0][0])
+    chosen = [row for row in rows if set(words) <= {name, *map(str, row[0].values())}]
+    table = pd.DataFrame([row[0] for row in rows]).astype(str)
+    results = (
+        pd.read_csv(RESULTS.format(name), dtype=dict.fromkeys(keys, str))
+        if words and Path(RESULTS.format(name)).exists()
+        else table
+    )
+    finished = Parallel(jobs, return_as="generator_unordered")(
+        delayed(measure)(*row) for row in chosen
+    )
+    for row in tqdm(finished, name, len(chosen)):
+        new = pd.DataFrame([row]).astype(dict.fromkeys(keys, str))
+        results = pd.concat([results, new]).drop_duplicates(keys, keep="last")
+        table.merge(results, how="left").to_csv(
+            RESULTS.format(name), index=False, float_format="%.4g"
+        )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", default=[], metavar="WORD")
+    parser.add_argument("--report", action="store_true")
+    parser.add_argument("--jobs", type=int, default=-1)
+    arguments = parser.parse_args()
+    for study in () if arguments.report else STUDIES:
+        run(study, arguments.only, arguments.jobs)
+    from tests.calibration.report import write
+
+    write()

@@ -1,0 +1,122 @@
+"""The calibration page's tables and figure, from the stored rows."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from matplotlib import pyplot
+
+HERE = Path(__file__).parent
+DOCS = HERE.parent.parent / "docs"
+EXACT = ("exact",)
+COLOURS = {
+    "perfect": "#000000",
+    "fixed": "#0072B2",
+    "uncertain": "#D55E00",
+    "differential": "#009E73",
+    "custom": "#CC79A7",
+}
+
+
+def markdown(table):
+    rows = [table.columns, ["---"] * table.shape[1], *table.to_numpy()]
+    return "\n".join(f"| {' | '.join(map(str, row))} |" for row in rows)
+
+
+def percent(value):
+    return f"{100 * value:.1f}"
+
+
+def short(rows):
+    """Coverage below its target by more than three Monte Carlo errors, among so many rows."""
+    target = np.where(rows["method"].isin(EXACT), 0.95, 0.93)
+    return rows["coverage"] < target - 3 * np.sqrt(target * (1 - target) / rows["replicates"])
+
+
+def crossed_table(rows):
+    def line(group):
+        tested = group[group["test"] != "perfect"]
+        return pd.Series(
+            {
+                "Rows": len(group),
+                "Median coverage": percent(group["coverage"].median()),
+                "Lowest": percent(group["coverage"].min()),
+                "Rows short": short(group).sum(),
+                "Bias": percent(tested["median_bias"].abs().mean()),
+                "Uncorrected bias": percent(tested["uncorrected_median_bias"].abs().mean()),
+                "Failures": int(group["failures"].sum()),
+            }
+        )
+
+    groups = rows.groupby(
+        [rows["estimator"].rename("Estimator"), rows["method"].rename("Method")], sort=False
+    )
+    return groups[list(rows)].apply(line).reset_index()
+
+
+def curves_table(rows):
+    cells = (
+        rows["coverage"].map(percent)
+        + " ("
+        + (100 * rows["median_width"]).round().astype(int).astype(str)
+        + ")"
+    )
+    table = (
+        rows.assign(cell=cells)
+        .groupby(["question", "setting", "shape"], sort=False)["cell"]
+        .first()
+    )
+    return table.unstack(sort=False).fillna("").reset_index().rename(columns=str.capitalize)
+
+
+def contacts_table(rows):
+    deviation = np.sqrt(rows["rmse"] ** 2 - rows["bias"] ** 2)
+    columns = {
+        "Method": rows["method"],
+        "Mean": (0.7 + rows["bias"]).round(4),
+        "SD": deviation.round(4),
+    }
+    return pd.DataFrame(columns | {"Coverage": rows["coverage"].map(percent)})
+
+
+def figure(rows):
+    line, names = pd.factorize(rows["estimator"] + ", " + rows["method"])
+    _, ax = pyplot.subplots(figsize=(9, 6.5), layout="constrained")
+    for offset, (test, colour) in enumerate(COLOURS.items()):
+        for size, marker in (("small", "x"), ("large", "o")):
+            chosen = (rows["test"] == test) & (rows["size"] == size)
+            x, y = (
+                np.maximum(100 * rows["coverage"][chosen], 60),
+                line[chosen] + 0.14 * (offset - 2),
+            )
+            ax.plot(x, y, marker, color=colour, markersize=3.5, alpha=0.7, label=f"{test}, {size}")
+    ax.axvline(95, color="grey", linewidth=0.8)
+    ax.axvline(93, color="grey", linewidth=0.8, linestyle=":")
+    ax.set_yticks(range(len(names)), names)
+    ax.set(
+        xlabel="Coverage of 95% intervals, % (below 60 drawn at 60)", ylim=(len(names) - 0.5, -0.5)
+    )
+    ax.figure.legend(
+        title="Test, study", loc="outside right upper", fontsize="small", frameon=False
+    )
+    ax.figure.savefig(DOCS / "images" / "calibration.png", dpi=100)
+
+
+def write():
+    page = (DOCS / "calibration.md").read_text("utf-8")
+    for name, make in (
+        ("crossed", crossed_table),
+        ("curves", curves_table),
+        ("contacts", contacts_table),
+    ):
+        rows = pd.read_csv(HERE / f"{name}.csv").dropna(subset="replicates")
+        page = re.sub(
+            rf"(<!-- {name} -->\n).*?(<!-- end -->)",
+            rf"\1\n{markdown(make(rows))}\n\n\2",
+            page,
+            flags=re.S,
+        )
+        if name == "crossed":
+            figure(rows)
+    (DOCS / "calibration.md").write_text(page, "utf-8")
