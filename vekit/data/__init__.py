@@ -1,1 +1,9 @@
-"""Files, calendars, the coding of columns, and the collapsing of rows to cells."""
+"""From files as agencies publish them to the `X` and `y` of an estimator."""
+
+from vekit.data._calendar import week_start
+from vekit.data._ecdc import read_ecdc
+from vekit.data._files import read_table
+from vekit.data._screening import screening_table
+from vekit.data._tabulate import tabulate
+
+__all__ = ["read_ecdc", "read_table", "screening_table", "tabulate", "week_start"]

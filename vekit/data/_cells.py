@@ -65,7 +65,7 @@ def collapse(
     frame: pd.DataFrame, amounts: Callable[[slice], list[np.ndarray]]
 ) -> tuple[pd.DataFrame, np.ndarray]:
     """The distinct rows, with the total of each amount, of rows, and of rows missing an amount."""
-    columns = [frame.iloc[:, at] for at in range(frame.shape[1])]
+    columns = [column for _, column in frame.items()]
     firsts, totals = [], []
     for start in range(0, len(frame), _CHUNK):
         rows = slice(start, start + _CHUNK)

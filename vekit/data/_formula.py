@@ -80,6 +80,7 @@ class Formula:
 
         self._formula, self.columns = formula, formula_columns(formula)
         self._origins = {n: frame[n].min() for n in self.columns if frame[n].dtype.kind == "M"}
+        self._people = people
         self._most_levels = int(min(MAX_COLUMNS, max(people / 2, 50)))
         first = group_rows([frame[name] for name in self.columns], len(frame))[1]
         data = self._data(frame.take(first))
@@ -171,6 +172,8 @@ class Formula:
         value = self._run(factor.eval, state, data)
         values = np.asarray(_unboxed(value))
         if _unboxed(value) is value and values.dtype.kind in "iuf":
+            if values.dtype.kind != "f" and len(values) >= max(self._people, 1000):
+                self._refuse_serial_numbers(factor, values)
             return values.shape[1] if values.ndim == 2 else 1
         count = len(factorize(values.ravel())[1])
         if count > self._most_levels:
@@ -180,6 +183,15 @@ class Formula:
                 "Leave it out, group its levels, or convert it to numbers."
             )
         return count
+
+    @staticmethod
+    def _refuse_serial_numbers(factor: Any, values: np.ndarray) -> None:
+        if values.ndim == 1 and pd.Index(values).is_unique:
+            raise ValueError(
+                f"The covariate {factor.name()!r} is a different whole number for every person, "
+                "which looks like an ID column. Leave it out, or convert it to float if it is a "
+                "measurement."
+            )
 
     def _informative(self, data: dict[str, Any]) -> np.ndarray:
         """All columns but the intercept, and the copy of it inside a basis such as cr()."""

@@ -20,14 +20,15 @@ class Outcome:
 
     def __call__(self, rows: slice) -> list[np.ndarray]:
         """Events, non-events and any person-time in these rows; NaN where something is missing."""
-        if self.y.shape[1] == 1:
-            codes = self._people(self.y.iloc[rows, 0])
+        y = [column.iloc[rows] for _, column in self.y.items()]
+        if len(y) == 1:
+            codes = self._people(y[0])
             events = np.array([0, 1, np.nan])[codes]
             others = 1 - events
         else:
-            events = counts(self.y.iloc[rows, 0], "y's first column (events)")
+            events = counts(y[0], "y's first column (events)")
             others = counts(
-                self.y.iloc[rows, 1],
+                y[1],
                 "y's second column (non-events)",
                 "There cannot be more positives than people: give (positives, total - positives).",
             )

@@ -19,12 +19,17 @@ def as_frame(X: Any) -> pd.DataFrame:
     """`X` as a pandas frame. An array's columns are named by position."""
     if isinstance(X, pd.DataFrame):
         return X
-    if isinstance(X, pd.Series):
-        return X.to_frame()
+    if isinstance(X, pd.Series | pd.Index):
+        return pd.Series(X).to_frame()
     if sparse.issparse(X):
         raise ValueError("X is a sparse matrix. Pass a DataFrame, or a dense array: X.toarray().")
     if isinstance(X, Mapping):
         return pd.DataFrame(X)
+    if (
+        not isinstance(X, np.ndarray | list | tuple)
+        and (foreign := _from_another_library(X)) is not None
+    ):
+        return foreign
     # Without a dtype, NumPy would turn the numbers in a list of mixed rows into text.
     array = np.asarray(X, dtype=object if isinstance(X, list | tuple) else None)
     if array.ndim not in (1, 2):
@@ -32,12 +37,35 @@ def as_frame(X: Any) -> pd.DataFrame:
     return pd.DataFrame(array, copy=False).infer_objects()
 
 
+def _from_another_library(X: Any) -> pd.DataFrame | None:
+    import narwhals as nw
+
+    if isinstance(X, pd.api.extensions.ExtensionArray):
+        return pd.Series(X).to_frame()
+    found = nw.from_native(X, pass_through=True, allow_series=True)
+    if isinstance(found, nw.LazyFrame):
+        raise ValueError(
+            f"A lazy {type(X).__name__} cannot be used directly. Count it where it is with "
+            "vekit.data.tabulate, or collect it first."
+        )
+    if not isinstance(found, nw.DataFrame | nw.Series):
+        return None
+    frame = found.to_frame() if isinstance(found, nw.Series) else found
+    try:
+        return frame.to_pandas()
+    except ImportError:  # Polars converts through PyArrow, which it does not require
+        return pd.DataFrame({name: frame[name].to_numpy() for name in frame.columns})
+
+
 def select(table: pd.DataFrame, wanted: Wanted, everything: bool = False) -> pd.DataFrame:
     """The wanted columns under the names that asked for them, and the rest if `everything`."""
     found = {key: _find(table, key, argument, len(wanted)) for key, argument in wanted.items()}
     if everything:
         found = {name: table.iloc[:, at] for at, name in enumerate(table.columns)} | found
-    return pd.DataFrame({k: v.array for k, v in found.items()}, index=table.index, copy=False)
+    frame = pd.DataFrame(dict(enumerate(v.array for v in found.values())), table.index, copy=False)
+    # Looking up a name is several times quicker among objects than among Arrow strings.
+    frame.columns = pd.Index(list(found), dtype=object, tupleize_cols=False)
+    return frame
 
 
 def _find(table: pd.DataFrame, key: Hashable, argument: str, n_wanted: int) -> pd.Series:
@@ -81,9 +109,10 @@ def plain(column: pd.Series) -> pd.Series:
         return pd.Series(pd.DatetimeIndex(column).tz_localize(None), column.index)
     if kind in ("integer", "floating", "mixed-integer-float", "decimal"):
         return pd.to_numeric(column)
+    if isinstance(dtype, pd.StringDtype):
+        blank = (column.str.strip() == "").to_numpy(bool, na_value=False)
+        return column.mask(blank) if blank.any() else column
     codes, labels = pd.factorize(column)
-    if isinstance(dtype, pd.StringDtype) and not any(map(_is_blank, labels)):
-        return column
     labels = np.array([*(None if _is_blank(v) else v for v in labels), None], dtype=object)
     return pd.Series(labels[codes], column.index, dtype=object)
 

@@ -7,9 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from vekit.data._uptake import COLUMNS, check_uptake
 from vekit.exceptions import _listed
-
-_COLUMNS = ["week", "group", "brand", "started", "completed", "population"]
 
 
 @dataclass(frozen=True)
@@ -53,16 +52,13 @@ def generated(
 
 
 def supplied(table: pd.DataFrame) -> Uptake:
-    if absent := [name for name in _COLUMNS if name not in table]:
-        raise ValueError(f"uptake lacks {_listed(absent)}. It needs {_listed(_COLUMNS)}.")
+    check_uptake(table)
     table = table.sort_values(["brand", "group", "week"])
     brands, ages, weeks = (pd.Index(table[name].unique()) for name in ("brand", "group", "week"))
     shape = (len(brands), len(ages), len(weeks))
-    if len(table) != np.prod(shape) or table.duplicated(_COLUMNS[:3]).any():
-        raise ValueError(
-            "uptake needs one row for every week, group and brand, as read_ecdc gives."
-        )
-    started, completed, size = (table[name].to_numpy(float).reshape(shape) for name in _COLUMNS[3:])
+    if len(table) != np.prod(shape):
+        raise ValueError("uptake needs the same weeks and brands in every group.")
+    started, completed, size = (table[name].to_numpy(float).reshape(shape) for name in COLUMNS[3:])
     possible = (completed >= 0) & (completed <= started) & (started.sum(axis=0) <= size)
     if not possible.all():
         wrong = _listed(ages[~possible.all(axis=(0, 2))])

@@ -1,0 +1,129 @@
+"""The ECDC's COVID-19 vaccine tracker."""
+
+from collections.abc import Mapping, Sequence
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from vekit.data._calendar import week_start
+from vekit.data._files import read_table
+from vekit.data._table import as_frame, counts, numbers
+from vekit.exceptions import _listed, _warn
+
+SINGLE_DOSE = ("JANSS",)
+_LABELS = ["ReportingCountry", "Region", "TargetGroup", "Vaccine"]
+_NEEDED = ["YearWeekISO", *_LABELS, "FirstDose", "SecondDose", "Denominator"]
+
+
+def read_ecdc(
+    source: Any,
+    country: str | None = None,
+    *,
+    groups: Sequence[str] | None = None,
+    population: Mapping[str, float] | None = None,
+) -> pd.DataFrame:
+    """One country's cumulative vaccine uptake, from the ECDC's COVID-19 vaccine tracker.
+
+    Only national rows are used. The ECDC's target groups overlap (``ALL``, ``Age60_69``,
+    ``1_Age60+``, ``HCW``), and are returned side by side: never add them up.
+
+    Parameters
+    ----------
+    source : path or frame
+        The tracker's table, in its earlier or its later layout.
+    country : str, optional
+        The two-letter code. Needed unless the table has one country.
+    groups : list of str, optional
+        The target groups to keep.
+    population : dict, optional
+        Sizes of groups, where the table has none or you have better.
+
+    Returns
+    -------
+    DataFrame
+        A row for every ``week`` (its Monday), ``group`` and ``brand``, with the numbers who had
+        ``started`` and ``completed`` a primary course by its end, and the group's ``population``.
+        One dose of JANSS is a complete course.
+    """
+    table = read_table(source) if isinstance(source, str | PathLike) else as_frame(source)
+    rows = _national_rows(table, country)
+    named = {*([groups] if isinstance(groups, str) else groups or ())}
+    if unknown := sorted((named | {*(population or ())}) - {*rows["TargetGroup"]}):
+        raise ValueError(
+            f"The groups {_listed(unknown)} are not in this country's national rows. It has "
+            f"{_listed(sorted({*rows['TargetGroup']}), 20)}."
+        )
+    rows = rows[rows["TargetGroup"].isin(named)] if named else rows
+    uptake = _cumulative(rows)
+    uptake["population"] = uptake["group"].map(_populations(rows, population or {})).astype(float)
+    totals = uptake.groupby(["group", "week"]).agg(
+        started=("started", "sum"), size=("population", "first")
+    )
+    if len(over := totals[totals["started"] > totals["size"]].index.unique("group")):
+        _warn(
+            f"First doses exceed the population in the groups {_listed(over, 20)}, which leaves "
+            "nobody unvaccinated. Pass a better size in population=, or leave them out."
+        )
+    if "UnknownDose" in rows and (
+        unknown_doses := np.nansum(numbers(rows["UnknownDose"], "UnknownDose"))
+    ):
+        _warn(
+            f"The table has doses of unknown number ({unknown_doses:,.0f} over the groups), which "
+            "are not counted."
+        )
+    return uptake
+
+
+def _national_rows(table: pd.DataFrame, country: str | None) -> pd.DataFrame:
+    if absent := [name for name in _NEEDED if name not in table]:
+        raise ValueError(f"This is not the ECDC tracker's table: it lacks {_listed(absent, 10)}.")
+    table = table.assign(**{name: table[name].astype(object).str.strip() for name in _LABELS})
+    countries = sorted(table["ReportingCountry"].dropna().unique())
+    code = countries[0] if country is None and len(countries) == 1 else str(country).strip().upper()
+    if code not in countries:
+        raise ValueError(f"country must be one of {_listed(countries, 40)}; got {country!r}.")
+    rows = table[(table["ReportingCountry"] == code) & (table["Region"] == code)]
+    if rows.empty:
+        raise ValueError(f"{code} has regional rows only, which cannot safely be added up.")
+    rows = rows.assign(week=week_start(rows["YearWeekISO"]))
+    keys = ["week", "TargetGroup", "Vaccine"]
+    if (wrong := rows[keys].isna().any(axis=1) | rows.duplicated(keys)).any():
+        raise ValueError(
+            f"Rows {_listed(rows.index[wrong])} lack a week, group or brand, or repeat one. Were "
+            "two downloads joined? Keep one row for each."
+        )
+    return rows
+
+
+def _cumulative(rows: pd.DataFrame) -> pd.DataFrame:
+    first, second = (counts(rows[name], name) for name in ("FirstDose", "SecondDose"))
+    second = np.where(rows["Vaccine"].isin(SINGLE_DOSE), first, second)
+    if (blank := np.isnan(first + second)).any():
+        _warn(f"Rows {_listed(rows.index[blank])} have a blank count of doses, taken as none.")
+    names = ["week", "group", "brand"]
+    index = pd.MultiIndex.from_frame(rows[["week", "TargetGroup", "Vaccine"]], names=names)
+    weeks = pd.date_range(rows["week"].min(), rows["week"].max(), freq="7D")
+    # A brand with no row in a week gave no doses; its earlier recipients stay vaccinated.
+    grid = pd.MultiIndex.from_product([weeks, *index.levels[1:]], names=names)
+    doses = pd.DataFrame({"started": first, "completed": second}, index).reindex(grid).fillna(0)
+    return doses.groupby(["group", "brand"]).cumsum().round().astype(np.int64).reset_index()
+
+
+def _populations(rows: pd.DataFrame, given: Mapping[str, float]) -> pd.Series:
+    if wrong := [group for group, size in given.items() if not 0 < size < np.inf]:
+        raise ValueError(f"population must be positive, but is not for {_listed(wrong)}.")
+    sizes = counts(rows["Denominator"], "Denominator")
+    reported = rows.assign(size=np.where(sizes > 0, sizes, np.nan)).sort_values("week")
+    reported = reported[~reported["TargetGroup"].isin(list(given))].groupby("TargetGroup")["size"]
+    latest = reported.last()
+    if len(changed := latest.index[reported.nunique() > 1]):
+        _warn(f"The population of {_listed(changed, 20)} changes over time; the latest is used.")
+    if len(missing := latest.index[latest.isna()]):
+        _warn(
+            f"The table has no denominator for {_listed(missing, 20)}, so their population is "
+            f"missing. Supply it as population={{{missing[0]!r}: ...}}, or choose others with "
+            "groups=."
+        )
+    return pd.Series({**latest, **given})

@@ -1,0 +1,68 @@
+"""Each case's or row's vaccination status, from labels or from the dates of doses."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from vekit.data._calendar import week_start
+from vekit.data._cells import factorize
+from vekit.data._labels import meaning, spelling
+from vekit.exceptions import _listed
+
+FULL, NEVER, PARTLY, UNKNOWN = "vaccinated", "unvaccinated", "partly vaccinated", "unknown status"
+_WORDS = {
+    **dict.fromkeys(["full", "fully vaccinated", "complete", "completed"], FULL),
+    **dict.fromkeys(["none", "never", "never vaccinated"], NEVER),
+    **dict.fromkeys(["partial", "partly", "partially vaccinated", "partly vaccinated"], PARTLY),
+    **dict.fromkeys(["unknown", ""], UNKNOWN),
+}
+
+
+def _key(label: Any) -> Any:
+    return spelling(label.replace("_", " ") if isinstance(label, str) else label)
+
+
+def from_labels(column: pd.Series, vaccinated: Any, unvaccinated: Any) -> np.ndarray:
+    """FULL, NEVER, or the reason for leaving the row out."""
+    codes, labels = factorize(column)
+    usual = {True: FULL, False: NEVER, None: None}
+    found = [_WORDS.get(_key(label), usual[meaning(_key(label))]) for label in labels]
+    claimed: set[Any] = set()
+    for status, given in ((FULL, vaccinated), (NEVER, unvaccinated)):
+        if given is None:
+            continue
+        keys = {_key(label) for label in (given if pd.api.types.is_list_like(given) else [given])}
+        if keys - set(map(_key, labels)) or keys & claimed:
+            raise ValueError(
+                f"{status}={given!r} must name labels of {column.name!r} that the other group "
+                f"does not. It has {_listed(labels, 20)}."
+            )
+        claimed |= keys
+        for at, label in enumerate(labels):
+            if _key(label) in keys:
+                found[at] = status
+            elif found[at] == status:
+                found[at] = f"status {label!r}"
+    if None in found and (vaccinated is None or unvaccinated is None):
+        raise ValueError(
+            f"The statuses in {column.name!r} are {_listed(labels, 20)}. Name those to compare "
+            "with vaccinated= and unvaccinated=; the rest are then left out."
+        )
+    named = [status or f"status {label!r}" for status, label in zip(found, labels, strict=True)]
+    return np.array([*named, UNKNOWN], object)[codes]
+
+
+def from_dates(
+    first: pd.Series, last: pd.Series, one_dose: np.ndarray, cutoff: pd.Series, system: str
+) -> np.ndarray:
+    """The status at the end of the week `cutoff`, which is how the uptake counts the population."""
+    started, completed = week_start(first, system), week_start(last, system)
+    if (backwards := completed < started).any():
+        raise ValueError(
+            f"{last.name!r} is before {first.name!r} in rows {_listed(first.index[backwards])}. "
+            "Correct those dates."
+        )
+    completed = completed.mask(one_dose & started.notna(), started)
+    choices = [completed <= cutoff, started <= cutoff, started.isna() & completed.notna()]
+    return np.select(choices, [FULL, PARTLY, UNKNOWN], NEVER).astype(object)
