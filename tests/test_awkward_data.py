@@ -39,6 +39,13 @@ def test_no_unvaccinated_cases(estimator):
     assert -np.inf < upper < 0
 
 
+def test_wald_is_questioned_where_false_positives_swamp_the_cases():
+    with warns("too few beside the false positives"):
+        MisclassifiedVE(method="wald", test=DiagnosticTest(0.9, 0.99)).fit_counts(
+            (16, 1000), (55, 1000)
+        )
+
+
 def test_more_positives_than_the_test_can_find():
     with warns("sensitivity allows"):
         model = MisclassifiedVE(test=DiagnosticTest(0.6, 1)).fit_counts((30, 100), (80, 100))

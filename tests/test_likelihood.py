@@ -139,8 +139,8 @@ def test_dispersion_is_pearsons_on_cells_in_any_form_of_the_data():
 
 @pytest.mark.parametrize("method", ["wald", "profile", "bayes"])
 def test_a_fixed_dispersion_discounts_the_counts(method):
-    scaled = TestNegativeVE(method=method, dispersion=4).fit_counts((40, 400), (120, 400))
-    smaller = TestNegativeVE(method=method).fit_counts((10, 100), (30, 100))
+    scaled = TestNegativeVE(method=method, dispersion=4).fit_counts((160, 1600), (480, 1600))
+    smaller = TestNegativeVE(method=method).fit_counts((40, 400), (120, 400))
     assert_allclose(triple(scaled), triple(smaller), atol=1e-6)
 
 

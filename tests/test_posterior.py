@@ -156,6 +156,13 @@ def test_a_prior_far_from_the_data_is_followed_into_its_tail():
     assert model.posterior_["sp"].mean() == pytest.approx(4717 / 4874, abs=1e-3)
 
 
+def test_the_published_prior_is_questioned_where_cases_are_few():
+    with warns(r"Beta\(2, 2\) holds small risks away from zero"):
+        TestNegativeVE(method="bayes").fit_counts((3, 300), (60, 300))
+    model = TestNegativeVE(method="bayes", prior=Beta(0.5, 0.5)).fit_counts((3, 300), (60, 300))
+    assert "holds small risks" not in str(model.summary())
+
+
 def test_a_vague_prior_is_narrowed_without_a_conflict():
     model = TestNegativeVE(test=DiagnosticTest(0.9, Beta(1, 1, low=0.5)))
     with quietly():

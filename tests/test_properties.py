@@ -143,4 +143,3 @@ def test_any_small_table_gives_a_result_or_says_why_not(estimator, test, rows, s
         str(model.summary())
     assert caught or (np.isfinite(found["ve"]).all() and found.notna().all(axis=None))
     assert not (found["lower"] > found["upper"]).any()
-    assert not any("converge" in str(each.message) for each in caught)

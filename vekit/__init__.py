@@ -1,5 +1,7 @@
 """Estimators of vaccine efficacy and effectiveness, in the style of scikit-learn."""
 
+import importlib as _importlib
+
 from vekit.diagnostics._accuracy import AccuracyModel
 from vekit.diagnostics._priors import Beta
 from vekit.diagnostics._tests import DiagnosticTest, DifferentialTest
@@ -30,3 +32,10 @@ __all__ = [
     "TimeBlockKFold",
     "VekitWarning",
 ]
+
+
+def __getattr__(name: str) -> object:
+    """Load the subpackages that fitting does not need when they are first used."""
+    if name in ("datasets", "planning", "simulate"):
+        return _importlib.import_module(f"vekit.{name}")
+    raise AttributeError(f"module 'vekit' has no attribute {name!r}")

@@ -1,7 +1,7 @@
 """Rerun the calibration study, and redraw its tables and figure: python -m tests.calibration
 
-Rows are saved as they finish. --only reruns the rows whose labels contain all of some words, and
---report only redraws.
+Rows are saved as they finish, and --resume runs those that are missing. --only reruns the rows
+whose labels include all of some words, and --report only redraws.
 """
 
 import argparse
@@ -18,7 +18,6 @@ from vekit import VekitWarning
 from vekit.simulate import round_trip
 
 STUDIES = {"crossed": designs.crossed, "curves": designs.curves, "contacts": designs.contacts}
-RESULTS = designs.__file__.removesuffix("designs.py") + "{}.csv"
 
 
 def measure(labels, model, simulator, count):
@@ -32,35 +31,36 @@ def measure(labels, model, simulator, count):
     return labels | found.drop(columns="truth").iloc[0].to_dict()
 
 
-def run(name, words, jobs):
-    rows = list(STUDIES[name]())
-    keys = list(rows[0][0])
-    chosen = [row for row in rows if set(words) <= {name, *map(str, row[0].values())}]
-    table = pd.DataFrame([row[0] for row in rows]).astype(str)
-    results = (
-        pd.read_csv(RESULTS.format(name), dtype=dict.fromkeys(keys, str))
-        if words and Path(RESULTS.format(name)).exists()
-        else table
-    )
+def run(name, words, resume, jobs):
+    rows, path = list(STUDIES[name]()), Path(__file__).with_name(f"{name}.csv")
+    keys, table = list(rows[0][0]), pd.DataFrame([row[0] for row in rows]).astype(str)
+    results = table.assign(replicates=float("nan"))
+    if (words or resume) and path.exists():
+        results = pd.read_csv(path, dtype=dict.fromkeys(keys, str))
+    done = table.merge(results, how="left")["replicates"].notna() & resume
+    chosen = [
+        row
+        for row, skip in zip(rows, done, strict=True)
+        if not skip and set(words) <= {name, *map(str, row[0].values())}
+    ]
     finished = Parallel(jobs, return_as="generator_unordered")(
         delayed(measure)(*row) for row in chosen
     )
     for row in tqdm(finished, name, len(chosen)):
         new = pd.DataFrame([row]).astype(dict.fromkeys(keys, str))
         results = pd.concat([results, new]).drop_duplicates(keys, keep="last")
-        table.merge(results, how="left").to_csv(
-            RESULTS.format(name), index=False, float_format="%.4g"
-        )
+        table.merge(results, how="left").to_csv(path, index=False, float_format="%.4g")
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", default=[], metavar="WORD")
+    parser.add_argument("--resume", action="store_true")
     parser.add_argument("--report", action="store_true")
     parser.add_argument("--jobs", type=int, default=-1)
     arguments = parser.parse_args()
     for study in () if arguments.report else STUDIES:
-        run(study, arguments.only, arguments.jobs)
+        run(study, arguments.only, arguments.resume, arguments.jobs)
     from tests.calibration.report import write
 
     write()

@@ -171,7 +171,8 @@ class ConditionalBinomialEfficacy(BaseVE):
         test, levels = self._intake.test, self._intake.n_levels
         points = lattice(test.n_parameters + 1, _NODES, rng)
         if not test.n_parameters:
-            size = 1 if self.test is None else 128
+            # A known test needs nodes only for the noise that its false positives bring.
+            size = 128 if np.any(test.apparent(0, cells.frame)) else 1
             points = (np.arange(size)[:, None] + 0.5) / size
         se, sp = evaluate(test, points[:, 1:], cells.frame)
         valid = (se + sp > 1).all(axis=1)

@@ -8,6 +8,7 @@ from vekit.estimators._rows import Cells, Rows
 from vekit.exceptions import _listed
 from vekit.inference._frequentist import UNBOUNDED
 from vekit.inference._likelihood import Fit
+from vekit.inference._links import Link
 from vekit.inference._model import Model, row_products
 from vekit.inference._nodes import Mixture
 from vekit.inference._result import Targets
@@ -109,20 +110,28 @@ def check_wald(
 
 
 def check_risk_prior(
-    intake: Intake, posterior: Mixture, prior: tuple[float, float], listed: Targets, notes: Notes
+    intake: Intake,
+    posterior: Mixture,
+    prior: tuple[float, float],
+    cells: Cells,
+    link: Link,
+    listed: Targets,
+    notes: Notes,
 ) -> None:
     """A prior with no weight near zero pulls VE down wherever the data allow few true cases."""
     if prior[0] <= 1 or not len(listed):
         return
-    lowest, middle = posterior.quantiles(listed, np.array([0.025, 0.5])).T
-    advice = (
-        f"The prior Beta({prior[0]:g}, {prior[1]:g}) holds small risks away from zero, which "
-        "matters "
-        "here{}: a very high VE would be understated, and its interval could miss it. Compare "
-        "prior=Beta(0.5, 0.5)."
+    at = listed.stratum, listed.level
+    true_cases = (
+        cells.by_group(cells.trials, intake.n_levels)[at] * link.inverse(posterior.coef[at])[0]
     )
-    # The published Ontario analysis, at 3.7, is in the milder class.
-    if (strong := middle > 4 * lowest).any():
-        notes.warn(advice.format(intake.strata.where(listed.stratum[strong])))
-    elif (mild := middle > 1.7 * lowest).any():
-        notes.remarks.append(advice.format(intake.strata.where(listed.stratum[mild])))
+    lowest, middle = posterior.quantiles(listed, np.array([0.025, 0.5])).T
+    loose = middle > 1.7 * lowest
+    strong = loose & (true_cases < 8 * prior[0])
+    if loose.any():
+        where = intake.strata.where(listed.stratum[strong if strong.any() else loose])
+        (notes.warn if strong.any() else notes.remarks.append)(
+            f"The prior Beta({prior[0]:g}, {prior[1]:g}) holds small risks away from zero, which "
+            f"matters here{where}: a very high VE would be understated, and its interval could "
+            "miss it. Compare prior=Beta(0.5, 0.5)."
+        )

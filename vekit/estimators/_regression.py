@@ -162,7 +162,9 @@ class RegressionVE(BinomialVE):
         self._coef, self._unknowns = posterior.coef, special.ndtr(scores)[None]
         check_conflict(problem.observe, scores, model.n_strata, notes)
         check_precision(posterior, notes)
-        check_risk_prior(self._intake, posterior, self._risk_prior(), listed, notes)
+        check_risk_prior(
+            self._intake, posterior, self._risk_prior(), problem.cells, self._link, listed, notes
+        )
         what = "each true risk" if self._intake.exposure else "the share vaccinated at 50% coverage"
         notes.lead(
             Method=f"bayes: posterior median and equal-tailed interval, {posterior.precision}",

@@ -225,6 +225,8 @@ class ScreeningMethodVE(SmoothRegression):
         fewest = model.total(cells.trials * model.floor)
         most = fewest + model.total(cells.trials * model.span)
         low, high = (cases > 0) & (vaccinated <= fewest), (cases > 0) & (vaccinated >= most)
+        if self._positivity is not None and not model.floor.any():
+            notes.remarks.append("positivity has no effect, since the test has no false positives.")
         beyond = " beyond the false positives expected" * bool(model.floor.any())
         for marked, group, effect in (
             (low, "vaccinated", "VE is at its limit of 100%: report the interval's lower limit"),

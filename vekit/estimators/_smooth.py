@@ -48,7 +48,7 @@ class SmoothRegression(RegressionVE):
         if self._spline.penalty != "bayes":
             notes.remarks.append(
                 "These bands treat the smoothing as known, and cover less than they claim where "
-                "VE changes quickly. penalty='bayes' gives bands that cover."
+                "VE changes quickly. penalty='bayes' allows for it."
             )
         return result
 

@@ -62,7 +62,7 @@ def maximise(
     """Maximise each penalised likelihood, holding its contrast in `fixed` where it starts."""
     size = len(start)
     best = Optimum(start.copy(), np.empty(size), np.empty(start.shape), np.zeros(size, bool))
-    active, coef = np.arange(size), start
+    active, coef, wedged = np.arange(size), start, np.zeros(size, int)
     strength = np.full((size, 1), max(barrier, final_barrier))
     point = _Point(batch, coef, batch.predictor(coef))
     for iteration in range(_MAX_ITERATIONS):
@@ -72,7 +72,7 @@ def maximise(
         # Rounding in the gradient grows with the counts, and sets the gain that can be resolved.
         resolution = tolerance + 1e-15 * np.abs(point.log_likelihood)
         done = (gain < resolution) & (strength[:, 0] <= final_barrier)
-        following = point.advance(step, gain, strength)
+        following, length = point.advance(step, gain, strength)
         leaving = done | (iteration == _MAX_ITERATIONS - 1)
         if leaving.any():
             at = active[leaving]
@@ -84,10 +84,14 @@ def maximise(
                 break
         centred = gain[:, None] < np.maximum(strength, resolution[:, None])
         strength = np.where(centred, np.maximum(strength / 100, final_barrier), strength)
+        if batch.link.bounded:
+            # Short steps in a row mean that the search is wedged against the bound. Push it off.
+            wedged = np.where(length < 0.1, wedged + 1, 0)
+            strength = np.where((wedged % 4 == 3)[:, None], np.minimum(30 * strength, 1), strength)
         point = following
         if leaving.any():
             keep = ~leaving
-            active, strength = active[keep], strength[keep]
+            active, strength, wedged = active[keep], strength[keep], wedged[keep]
             point = _Point(point.batch.take(keep), point.coef[keep], point.eta[keep])
     return best
 
@@ -113,8 +117,10 @@ class _Point:
         hessian = batch.gram(information + weight * bend) + batch.penalty
         return gradient, hessian + batch.curvature(score + weight * push)
 
-    def advance(self, step: np.ndarray, gain: np.ndarray, strength: np.ndarray) -> "_Point":
-        """Move along `step` as far as is safe and uphill."""
+    def advance(
+        self, step: np.ndarray, gain: np.ndarray, strength: np.ndarray
+    ) -> tuple["_Point", np.ndarray]:
+        """Move along `step` as far as is safe and uphill, and say what share of it that was."""
         change = self.batch.times(step)
         # With false positives the likelihood is flat far out, and a long step can strand a fit.
         reach = np.abs(change) / np.maximum(4, np.abs(self.eta))
@@ -136,7 +142,7 @@ class _Point:
             if not short.any():
                 break
             length = np.where(short, length / 3, length)
-        return there
+        return there, length
 
 
 def _direction(gradient: np.ndarray, hessian: np.ndarray, fixed: np.ndarray | None) -> np.ndarray:

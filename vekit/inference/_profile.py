@@ -94,7 +94,7 @@ def trace(loss: Loss, estimate: np.ndarray, error: np.ndarray, cheap: bool) -> C
         curves = _assemble(known, estimate)
         curve, x = np.hstack([_between(curves), _beyond(curves, centre)])
         curve = curve.astype(int)
-        if not len(x):
+        if not len(x) or known.shape[1] > 400 * len(estimate):
             break
     return curves
 

@@ -1,0 +1,70 @@
+"""The code in the README, the manual and the examples runs, and the package keeps its shape."""
+
+import ast
+import re
+import runpy
+
+import pytest
+
+from tests.helpers import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", re.S | re.M)
+pytestmark = pytest.mark.filterwarnings("ignore::vekit.VekitWarning")
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if "```python" in p.read_text("utf-8")], ids=lambda p: p.name
+)
+def test_pages_print_what_they_show(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    namespace = {"__name__": "page"}
+    for code, shown in BLOCK.findall(page.read_text("utf-8")):
+        exec(compile(code, page.name, "exec"), namespace)
+        assert capsys.readouterr().out.split() == shown.split()
+
+
+@pytest.mark.parametrize(
+    ("example", "printed"),
+    [
+        ("quickstart", ["Uncorrected VE: 92.7%", "Corrected VE: 96.4%"]),
+        ("serology_bias", ["16.4", "86.3"]),
+        ("ontario_models", ["92.5", "96.4", "93.0"]),
+        ("covid_trials", ["70.3", "39.1", "90.9", "37,632"]),
+        ("screening_curves", ["95.1%"]),
+        ("contact_transmission", ["wls", "mle"]),
+        ("spline_search", ["smooth__k"]),
+        ("custom_test", ["FadingSensitivity"]),
+    ],
+)
+def test_examples(example, printed, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(str(ROOT / "examples" / f"{example}.py"), run_name="__main__")
+    output = capsys.readouterr().out
+    assert all(words in output for words in printed)
+    assert list(tmp_path.glob("*.png"))
+
+
+def test_ci_runs_the_readmes_test_command():
+    command = next(line for line in PAGES[0].read_text("utf-8").splitlines() if "-m pytest" in line)
+    assert command in (ROOT / ".ci" / "run").read_text()
+
+
+@pytest.mark.parametrize(
+    ("folder", "allowed"),
+    [
+        *((name, set()) for name in ("diagnostics", "inference", "data", "reporting")),
+        ("estimators", {"diagnostics", "inference", "data", "reporting"}),
+        *((name, {"diagnostics", "data"}) for name in ("simulate", "planning", "datasets")),
+    ],
+)
+def test_imports_point_one_way(folder, allowed):
+    nodes = [
+        n
+        for path in (ROOT / "vekit" / folder).glob("*.py")
+        for n in ast.walk(ast.parse(path.read_text("utf-8")))
+    ]
+    modules = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
+    ours = {f"{module}.".split(".")[1] for module in modules if module.startswith("vekit")}
+    assert folder in ours
+    assert ours <= allowed | {folder, "exceptions"}
