@@ -204,7 +204,7 @@ def test_swiss_file():
             count="entries",
             population="pop",
         )
-    assert y.sum(axis=None) + sum(X.attrs["left_out"].values()) == table["entries"].sum()
+    assert y.to_numpy().sum() + sum(X.attrs["left_out"].values()) == table["entries"].sum()
     assert (
         curve(X, y, "date", by="altersklasse_covid19")
         .ve_["70 - 79"][-20:]

@@ -98,7 +98,7 @@ def hundred_million():
             seconds = time.perf_counter() - start
             done.set()
             watcher.join()
-    name = f"{y.sum(axis=None):,} rows through Dask in {seconds:.0f} s; GB in all processes"
+    name = f"{y.to_numpy().sum():,} rows through Dask in {seconds:.0f} s; GB in all processes"
     return report(name, peak[0] / 2**30, 4, False)
 
 

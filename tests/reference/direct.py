@@ -34,7 +34,7 @@ def posterior_cdf(vaccinated, unvaccinated, se, sp, prior, odds):
         return np.exp(log + log_prior - (log + log_prior).max()) * np.cosh(t)
 
     above = integrate.cumulative_simpson(density(vaccinated)[:, ::-1], initial=0)[:, ::-1]
-    joint = (density(unvaccinated) * weight[:, None]).T @ above
+    joint = (density(unvaccinated) * weight[:, None]).T @ np.ascontiguousarray(above)
     scale = logit if odds else special.log_expit(logit)
     rows = np.arange(len(t))
 

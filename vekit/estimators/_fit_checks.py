@@ -127,7 +127,7 @@ def check_risk_prior(
     )
     lowest, middle = posterior.quantiles(listed, np.array([0.025, 0.5])).T
     loose = middle > 1.7 * lowest
-    strong = loose & (true_cases < 8 * prior[0])
+    strong = loose & (true_cases < 5 * prior[0])
     if loose.any():
         where = intake.strata.where(listed.stratum[strong if strong.any() else loose])
         (notes.warn if strong.any() else notes.remarks.append)(

@@ -122,7 +122,7 @@ def _plain(value: object) -> str:
 
 
 def _ends(table: pd.DataFrame, most: int = _MOST_ROWS) -> pd.DataFrame:
-    return table if len(table) <= most else pd.concat([table[:6], table[-6:]])
+    return table if len(table) <= most else pd.concat([table.head(6), table.tail(6)])
 
 
 def _intervals(lower: pd.Series, upper: pd.Series) -> list[str]:
