@@ -137,6 +137,14 @@ def test_cells_with_no_information_are_dropped_and_counted():
         assert model.score(X, contradicted) == pytest.approx(expected.score(LEEDS.X, LEEDS.y))
 
 
+def test_sparse_cells_cannot_show_less_than_binomial_variation():
+    X = pd.DataFrame({"coverage": np.linspace(0.5, 0.52, 20)})
+    sparse, ample = (ScreeningMethodVE().fit(X, [[k, 20 * k]] * 20) for k in (1, 50))
+    assert sparse.dispersion_ == 1
+    assert "raised to 1" in str(sparse.summary())
+    assert ample.dispersion_ < 0.1
+
+
 def test_no_vaccinated_cases():
     with warns("no vaccinated cases"):
         ve, lower, upper = triple(binomial().fit(HALF, [[0, 30]]))

@@ -70,6 +70,8 @@ class Variance:
         own = squares / np.maximum(1 + skew / np.maximum(size, 1), 0.1)
         shared = squares / max(1 + skew.sum() / max(size.sum(), 1), 0.1)
         self.by_stratum = self.pooled(own if self.dispersion == "by" else shared, freedom)
+        if not (fletcher or is_number(self.dispersion)):
+            self._floor_if_sparse(model, cells, spread**2, notes)
         self.own = np.divide(own, freedom, out=own * np.nan, where=_spare(own, freedom))
         self._describe(squares, freedom, strata, notes)
         if self.cluster is not None:
@@ -77,6 +79,20 @@ class Variance:
             self._cluster(model, fit, cells, strata, notes)
         elif self.dispersion == 1:
             check_overdispersion(cells, fit.mean, freedom.sum(), notes)
+
+    def _floor_if_sparse(
+        self, model: Model, cells: Cells, variance: np.ndarray, notes: Notes
+    ) -> None:
+        """Among sparse cells Pearson's estimate usually falls below the truth, by chance alone."""
+        few, size = model.total((variance < 5) & (cells.trials > 0)), model.total(cells.trials > 0)
+        # Cochran's rule: more than a fifth of the cells expect fewer than five.
+        sparse = few > 0.2 * size if self.dispersion == "by" else few.sum() > 0.2 * size.sum()
+        if (raised := sparse & (self.by_stratum < 1)).any():
+            notes.remarks.append(
+                f"The estimated dispersion, {_span(self.by_stratum[raised])}, is raised to 1: "
+                "cells this sparse give low estimates by chance, and intervals that are too narrow."
+            )
+            self.by_stratum[raised] = 1
 
     def _describe(
         self, squares: np.ndarray, freedom: np.ndarray, strata: Strata, notes: Notes
