@@ -17,7 +17,7 @@ if __name__ == "__main__":
             capture_output=True,
         )
         sources = [next(folder.glob(pattern)).as_uri() for pattern in ("*.whl", "*.tar.gz")]
-        for number, source in enumerate([*sources, f"git+{ROOT.as_uri()}"]):
+        for number, source in enumerate([*sources, f"git+file://localhost{ROOT.as_posix()}"]):
             venv.create(folder / str(number), with_pip=True)
             python = folder / str(number) / "bin" / "python"
             install = [
