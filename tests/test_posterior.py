@@ -77,6 +77,8 @@ def test_covariates_levels_and_strata_together_match_jags(
     estimator, link, sampler, tolerance, monkeypatch
 ):
     if sampler == "chains":  # the fallback, which these data do not need
+        # A long run, so that a bias would show above the chains' own noise.
+        monkeypatch.setattr("vekit.inference._importance._MOST_SWEEPS", 2048)
         monkeypatch.setattr(
             RegressionSolver,
             "solve",

@@ -104,8 +104,8 @@ def check_wald(
     if shaky.any() and intake.roles.time is None:
         notes.warn(
             "True cases are too few beside the false "
-            f"positives{intake.strata.where(listed.stratum[shaky])} for a Wald interval, which can "
-            "then cover as little as 80%. Use method='profile'."
+            f"positives{intake.strata.where(listed.stratum[shaky])} for a Wald interval, which "
+            "then covers too little. Use method='profile'."
         )
 
 

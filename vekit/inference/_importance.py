@@ -31,6 +31,7 @@ _HALF = np.array([0.6, 1.2, 1.8, 2.5, 3.3, 4.5, 6.5, 10, 16, 30, 80])
 _KNOTS = np.concatenate([-_HALF[::-1], [0], _HALF])
 _BUDGET = 1e8  # evaluations of a cell's likelihood in one round: a few seconds
 _LEAST_EFFICIENCY = 0.04
+_MOST_SWEEPS = 512
 
 
 class RegressionSolver:
@@ -86,7 +87,7 @@ class RegressionSolver:
     def _run_chains(self, start: np.ndarray, rng: np.random.Generator) -> SampledPosterior:
         budget = min(0.1 * _BUDGET / self._work, self._room) / CHAINS
         scores, coef = Chains(self._strata, self._observe, start, rng).run(
-            power_of_two(budget, 128, 512)
+            power_of_two(budget, 128, _MOST_SWEEPS)
         )
         parts = np.array_split(special.ndtr(scores), len(scores) // 128)
         reports = [self._observe(part).report for part in parts]
