@@ -159,7 +159,7 @@ class ContactVIPE(BinomialVE):
         result, self._coef = self._estimate(problem, model, targets[known], uncertainty)
         if self.test is not None:
             zeros = np.zeros(len(model.events))
-            crude = self._point_estimates(problem, replace(model, floor=zeros, span=zeros + 1))
+            crude = np.exp(log_ratio(fit_model(replace(model, floor=zeros, span=zeros + 1)).coef))
             self._uncorrected = np.where(known, crude / uncertainty.prevalence(0.5), np.nan)
             notes.remarks.append("The test applies to the outcome only, not to the contacts.")
         # The profile knows best whether a probability is on its edge.
@@ -208,9 +208,6 @@ class ContactVIPE(BinomialVE):
             return likelihood(listed.stratum), fit.coef
         notes.lead(Method="wls: weighted least squares, percentile bootstrap interval")
         return least_squares(problem, model, fit, listed.stratum, uncertainty, likelihood, strata)
-
-    def _point_estimates(self, problem: Problem, model: Model) -> np.ndarray:
-        return np.exp(log_ratio(fit_model(model).coef))
 
     def _targets(self, rows: Rows) -> tuple[Targets, np.ndarray]:
         known = np.einsum("bii->bi", self._null)[:, :2].max(axis=1) < 1e-9

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
@@ -160,7 +161,7 @@ class SmoothRegression(RegressionVE):
         asked = Targets(stratum, level, contrast), self._estimable(contrast, stratum)
         lines["ve"] = 1 - self._ask(self._result.ratio, *asked)
         lines[["lower", "upper"]] = self._limits(*asked, 0.05, "equal-tailed")
-        points = type(lines)(self._raw)
+        points = pd.DataFrame(self._raw)
         if curve.dated:
             lines["time"], points["time"] = dates(times), dates(self._raw["time"])
         panels = labels(intake.strata.index[:_MOST_PANELS]) if intake.strata.columns else [""]
