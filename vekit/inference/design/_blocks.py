@@ -14,6 +14,8 @@ from vekit._codes import combine, first_rows, renumber
 
 # Indicators this wide are stored sparsely. Narrower ones are quicker as plain arrays.
 WIDE = 20
+# A table of fewer numbers is quicker dense, because of what each sparse call costs.
+SMALL_TABLE = 1 << 14
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,11 @@ class Block:
         if size == self.size:
             return self
         return Block(self.values[self.index[first_rows(index, size)]], index)
+
+    def filled(self) -> "Block":
+        """With dense values, if they are a small table."""
+        small = self.is_sparse and self.size * self.width <= SMALL_TABLE
+        return Block(self.values.toarray(), self.index) if small else self
 
     def dense(self) -> np.ndarray:
         if not self.is_sparse:

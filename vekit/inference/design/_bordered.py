@@ -189,7 +189,7 @@ class Eliminated:
 
 def _held_solve(matrix: np.ndarray, vector: np.ndarray, held: np.ndarray | None) -> np.ndarray:
     if held is None:
-        return times(inverse(matrix), vector)
+        return _solve(matrix, vector)
     # Substituting for the constraint's largest coordinate stays accurate where the matrix is
     # nearly singular along the constraint, as Lagrange's formula does not.
     rows, pivot = np.arange(len(held)), np.abs(held).argmax(axis=1)
@@ -197,7 +197,7 @@ def _held_solve(matrix: np.ndarray, vector: np.ndarray, held: np.ndarray | None)
     free[rows, pivot] -= held / held[rows, pivot, None]
     reduced = free.swapaxes(1, 2) @ matrix @ free
     reduced[rows, pivot, pivot] = 1
-    return times(free, times(inverse(reduced), (vector[:, None, :] @ free)[:, 0]))
+    return times(free, _solve(reduced, (vector[:, None, :] @ free)[:, 0]))
 
 
 def _outer(rows: np.ndarray) -> np.ndarray:
@@ -212,8 +212,16 @@ def inverse(matrix: np.ndarray) -> np.ndarray:
     return np.linalg.inv(scaled) / (size * size.swapaxes(1, 2))
 
 
+def _solve(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
+    """That inverse times the vector, for a third of the work."""
+    size, scaled = _unit_diagonal(matrix)
+    if _cholesky(scaled) is None:
+        return times(_outer(_spectral_root(scaled) / size), vector)
+    return (np.linalg.solve(scaled, vector[..., None] / size) / size)[..., 0]
+
+
 def inverse_root(matrix: np.ndarray) -> np.ndarray:
-    """R such that R R' is that inverse."""
+    """R such that R R' is the `inverse`."""
     size, scaled = _unit_diagonal(matrix)
     lower = _cholesky(scaled)
     return (_spectral_root(scaled) if lower is None else np.linalg.inv(lower).swapaxes(1, 2)) / size

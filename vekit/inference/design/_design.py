@@ -165,7 +165,7 @@ class Design:
 
 
 def _standardised(block: Block, centre: np.ndarray, scale: np.ndarray) -> Iterator[Block]:
-    if not block.is_sparse:
+    if not (block := block.filled()).is_sparse:
         yield Block((block.values - centre) / scale, block.index)
         return
     yield Block(sparse.csr_array(block.values @ sparse.diags_array(1 / scale)), block.index)

@@ -16,15 +16,15 @@ import numpy as np
 from scipy import sparse
 
 from vekit._codes import combine, first_rows, totals
-from vekit.inference.design._blocks import WIDE, Block
+from vekit.inference.design._blocks import SMALL_TABLE, WIDE, Block
 
 # Blocks are merged while their distinct values stay this many times fewer than the cells. Each
 # merger saves passes over the cells, at the price of a longer table.
 _CELLS_PER_MERGED_VALUE = 16
-# A table of fewer numbers is quicker dense, because of what each sparse call costs.
-_SMALL_TABLE = 1 << 14
 # Narrow blocks that are no more numbers than this when written out become one, to save calls.
 _FEW_NUMBERS = 1 << 18
+# Merged blocks with a value for this share of the cells get one for each, and need no index.
+_NEARLY_ALL = 0.8
 # The products of each two columns are kept, for several problems to share, up to this many.
 _FEW_PRODUCTS = 1 << 20
 
@@ -55,13 +55,22 @@ class _Part:
         small = isinstance(self.values, np.ndarray) and self.values.size <= _FEW_NUMBERS
         return self.values.T.copy() if small else self.values.T
 
+    @property
+    def is_written(self) -> bool:
+        """Whether each cell has its own row, in order."""
+        return self.bounds is not None and self.size == len(self.index)
+
     def at_cells(self, amounts: np.ndarray) -> np.ndarray:
+        if self.is_written:
+            return amounts
         if self.bounds is None:
             return amounts.take(self.index, axis=1, mode="clip")  # the mode spares a check
         return np.repeat(amounts, np.diff(self.bounds), axis=1)
 
     def totals(self, weights: np.ndarray) -> np.ndarray:
         """Each problem's weight at each value."""
+        if self.is_written:
+            return weights
         if self.bounds is None:
             return np.array([totals(self.index, self.size, each) for each in weights])
         return np.add.reduceat(weights, self.bounds[:-1], axis=1)
@@ -112,7 +121,7 @@ class Indexed:
         return self
 
     def times(self, coef: np.ndarray) -> np.ndarray:
-        found = (part.at_cells((part.values @ coef[:, part.columns].T).T) for part in self.parts)
+        found = (part.at_cells(coef[:, part.columns] @ part.transposed) for part in self.parts)
         result = next(found)
         for each in found:
             result += each
@@ -121,7 +130,7 @@ class Indexed:
     def transposed_times(self, values: np.ndarray) -> np.ndarray:
         result = np.zeros((len(values), self.width))
         for part in self.parts:
-            result[:, part.columns] += (part.transposed @ part.totals(values).T).T
+            result[:, part.columns] += part.totals(values) @ part.values
         return result
 
     def gram(self, codes: np.ndarray, size: int, weights: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -153,7 +162,7 @@ class Indexed:
         # SciPy checks every index of a new array, which takes longer than a small product.
         pairs = copy.copy(self._patterns[key])
         pairs.data = margins.weights.ravel()
-        if first.size * second.size > max(cells, _SMALL_TABLE):
+        if first.size * second.size > max(cells, SMALL_TABLE):
             return pairs
         table = pairs.toarray().reshape(problems, first.size, second.size)
         margins[first], margins[second] = table.sum(axis=2), table.sum(axis=1)
@@ -199,9 +208,7 @@ def _parts(blocks: list[Placed]) -> list[_Part]:
     most = np.inf if few else most_runs
     changes, running, groups = np.zeros(cells - 1, bool), list[Placed](), list[list[Placed]]()
     for block, columns in sorted(blocks, key=lambda placed: placed[0].size):
-        if block.size * block.width <= _SMALL_TABLE:
-            block = Block(_dense(block.values), block.index)
-        placed = block, columns
+        placed = (block := block.filled()), columns
         more, written = changes | (block.index[1:] != block.index[:-1]), few and block.width < WIDE
         if np.count_nonzero(more) < most_runs and _joins(running, placed) and not written:
             changes = more
@@ -233,6 +240,9 @@ def _scattered(group: list[Placed]) -> _Part:
     if not others:
         return _Part(block.values, block.index.astype(np.intp), columns)
     index, size = combine([(each.index, each.size) for each, _ in group], len(block.index))
+    if size > _NEARLY_ALL * len(index):
+        every = np.arange(len(index) + 1)
+        return _merged(group, every[:-1], every[:-1], every)
     return _merged(group, first_rows(index, size), index.astype(np.intp))
 
 

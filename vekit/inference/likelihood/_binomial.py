@@ -155,10 +155,12 @@ class Batch:
         if self.concave:
             return self.events * q - self.others * p, (self.events + self.others) * p * q
         mean, rest = self.observed(p, q)
-        slope, bend = self.link.derivatives(p, q)
-        up, down = self.span * slope / mean, self.span * slope / rest
-        score = self.events * up - self.others * down
-        return score, self.events * up**2 + self.others * down**2 - score * bend / slope
+        slope, growth = self.link.derivatives(p, q)
+        slope = self.span * slope
+        up, down = slope / mean, slope / rest
+        gained, lost = self.events * up, self.others * down
+        score = gained - lost
+        return score, gained * up + lost * down - score * growth
 
     def expected_information(self, p: np.ndarray, q: np.ndarray) -> np.ndarray:
         if self.concave:
@@ -177,8 +179,8 @@ class Batch:
         if self.concave:
             return score, weight, weight * (q - p)
         (mean, rest), weight = self.observed(p, q), self.expected_information(p, q)
-        slope, bend = self.link.derivatives(p, q)
-        growth = 2 * bend / slope - (rest - mean) * self.span * slope / (mean * rest)
+        slope, growth = self.link.derivatives(p, q)
+        growth = 2 * growth - (rest - mean) * self.span * slope / (mean * rest)
         return score, weight, weight * growth
 
     def saturated(self) -> np.ndarray:

@@ -34,12 +34,9 @@ class Link:
         larger, below = np.log(np.maximum(p, q)), np.minimum(eta, 0)
         return larger + below, larger + (below - eta)
 
-    def derivatives(self, p: np.ndarray, q: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The first two derivatives of the risk `p`, whose complement is `q`."""
-        if self.bounded:
-            return p, p
-        slope = p * q
-        return slope, slope * (q - p)
+    def derivatives(self, p: np.ndarray, q: np.ndarray) -> tuple[np.ndarray, np.ndarray | float]:
+        """The derivative of the risk `p`, whose complement is `q`, and its own rate of growth."""
+        return (p, 1.0) if self.bounded else (p * q, q - p)
 
 
 LOGIT = Link(bounded=False)
