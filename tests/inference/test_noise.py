@@ -76,6 +76,19 @@ def test_bands_cover_where_independent_ones_do_not():
     assert independent.warned == 1
 
 
+def test_times_at_which_the_curve_says_nothing_are_named():
+    X, y = noisy(np.arange(60), 2000)
+    y[:, 0] = (y[:, 0] * np.exp(np.sin(X["week"] / 5))).round()
+    early = X["week"] < 15  # before the rollout, so that no case was vaccinated
+    X.loc[early, "coverage"], y[early, 0] = 1e-6, 0
+    with warns("almost nothing of VE at 'week' 0, 1, 2"):
+        first = ar1(smooth=CURVE).fit(X, y).estimates_.iloc[0]
+    assert first["lower"] < -1 < 0.8 < first["upper"]
+    with quietly():
+        assert "almost nothing" in str(ScreeningMethodVE(smooth=CURVE).fit(X, y).summary())
+    assert "almost nothing" not in str(ar1(smooth=CURVE).fit(X[~early], y[~early]).summary())
+
+
 def test_sparse_weeks_and_people_give_the_answer_of_counts():
     X, y = noisy(np.arange(70), np.tile([0, 1, 2, 0, 9], 14))
     model = ar1(smooth=CURVE)

@@ -9,6 +9,7 @@ from scipy import special
 from vekit._findings import Caution, Detail, Fact, Finding, Remark
 from vekit._messages import first_few
 from vekit.inference.likelihood._dispersion import pearson_residuals, sum_residuals
+from vekit.inference.likelihood._model import row_products
 from vekit.inference.posterior._nodes import Mixture
 from vekit.methods._maximum import Maximum
 from vekit.methods._regression import RegressionInference
@@ -25,6 +26,8 @@ _CORRELATED = 2  # standard errors
 _AMPLE = 5
 _FEWEST_STEPS = 10  # from which to judge the residuals' usual step
 _FALSE_ALARMS = 0.01  # the chance that a study without a jump is told of one
+_UNINFORMED = (0.2, 2.0)  # a band that holds both of these ratios says nothing of VE
+_WIDE = 0.2  # a variance of the log ratio that is too small for that; a normal's needs 0.35
 
 
 def check_curves(inference: RegressionInference) -> tuple[pd.DataFrame | None, list[Finding]]:
@@ -35,6 +38,7 @@ def check_curves(inference: RegressionInference) -> tuple[pd.DataFrame | None, l
     columns, findings = dict[str, np.ndarray](), list[Finding]()
     if curve is not None:
         columns, findings = _diagnose(maximum, curve, independent=inference.noise is None)
+        findings += _check_uninformed(inference, curve)
     columns["converged"] = maximum.fit.converged
     if isinstance(inference.result, Mixture):
         columns["converged"] = maximum.fit.converged & inference.result.converged
@@ -54,9 +58,7 @@ def _diagnose(
     patterned = independent & (correlation * np.sqrt(times) > _CORRELATED)
     by_column = maximum.smoothed.edf[:, maximum.model.columns.curve_columns]
     edf, cramped = curve_sizes(curve, by_column, patterned)
-    misfit = sum_residuals(
-        maximum.likelihood, fit, maximum.smoothed.edf.sum(axis=1), study.cells.copies
-    )
+    misfit = sum_residuals(maximum.likelihood, fit, maximum.rank, study.cells.copies)
     columns = {
         "edf": edf,
         "k_too_small": cramped,
@@ -69,6 +71,25 @@ def _diagnose(
         *_check_residuals(patterned, abrupt & independent, study.strata),
     ]
     return columns, findings
+
+
+def _check_uninformed(inference: RegressionInference, curve: Curve) -> Iterator[Finding]:
+    """Lasting noise takes over the bends that would guide a curve through such times."""
+    targets, study = inference.targets, inference.model.study
+    if inference.band_covariance is None:
+        return
+    # Exact limits are slow, so only the bands that may be wide enough are looked at.
+    variance = row_products(targets.contrast, targets.stratum, inference.band_covariance)
+    at = np.flatnonzero(targets.estimable & (variance > _WIDE))
+    low, high = inference.result.interval(targets[at], 0.05).T
+    if len(at := at[(low < _UNINFORMED[0]) & (high > _UNINFORMED[1])]):
+        times = study.reported.table.take(at)[curve.column].drop_duplicates().astype(str)
+        yield (Remark if inference.noise is None else Caution)(
+            f"The data say almost nothing of VE at {curve.column!r} "
+            f"{first_few(times, quote=False)}{study.strata.where(targets.stratum[at])}. The curve "
+            "only continues its trend there, and can be far off. Report its band, or leave those "
+            "times out."
+        )
 
 
 def curve_sizes(
