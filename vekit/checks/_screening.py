@@ -19,6 +19,7 @@ from vekit.inference.sets._likelihood import LEAST_TRUE
 from vekit.methods._maximum import Maximum
 from vekit.methods._regression import RegressionInference
 from vekit.model._dispersion import Squares
+from vekit.model._positivity import all_false
 from vekit.model._regression import Regression
 from vekit.study._roles import Roles
 from vekit.study._sample import Sample
@@ -108,10 +109,7 @@ def check_lasting_noise(maximum: Maximum | None, time: Hashable | None) -> Itera
 def check_true_cases(model: Regression) -> None:
     """With the test's unknowns at their medians, where every fit begins."""
     if (model.likelihood.span <= LEAST_TRUE).all():
-        raise ValueError(
-            "Every case would be false: positivity is no higher than the median of the test's "
-            "false-positive rate. Check the specificity."
-        )
+        raise all_false(", at its prior's median")
 
 
 def check_positivity(
@@ -119,9 +117,8 @@ def check_positivity(
 ) -> Iterator[Finding]:
     """Along the `time` of each stratum, where the positivity is the column with this `name`."""
     cells, likelihood = model.study.cells, model.likelihood
-    if time not in X.columns or name not in cells.table.columns or not likelihood.floor.any():
-        return
-    if is_number(name):
+    is_series = not is_number(name) and name in cells.table.columns and time in X.columns
+    if not (is_series and likelihood.floor.any()):
         return
     try:
         times = as_time(plain(X[time].iloc[cells.table.rows]), time)

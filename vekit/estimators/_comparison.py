@@ -14,9 +14,10 @@ from vekit.methods._regression import infer
 from vekit.model._observation import TestResult
 from vekit.model._regression import regression
 from vekit.model._variance import Variance, reported_dispersion
-from vekit.model.terms._curve import curve_screen, learn_curve
+from vekit.model.terms._curve import learn_curve
 from vekit.model.terms._spline import Spline, checked_spline
 from vekit.model.terms._terms import Groups, Terms
+from vekit.model.terms._times import curve_screen
 from vekit.results._description import Wording
 from vekit.results._fitted import Fitted, conclude
 from vekit.results.pictures._curves import curve_picture
@@ -83,7 +84,7 @@ class ComparisonVE(BaseVE):
             time=spline.column if spline else None,
             cluster=self.cluster,
         )
-        study = read_study(sample, roles, self.test, curve_screen(spline))
+        study = read_study(sample, roles, self.test, curve_screen(roles.time))
         prior = RiskPrior(self.prior, self._default_prior)
         method = choose_method(self.method, study, variance, prior, spline)
 

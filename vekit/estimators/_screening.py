@@ -28,9 +28,10 @@ from vekit.model._coverage import VaccinatedCase
 from vekit.model._noise import ROW_ORDER, in_row_order, time_column
 from vekit.model._regression import regression
 from vekit.model._variance import Variance, reported_dispersion
-from vekit.model.terms._curve import curve_screen, learn_curve
+from vekit.model.terms._curve import learn_curve
 from vekit.model.terms._spline import Spline, checked_spline
 from vekit.model.terms._terms import Intercept, Terms
+from vekit.model.terms._times import curve_screen
 from vekit.results._description import Wording
 from vekit.results._fitted import Fitted, conclude
 from vekit.results.pictures._curves import curve_picture
@@ -142,7 +143,7 @@ class ScreeningMethodVE(RegressionVE):
         if lasting and time is None:
             (sample, about_time), time = in_row_order(sample), ROW_ORDER
         roles = replace(roles, noise=time if lasting else None)
-        study = read_study(sample, roles, self.test, curve_screen(spline, observer.screen))
+        study = read_study(sample, roles, self.test, curve_screen(roles.time, observer.screen))
 
         model = regression(study, Terms(Intercept(), learn_curve(spline, study)), LOGIT, observer)
         check_true_cases(model)

@@ -8,8 +8,14 @@ import numpy as np
 from vekit.inference._result import Targets, rescaled
 from vekit.inference.likelihood._fit import fit_model
 from vekit.inference.likelihood._intervals import LikelihoodResult
-from vekit.inference.likelihood._profile import BinomialMaximum
+from vekit.inference.likelihood._profile import BinomialMaximum, Maximised
 from vekit.methods._maximum import Maximum
+from vekit.model._variance import Variation
+
+
+def robust_wald(maximum: Maximised, variation: Variation, targets: Targets) -> LikelihoodResult:
+    covariance, student = variation.covariance(targets), variation.student(targets)
+    return LikelihoodResult(maximum, targets, covariance, False, student)
 
 
 @dataclass(frozen=True)
@@ -24,16 +30,9 @@ class Discounted:
 
     @classmethod
     def of(cls, observed: Maximum, effects: np.ndarray) -> Self:
-        cells, model, variation = (
-            observed.model.study.cells,
-            observed.likelihood,
-            observed.variation,
-        )
+        cells, model = observed.model.study.cells, observed.likelihood
         targets, divisor = observed.model.targets.answerable, effects[cells.stratum, cells.level]
-        covariance, student = variation.covariance(targets), variation.student(targets)
-        robust = LikelihoodResult(
-            BinomialMaximum(model, observed.fit), targets, covariance, False, student
-        )
+        robust = robust_wald(BinomialMaximum(model, observed.fit), observed.variation, targets)
         penalty = model.penalty.divided(effects[:, 1:].mean(axis=1))
         model = replace(
             model, events=model.events / divisor, others=model.others / divisor, penalty=penalty

@@ -22,22 +22,17 @@ ENDLESS = 1e6
 
 @dataclass(frozen=True)
 class Maximum:
-    """`likelihood` has any smoothing penalty. A curve with no finite trend is flat in `model`."""
+    """`likelihood` has any smoothing penalty. A curve with no finite trend is flat in `model`.
+
+    `rank` is each stratum's effective number of coefficients.
+    """
 
     model: Regression
     likelihood: Model
     fit: Fit
+    rank: np.ndarray
     variation: Variation[BinomialClusters]
     smoothed: Smoothed | None = None
-
-    @property
-    def rank(self) -> np.ndarray:
-        return _rank(self.model, self.smoothed)
-
-
-def _rank(model: Regression, smoothed: Smoothed | None) -> np.ndarray:
-    """Each stratum's effective number of coefficients."""
-    return model.aliasing.rank if smoothed is None else smoothed.edf.sum(axis=1)
 
 
 def find_maximum(model: Regression, variance: Variance) -> Maximum:
@@ -47,9 +42,9 @@ def find_maximum(model: Regression, variance: Variance) -> Maximum:
     if curved and (curve := without_endless_trends(model.columns, fit.variances)) is not None:
         terms = replace(model.columns.terms, curve=curve)
         return find_maximum(model.with_terms(terms), variance)
-    rank = _rank(model, smoothed)
+    rank = model.aliasing.rank if smoothed is None else smoothed.edf.sum(axis=1)
     variation = estimate_variation(variance, model.study, likelihood, fit, rank, fletcher=curved)
-    return Maximum(model, likelihood, fit, variation, smoothed)
+    return Maximum(model, likelihood, fit, rank, variation, smoothed)
 
 
 def without_endless_trends(columns: Columns, variances: np.ndarray) -> Curve | None:

@@ -50,9 +50,10 @@ def _under_noise(maximum: Maximum, posterior: NoiseMixture, gap: float) -> Maxim
     if smoothed is not None and _is_averaged(maximum.model):
         used = (smoothed.edf > 1e-9) | (posterior.shrinkage > 0)
         smoothed = replace(smoothed, edf=used * (1 - posterior.shrinkage))
+        maximum = replace(maximum, smoothed=smoothed, rank=smoothed.edf.sum(axis=1))
     fit = replace(maximum.fit, converged=posterior.converged)
     variation: Variation = Variation.fixed(Variance(), fit.covariance, None, remarks)
-    return replace(maximum, fit=fit, variation=variation, smoothed=smoothed)
+    return replace(maximum, fit=fit, variation=variation)
 
 
 def _is_averaged(model: Regression) -> bool:

@@ -20,7 +20,7 @@ from vekit.inference.likelihood._links import LOGIT
 from vekit.inference.posterior._nodes import Observation
 from vekit.inference.sets._likelihood import LEAST_TRUE, true_share
 from vekit.model._observation import TestResult, average_accuracy
-from vekit.model._positivity import NEEDS_POSITIVITY, positivity_evidence
+from vekit.model._positivity import NEEDS_POSITIVITY, TOO_LOW, all_false, positivity_evidence
 from vekit.study._arguments import column_name, column_names
 from vekit.study._rows import Cells
 from vekit.tables._columns import counts, located, proportions
@@ -113,14 +113,13 @@ class VaccinatedCase(TestResult):
         if not hopeless.any():
             return cells, []
         positivity = pd.Series(self._positive_share(frame).round(5), frame.index)
-        words = "positivity is no higher than the test's false-positive rate "
-        words += f"({located(positivity, hopeless)})"
+        where = f" ({located(positivity, hopeless)})"
         if hopeless.all():
-            raise ValueError(f"Every case would be false: {words}. Check the specificity.")
+            raise all_false(where)
         advice = "All their cases would be false; check the specificity."
         people = cells.trials[hopeless].sum()
         return cells.take(~hopeless), [
-            Dropped(hopeless.sum(), f"where {words}", advice, "cell", people)
+            Dropped(hopeless.sum(), f"where {TOO_LOW}{where}", advice, "cell", people)
         ]
 
     def _covered(self, columns: Any) -> np.ndarray:

@@ -12,6 +12,11 @@ NEEDS_POSITIVITY = (
     "of tests that were positive. Pass it as positivity=, a number or a column, or use a "
     "specificity of 1."
 )
+TOO_LOW = "positivity is no higher than the test's false-positive rate"
+
+
+def all_false(where: str = "") -> ValueError:
+    return ValueError(f"Every case would be false: {TOO_LOW}{where}. Check the specificity.")
 
 
 def positivity_evidence(false: np.ndarray, positivity: np.ndarray, cases: np.ndarray) -> Any:

@@ -20,6 +20,7 @@ from vekit.inference.sets._likelihood import LEAST_TRUE
 from vekit.methods._inference import Inference
 from vekit.methods._maximum import ENDLESS
 from vekit.methods.sets._maximum import SetFit
+from vekit.model._positivity import TOO_LOW, all_false
 from vekit.model.sets._model import SetModel
 
 _MANY_HOPELESS = 0.05  # of the cases; a quiet week's positivity is that low by chance
@@ -125,13 +126,12 @@ def _check_false_cases(fit: SetFit) -> Iterator[Finding]:
     if not len(cases):
         return
     yield Fact("True cases", f"about {cases @ true / cases.sum():.0%} of the positives")
-    words = "positivity is no higher than the test's false-positive rate"
     if (hopeless := true <= LEAST_TRUE).all() and not fit.model.unknowns.size:
-        raise ValueError(f"Every case would be false: {words}. Check the specificity.")
+        raise all_false()
     if hopeless.any() and not fit.model.unknowns.size:
         yield (Caution if cases @ hopeless > _MANY_HOPELESS * cases.sum() else Remark)(
-            f"For {count(cases[hopeless].sum())} of the {count(cases.sum())} cases, {words}. They "
-            "are taken as false, and say nothing about VE. Check the specificity."
+            f"For {count(cases[hopeless].sum())} of the {count(cases.sum())} cases, {TOO_LOW}. "
+            "They are taken as false, and say nothing about VE. Check the specificity."
         )
 
 

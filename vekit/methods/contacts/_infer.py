@@ -94,9 +94,9 @@ def _available(method: str, law: Law) -> tuple[str, list[Finding]]:
 def _maximum(model: Regression, law: Law, variance: Variance) -> Maximum:
     if not isinstance(law, Scaled):
         return find_maximum(model, variance)
-    tangent, fit = law.fit(model.likelihood)
-    variation = estimate_variation(variance, model.study, tangent, fit, model.aliasing.rank, False)
-    return Maximum(model, tangent, fit, variation)
+    (tangent, fit), rank = law.fit(model.likelihood), model.aliasing.rank
+    variation = estimate_variation(variance, model.study, tangent, fit, rank, False)
+    return Maximum(model, tangent, fit, rank, variation)
 
 
 def _uncorrected(model: Regression, law: Law, method: str, unknown: Uncertainty) -> np.ndarray:

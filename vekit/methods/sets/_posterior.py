@@ -16,7 +16,7 @@ from vekit.inference.sets._maximum import SetMaximum
 from vekit.inference.sets._posterior import SetConditional
 from vekit.methods._choice import COVARIATE_SD, TREND_SD, Method, posterior_facts
 from vekit.methods._coefficients import Functions, Wald, laplace_components, mixture_table
-from vekit.methods._discounted import Discounted
+from vekit.methods._discounted import Discounted, robust_wald
 from vekit.methods._evidence import SLACK, Roots, Traced, Unknowns
 from vekit.methods._inference import Inference
 from vekit.methods.sets._maximum import SetFit, discounted
@@ -97,12 +97,10 @@ def posterior_inference(
 
 
 def _discounted(fit: SetFit, inflation: np.ndarray) -> Discounted:
-    maximum, variation, targets = fit.maximum, fit.variation, fit.model.targets.answerable
-    covariance, student = variation.covariance(targets), variation.student(targets)
-    return Discounted(
-        LikelihoodResult(maximum, targets, covariance, False, student),
-        LikelihoodResult(maximum, targets, maximum.covariance * inflation[:, None, None], False),
-    )
+    maximum, targets = fit.maximum, fit.model.targets.answerable
+    divided = maximum.covariance * inflation[:, None, None]
+    robust = robust_wald(maximum, fit.variation, targets)
+    return Discounted(robust, LikelihoodResult(maximum, targets, divided, False))
 
 
 def _strata(

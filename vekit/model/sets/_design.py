@@ -12,14 +12,14 @@ from vekit.accuracy._priors import is_number
 from vekit.inference.sets._likelihood import Pools
 from vekit.inference.sets._members import Grouping, Members
 from vekit.inference.sets._ties import Approximate, Ties
-from vekit.model.terms._times import WithoutFarTimes
-from vekit.study._coding import Screen, every_cell
+from vekit.model.terms._times import curve_screen
+from vekit.study._coding import Screen
 from vekit.study._roles import Named, Roles
 from vekit.study._rows import Cells
 from vekit.study._sample import Sample
 from vekit.study._study import Study, read_study
 from vekit.study.sets._positivity import Positivity
-from vekit.study.sets._rows import COUNT, POSITIVITY
+from vekit.study.sets._rows import POSITIVITY
 from vekit.tables._time import days
 
 _LOPSIDED = 0.25  # the share kept of those with no event, over that of the cases
@@ -70,14 +70,27 @@ class SetDesign(ABC):
     def read(self, sample: Sample, roles: Roles, test: AccuracyModel | None) -> Study:
         sample, about_rows = self.prepare(sample)
         study = read_study(sample, roles, test, self.screen).after(about_rows)
-        if COUNT not in sample.added:  # a group with events has its own time at risk
-            _check_kept(sample, study)
+        self.check_kept(sample, study)
         return study
+
+    def check_kept(self, sample: Sample, study: Study) -> None:
+        """A column that only the cases have would leave them with nobody but each other."""
+        if not (dropped := [each.text for each in study.findings if isinstance(each, Dropped)]):
+            return
+        if (given := sample.groups()) is None:
+            given = np.array([events := sample.events(), 1 - events])
+        cases, others = np.nansum(given, axis=1)
+        if study.cells.others.sum() * cases < _LOPSIDED * study.cells.events.sum() * others:
+            raise ValueError(
+                f"Most rows without an event were dropped ({'; '.join(dropped)}), so the cases "
+                "have too few to be compared with. A column that the test or the covariates read "
+                "is needed for everyone: fill in a typical value."
+            )
 
     @property
     def screen(self) -> Screen:
         """What leaves out the times that lie far from the rest of a curve's."""
-        return every_cell if self.since is None else WithoutFarTimes(self.since, every_cell)
+        return curve_screen(self.since)
 
     @abstractmethod
     def arrange(self, cells: Cells) -> Arrangement: ...
@@ -124,18 +137,3 @@ class SetDesign(ABC):
         cases, tests = (np.bincount(group[at], each, size) for each in (amounts[at], tests))
         # Equal values must stay equal, since they are pooled by value.
         return (cases / np.maximum(tests, 1e-300)).round(12)
-
-
-def _check_kept(sample: Sample, study: Study) -> None:
-    """A column that only the cases have would leave them with nobody but each other."""
-    if not (dropped := [each.text for each in study.findings if isinstance(each, Dropped)]):
-        return
-    if (given := sample.groups()) is None:
-        given = np.array([events := sample.events(), 1 - events])
-    cases, others = np.nansum(given, axis=1)
-    if study.cells.others.sum() * cases < _LOPSIDED * study.cells.events.sum() * others:
-        raise ValueError(
-            f"Most rows without an event were dropped ({'; '.join(dropped)}), so the cases have "
-            "too few to be compared with. A column that the test or the covariates read is needed "
-            "for everyone: fill in a typical value."
-        )

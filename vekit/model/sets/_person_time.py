@@ -18,6 +18,7 @@ from vekit.model.sets._design import Arrangement, SetDesign
 from vekit.study._roles import Named
 from vekit.study._rows import Cells
 from vekit.study._sample import Sample
+from vekit.study._study import Study
 from vekit.study.sets._groups import read_groups
 from vekit.study.sets._rows import COUNT, PERSON_TIME, POSITIVITY
 from vekit.tables._groups import group_rows
@@ -42,6 +43,9 @@ class PersonTime(SetDesign):
         amounts = np.array([sample.added[COUNT], sample.added[PERSON_TIME]])
         findings += map(Caution, pooled_totals(sample.X, amounts, self.by, [self.exposure]))
         return self.positivity.added_to(sample, every_row=True), findings
+
+    def check_kept(self, sample: Sample, study: Study) -> None:
+        """Any rows will do, since a group with events has its own time at risk."""
 
     def amounts(self, cells: Cells) -> tuple[np.ndarray, np.ndarray]:
         count, time = (cells.trials * cells.table.array(name) for name in (COUNT, PERSON_TIME))

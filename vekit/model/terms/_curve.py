@@ -12,8 +12,7 @@ from vekit._messages import first_few
 from vekit.inference.design._blocks import Block, indicators, interaction
 from vekit.inference.smoothing._bases import Basis
 from vekit.model.terms._spline import Spline
-from vekit.model.terms._times import WithoutFarTimes, along_curves, bulk
-from vekit.study._coding import Screen, every_cell
+from vekit.model.terms._times import along_curves, bulk
 from vekit.study._rows import Rows
 from vekit.study._study import Study
 from vekit.tables._time import days
@@ -111,10 +110,6 @@ class Curve:
                 f"{first_few(values, quote=False)}. The curve is extrapolated there, and may be "
                 "far from the truth."
             )
-
-
-def curve_screen(spline: Spline | None, screen: Screen = every_cell) -> Screen:
-    return screen if spline is None else WithoutFarTimes(spline.column, screen)
 
 
 def learn_curve(spline: Spline | None, study: Study) -> Curve | None:

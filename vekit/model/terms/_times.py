@@ -8,7 +8,7 @@ import numpy as np
 from vekit._codes import add_up
 from vekit._findings import Dropped, Finding
 from vekit._messages import first_few
-from vekit.study._coding import Screen
+from vekit.study._coding import Screen, every_cell
 from vekit.study._rows import Cells, Rows
 from vekit.tables._time import days
 
@@ -82,3 +82,8 @@ class WithoutFarTimes:
                 low, high = bulk(np.sort(times[at]))
                 far[at] = np.abs(times[at] - (low + high) / 2) > (_FAR + 0.5) * (high - low)
         return far[place]
+
+
+def curve_screen(column: Hashable | None, before: Screen = every_cell) -> Screen:
+    """For the `column` of a curve, if there is one."""
+    return before if column is None else WithoutFarTimes(column, before)
