@@ -254,6 +254,19 @@ def test_confounding_that_a_calibrated_learner_leaves_is_named():
         DoublyRobustVE(covariates="date", learner=DummyClassifier()).fit(*winters(3000))
 
 
+def test_errors_that_line_up_are_named_though_one_alone_is_not_clear():
+    # Each site has its expected counts, whose risks differ no more than chance would make them.
+    X = pd.MultiIndex.from_product([range(100), [0, 1]], names=["site", "vaccinated"]).to_frame(
+        False
+    )
+    high, vaccinated = X["site"] % 2 == 1, X["vaccinated"] == 1
+    negatives = np.where(high == vaccinated, 24, 6)
+    y = np.column_stack([negatives * np.where(high, 2 / 3, 1 / 3) / (1 + vaccinated), negatives])
+    with warns("miss a pattern in 'site'"):
+        model = DoublyRobustVE(covariates="C(site)", learner=DummyClassifier()).fit(X, y.round())
+    assert model.ve_ < 0.3  # within every site it is 0.5
+
+
 def test_an_interaction_that_the_formula_lacks_is_named():
     X = pd.MultiIndex.from_product([[0, 1]] * 3, names=["a", "b", "vaccinated"]).to_frame(False)
     same = X["a"] == X["b"]

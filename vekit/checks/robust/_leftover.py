@@ -21,7 +21,8 @@ from vekit.tables._coded import Column
 # Few bins see a trend, and many see waves, or codes that were taken for numbers. Pairs use two.
 _BINS = (4, 24, 1000)
 _MOST_PAIRED = 20  # each pair costs passes over the rows
-# Both errors must be this many standard errors from none, and able to move the log ratio this far.
+# Both errors, or their product, must be this many standard errors from none, and able to move the
+# log ratio this far.
 _CLEAR, _MATTERS = 3.5, 0.02
 
 _Bins = tuple[np.ndarray, int]
@@ -71,10 +72,14 @@ def _confounders(rows: Predictions, bins: dict[str, list[_Bins]]) -> list[str]:
         error = _error(codes, risks)
         return error > 0 and any(error * _error(codes, each) > _MATTERS for each in chances)
 
+    def by_itself(column: _Bins) -> bool:
+        products = (_product(column[0], risks, each, rows.people) for each in chances)
+        return confounds(column) or any(each > _MATTERS for each in products)
+
     def together(first: list[_Bins], second: list[_Bins]) -> bool:
         return confounds(first[0], second[0]) or confounds(first[:2][-1], second[:2][-1])
 
-    alone = [name for name, each in bins.items() if any(map(confounds, each))]
+    alone = [name for name, each in bins.items() if any(map(by_itself, each))]
     pairs = () if alone or len(bins) > _MOST_PAIRED else combinations(bins, 2)
     return alone + [f"{a}:{b}" for a, b in pairs if together(bins[a], bins[b])]
 
@@ -82,6 +87,22 @@ def _confounders(rows: Predictions, bins: dict[str, list[_Bins]]) -> list[str]:
 def _amounts(seen: np.ndarray, fitted: np.ndarray, people: np.ndarray) -> np.ndarray:
     residual, variance = seen - fitted, fitted * (1 - fitted)
     return people * np.array([residual, residual**2, variance, variance**2])
+
+
+def _product(codes: np.ndarray, first: np.ndarray, second: np.ndarray, people: np.ndarray) -> float:
+    """The mean product of the two models' errors in the bins, or 0 if chance could explain it.
+
+    Where the errors line up, it is clear even if one of them alone is not. If either model is
+    right, it is normal given the other's residuals.
+    """
+    own = first[0] * second[0] / people
+    own, one, one_size, other, other_size = add_up(codes, [own, *first[::2], *second[::2]])
+    weight = 1 / np.sqrt((one_size + 1) * (other_size + 1))
+    found = abs(weight @ (one * other - own))
+    variance = max(weight**2 @ (one**2 * other_size), weight**2 @ (other**2 * one_size))
+    if not variance or found <= _CLEAR * np.sqrt(variance):
+        return 0.0
+    return float(found / (weight @ (one_size * other_size)))
 
 
 def _error(codes: np.ndarray, amounts: np.ndarray) -> float:
