@@ -82,6 +82,7 @@ def test_a_bayesian_rule_that_passes_alpha_says_so():
         ({"looks": 3}, "whole numbers of cases"),
         ({"spending": lambda t: 0.025 * (1.2 - t)}, "cannot fall"),
         ({"spending": lambda t: 0.05 * t}, "passes alpha"),
+        ({"spending": lambda t: float("nan")}, "a number for every share"),
         ({"spending": "haybittle"}, "'obrien-fleming', 'pocock' or a function"),
         ({"prior": Beta(1, 1)}, "needs both"),
         ({"thresholds": 0.99}, "needs both"),

@@ -86,7 +86,8 @@ def sequential_design(
         when = first_few(design["cases"][idle])
         warn(
             f"No count of vaccinated cases can stop the trial at {when} cases, so max_vaccinated "
-            "is missing there. Look later, or allow more error by then."
+            "is missing there: none qualifies, or those that do have stopped it already. If that "
+            "is not meant, space the looks further apart, or allow more error by then."
         )
     if (size := design["size"].iloc[-1]) > alpha * _ROUNDING:
         warn(f"This rule has a size of {size:.4g}, above alpha={alpha:g}. Raise its thresholds.")
@@ -121,6 +122,8 @@ def _spent(spending: Any, shares: np.ndarray, alpha: float) -> np.ndarray:
             f"spending must take one share of the cases, and return one number: {error}"
         ) from error
     found = f"At the looks it gives {first_few((f'{value:.9g}' for value in spent), 12, False)}."
+    if np.isnan(spent).any():
+        raise ValueError(f"spending must return a number for every share up to 1. {found}")
     if not (spent[0] >= 0 and (np.diff(spent) >= 0).all()):
         raise ValueError(f"spending must be cumulative, so it cannot fall or be negative. {found}")
     if spent[-1] > alpha * _ROUNDING:
