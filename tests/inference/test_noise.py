@@ -81,9 +81,10 @@ def test_times_at_which_the_curve_says_nothing_are_named():
     y[:, 0] = (y[:, 0] * np.exp(np.sin(X["week"] / 5))).round()
     early = X["week"] < 15  # before the rollout, so that no case was vaccinated
     X.loc[early, "coverage"], y[early, 0] = 1e-6, 0
-    with warns("almost nothing of VE at 'week' 0, 1, 2"):
-        first = ar1(smooth=CURVE).fit(X, y).estimates_.iloc[0]
-    assert first["lower"] < -1 < 0.8 < first["upper"]
+    with warns("almost nothing of VE"):
+        model = ar1(smooth=CURVE).fit(X, y)
+    last = model.estimates_.query("lower < -1 and upper > 0.8").index.max()
+    assert f"at 'week' 0 to {last}. " in " ".join(str(model.summary()).split())
     with quietly():
         assert "almost nothing" in str(ScreeningMethodVE(smooth=CURVE).fit(X, y).summary())
     assert "almost nothing" not in str(ar1(smooth=CURVE).fit(X[~early], y[~early]).summary())

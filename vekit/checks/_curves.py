@@ -1,6 +1,6 @@
 """Findings about curves: their form in each stratum, and the patterns in their residuals."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 
 import numpy as np
 import pandas as pd
@@ -8,6 +8,7 @@ from scipy import special
 
 from vekit._findings import Caution, Detail, Fact, Finding, Remark
 from vekit._messages import first_few
+from vekit.inference._result import Targets
 from vekit.inference.likelihood._dispersion import pearson_residuals, sum_residuals
 from vekit.inference.likelihood._model import row_products
 from vekit.inference.posterior._nodes import Mixture
@@ -15,7 +16,7 @@ from vekit.methods._maximum import Maximum
 from vekit.methods._regression import RegressionInference
 from vekit.model.terms._curve import Curve
 from vekit.model.terms._times import along_curves
-from vekit.study._levels import Strata
+from vekit.study._levels import Strata, row_labels
 from vekit.study._rows import Cells
 from vekit.study._study import Study
 
@@ -80,16 +81,30 @@ def _check_uninformed(inference: RegressionInference, curve: Curve) -> Iterator[
         return
     # Exact limits are slow, so only the bands that may be wide enough are looked at.
     variance = row_products(targets.contrast, targets.stratum, inference.band_covariance)
-    at = np.flatnonzero(targets.estimable & (variance > _WIDE))
+    has_cases = study.by_group(study.cells.events).sum(axis=1) > 0  # the others are told so
+    at = np.flatnonzero(targets.estimable & (variance > _WIDE) & has_cases[targets.stratum])
     low, high = inference.result.interval(targets[at], 0.05).T
-    if len(at := at[(low < _UNINFORMED[0]) & (high > _UNINFORMED[1])]):
-        times = study.reported.table.take(at)[curve.column].drop_duplicates().astype(str)
+    marked = np.zeros(len(targets), bool)
+    marked[at] = (low < _UNINFORMED[0]) & (high > _UNINFORMED[1])
+    if marked.any():
         yield (Remark if inference.noise is None else Caution)(
             f"The data say almost nothing of VE at {curve.column!r} "
-            f"{first_few(times, quote=False)}{study.strata.where(targets.stratum[at])}. The curve "
-            "only continues its trend there, and can be far off. Report its band, or leave those "
-            "times out."
+            f"{first_few(_spans(study, targets, curve.column, marked), 4, False)}. The curve only "
+            "continues its trend there, and can be far off. Report its band, or leave those times "
+            "out."
         )
+
+
+def _spans(study: Study, targets: Targets, column: Hashable, marked: np.ndarray) -> Iterator[str]:
+    """Each curve's runs of `marked` times, in words."""
+    times, names = study.reported.table[column], study.coding.group_names
+    for (stratum, level), rows in targets.by_curve().items():
+        rows = rows[np.argsort(times.iloc[rows].to_numpy(), kind="stable")]
+        edges = np.flatnonzero(np.diff(marked[rows], prepend=False, append=False))
+        group = f" for {first_few([names[level]])}" if len(names) > 2 else ""
+        for start, stop in edges.reshape(-1, 2):
+            ends = dict.fromkeys(row_labels(times.iloc[rows[[start, stop - 1]]].to_frame()))
+            yield " to ".join(ends) + group + study.strata.where(np.array([stratum]))
 
 
 def curve_sizes(
