@@ -1,33 +1,64 @@
 """A positivity that is too noisy for its periods, which dilutes the correction for the test."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 
 import numpy as np
+import pandas as pd
 
 from vekit._findings import Caution, Finding
+from vekit.tables._columns import plain
+from vekit.tables._time import as_time
 
-_NOISY = 0.02  # false cases times the variance of their log positivity, for each true case
+_NOISY = 0.02  # the share of the cases whose correction the noise may undo
+_PRIOR_INFORMATION = 2.0  # on the log false-positive rate, as in a vague Beta(98, 2)
 
 
-def check_noisy_positivity(series: Iterable[np.ndarray]) -> Iterator[Finding]:
+def in_time(
+    X: pd.DataFrame, time: Hashable | None, rows: np.ndarray, values: np.ndarray
+) -> np.ndarray | None:
+    """The `values` of these `rows`, positivity first, in order of `time`; None if it has none."""
+    if time not in X.columns:
+        return None
+    try:
+        rank = as_time(plain(X[time].iloc[rows]), time).rank(na_option="top").to_numpy()
+    except ValueError:  # the user did not name this column, which may be no time at all
+        return None
+    values, tied = values[:, np.argsort(rank, kind="stable")], np.diff(np.sort(rank)) == 0
+    # Positivities that differ at one time are those of several groups, and no series.
+    return None if np.diff(values[0])[tied].any() else values
+
+
+def check_noisy_positivity(series: Iterable[np.ndarray], uncertain: bool) -> Iterator[Finding]:
     """Each of the `series` has the rows positivity, cases and their true share, in order of time.
 
-    The noise's variance is at most what second differences show. Real changes show there too, so it
-    is also at most that of a share of the study's own tests, unless it comes from fewer. Then its
-    jumps are mirrored by those of the number of tests that it implies.
+    Noise dilutes the correction. It also hides how the cases vary with the positivity, from which
+    an `uncertain` false-positive rate is learned, and so shrinks that rate as a regression's slope.
     """
-    diluted, true_cases = np.zeros(3), 0.0
+    noise, totals, spread = np.zeros((3, 2)), np.zeros(2), _PRIOR_INFORMATION
     for each in series:
         positivity, cases, true = each[:, each[1] > 0]
-        periods = np.flatnonzero(np.diff(positivity, prepend=-1))
-        true_cases += cases @ true
-        if len(periods) > 2:
-            seen, false = np.add.reduceat([cases, cases * (1 - true)], periods, axis=1)
-            shares = positivity[periods].clip(1e-6)
-            jumps, implied = np.diff(np.log([shares, seen / shares]), 2) / np.sqrt(6)
-            diluted += np.array([jumps**2, 1 / seen[1:-1], -jumps * implied]) @ false[1:-1]
-    if min(diluted[0], diluted[1:].max()) > _NOISY * true_cases:
+        if not len(periods := np.flatnonzero(np.diff(positivity, prepend=-1))):
+            continue
+        seen, false = np.add.reduceat([cases, cases * (1 - true)], periods, axis=1)
+        totals += seen.sum(), false.sum()
+        spread += false @ (false / seen) - false.sum() ** 2 / seen.sum()
+        noise += _variances(positivity[periods], seen) @ np.c_[false, false**2 / seen][1:-1]
+    (cases, false), (diluted, hidden) = totals, np.minimum(noise[0], noise[1:].max(axis=0))
+    if max(diluted, uncertain * false * hidden / spread) > _NOISY * (cases - false):
         yield Caution(
             "positivity jumps about from one period to the next, as it does where each has few "
-            "tests. That understates a high VE. Give it for longer periods, or from more tests."
+            "tests. That understates a high VE, and the interval does not allow for it. Give it "
+            "for longer periods, or from more tests."
         )
+
+
+def _variances(positivity: np.ndarray, cases: np.ndarray) -> np.ndarray:
+    """Three measures of the noise in each log positivity but the first and the last.
+
+    It is at most what second differences show. Real changes show there too, so it is also at most
+    that of a share of the study's own tests, unless it comes from fewer. Then its jumps are
+    mirrored by those of the number of tests that it implies.
+    """
+    shares = positivity.clip(1e-6)
+    jumps, implied = np.diff(np.log([shares, cases / shares]), 2) / np.sqrt(6)
+    return np.array([jumps**2, 1 / cases[1:-1], -jumps * implied])

@@ -9,7 +9,7 @@ import pandas as pd
 from vekit._findings import Caution, Finding
 from vekit._messages import first_few
 from vekit.accuracy._priors import is_number
-from vekit.checks._positivity import check_noisy_positivity
+from vekit.checks._positivity import check_noisy_positivity, in_time
 from vekit.inference.likelihood._dispersion import ample_squares
 from vekit.inference.likelihood._model import row_products
 from vekit.inference.likelihood._profile import UNBOUNDED
@@ -23,9 +23,8 @@ from vekit.model._positivity import all_false
 from vekit.model._regression import Regression
 from vekit.study._roles import Roles
 from vekit.study._sample import Sample
-from vekit.tables._columns import plain, proportions, select
+from vekit.tables._columns import proportions, select
 from vekit.tables._groups import group_rows, unwrapped
-from vekit.tables._time import as_time
 
 # Counts are taken as shared if this share of rows have a twin, at this many different values, and
 # twins are this many times as common as counts that differ by one step.
@@ -102,7 +101,8 @@ def check_lasting_noise(maximum: Maximum | None, time: Hashable | None) -> Itera
         yield Caution(
             f"The dispersion is large, at {dispersion[noisy].max():.1f}. In surveillance counts "
             "such noise usually lasts for weeks and does not shrink as cases grow, so these "
-            "intervals may be too narrow. Use dispersion='ar1', which models it."
+            "intervals may be too narrow. Use dispersion='ar1', which models it. If VE itself "
+            "changes with time, a smooth shows that."
         )
 
 
@@ -117,17 +117,9 @@ def check_positivity(
 ) -> Iterator[Finding]:
     """Along the `time` of each stratum, where the positivity is the column with this `name`."""
     cells, likelihood = model.study.cells, model.likelihood
-    is_series = not is_number(name) and name in cells.table.columns and time in X.columns
-    if not (is_series and likelihood.floor.any()):
+    if is_number(name) or name not in cells.table.columns or not likelihood.floor.any():
         return
-    try:
-        times = as_time(plain(X[time].iloc[cells.table.rows]), time)
-    except ValueError:  # the user did not name this column, which may be no time at all
-        return
-    rank, positivity = times.rank(na_option="top"), proportions(cells.table[name], "positivity")
-    rows = np.array([rank, positivity, cells.trials, likelihood.span])
-    strata = np.hsplit(rows[:, np.lexsort([rank, cells.stratum])], likelihood.starts[1:])
-    # Positivities that differ at one time are those of several groups, and no series.
-    yield from check_noisy_positivity(
-        each[1:] for each in strata if not np.diff(each[1])[np.diff(each[0]) == 0].any()
-    )
+    values = np.array([proportions(cells.table[name], "positivity"), cells.trials, likelihood.span])
+    strata = map(likelihood.cells_of, range(likelihood.n_strata))
+    series = (in_time(X, time, cells.table.rows[at], values[:, at]) for at in strata)
+    yield from check_noisy_positivity((s for s in series if s is not None), model.unknowns.size > 0)

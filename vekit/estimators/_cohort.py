@@ -142,7 +142,8 @@ class CohortVE(ConditionalVE):
         inference, fit = infer_sets(model, variance, method, rng)
 
         diagnostics, findings = check_sets(inference, fit)
-        findings += [*check_cohort(fit, design, inference), *check_cohort_positivity(fit, design)]
+        findings += check_cohort(fit, design, inference)
+        findings += check_cohort_positivity(fit, design, sample)
         self.dispersion_ = reported_dispersion(fit.variation, study.strata)
         if diagnostics is not None:
             self.diagnostics_ = diagnostics

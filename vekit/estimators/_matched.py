@@ -121,7 +121,7 @@ class MatchedVE(ConditionalVE):
         inference, fit = infer_sets(model, Variance(), method, rng)
 
         diagnostics, findings = check_sets(inference, fit)
-        findings += [*about_sets, *check_matched_positivity(fit)]
+        findings += [*about_sets, *check_matched_positivity(fit, sample)]
         if diagnostics is not None:
             self.diagnostics_ = diagnostics
         return conclude(tally, inference, findings, _WORDING, rng, set_curve_picture(fit))

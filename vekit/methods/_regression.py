@@ -29,6 +29,7 @@ from vekit.methods._discounted import Discounted
 from vekit.methods._evidence import Evidence, Refitted, Traced, Unknowns
 from vekit.methods._inference import Inference
 from vekit.methods._maximum import Maximum, find_maximum, uncorrected_ratios
+from vekit.methods._recentre import recentred
 from vekit.model._clusters import discount_remark
 from vekit.model._regression import Regression
 from vekit.model._variance import Variance, Variation
@@ -64,7 +65,7 @@ def infer(
     if method.bayesian and is_table and one_row_a_group and variance.adds_nothing:
         inference = _posterior(model, None, method, rng)
     else:
-        maximum = find_maximum(model, variance)
+        maximum = _recentred(find_maximum(model, variance), method)
         model = maximum.model
         inference = (
             _posterior(model, maximum, method, rng)
@@ -79,6 +80,18 @@ def infer(
     spanning = inference.variation is not None and inference.variation.spanning
     uncorrected = uncorrected_ratios(model, variance, estimate)
     return replace(inference, uncorrected=uncorrected, spanning=spanning)
+
+
+def _recentred(first: Maximum, method: Method) -> Maximum:
+    def solver(maximum: Maximum) -> Solver:
+        model, smoothed = maximum.model, maximum.smoothed
+        likelihood, bends = _discounted(model, _inflation(model, maximum)[0], smoothed)
+        return _solver(model, likelihood, bends, method.prior.shapes, smoothed)
+
+    def refit(unknowns: np.ndarray) -> Maximum:
+        return find_maximum(first.model.at(unknowns), first.variation.variance)
+
+    return recentred(first, solver, refit, first.model.observed, first.model.unknowns.size)
 
 
 def _likelihood(maximum: Maximum, method: Method) -> RegressionInference:

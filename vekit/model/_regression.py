@@ -68,7 +68,8 @@ class Regression:
         )
 
     def with_terms(self, terms: Terms) -> "Regression":
-        return regression(self.study, terms, self.likelihood.link, self.observed.observer)
+        found = regression(self.study, terms, self.likelihood.link, self.observed.observer)
+        return found.at(self.unknowns)
 
     def predictor(self, coef: np.ndarray, unknowns: np.ndarray) -> "RegressionPredictor":
         parts = self.columns, self.likelihood.link, self.observed.observer, self.aliasing

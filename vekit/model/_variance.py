@@ -101,6 +101,11 @@ class Variation(Generic[C]):
         """Whether some clusters lie in several strata."""
         return self.clusters is not None and self.clusters.clustered.span_strata
 
+    @property
+    def shows_misfit(self) -> bool:
+        """Whether the residuals set a dispersion, or draw a warning that there is one."""
+        return self.variance.is_estimated or (self.variance.adds_nothing and bool(self.remarks))
+
     def covariance(self, targets: Targets) -> np.ndarray:
         if self.clusters is None:
             return self.plain * self.dispersion[:, None, None]

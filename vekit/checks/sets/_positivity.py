@@ -1,17 +1,21 @@
 """Findings about a positivity that is too coarse or too noisy to share out the false positives."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 
 import numpy as np
+import pandas as pd
 
 from vekit._codes import add_up
 from vekit._findings import Caution, Finding, Remark
 from vekit._messages import first_few
-from vekit.checks._positivity import check_noisy_positivity
+from vekit.checks._positivity import check_noisy_positivity, in_time
 from vekit.inference.sets._likelihood import SetLikelihood
 from vekit.methods.sets._maximum import SetFit
+from vekit.model._noise import time_column
+from vekit.model.sets._layout import Layout
 from vekit.model.sets._person_time import PersonTime
 from vekit.model.sets._risk_sets import RiskSets
+from vekit.study._sample import Sample
 from vekit.study.sets._rows import POSITIVITY, START, STOP
 
 # Incidence varies if some periods, or strata, have this many times the rate of others, beyond
@@ -21,10 +25,13 @@ _FOLLOWING = 0.25  # the least slope, on the log scale, of a positivity that fol
 _ALIKE = 0.2  # this correlation of vaccination within sets can move VE by a point or two
 
 
-def check_cohort_positivity(fit: SetFit, design: RiskSets | PersonTime) -> Iterator[Finding]:
+def check_cohort_positivity(
+    fit: SetFit, design: RiskSets | PersonTime, sample: Sample
+) -> Iterator[Finding]:
     if fit.maximum.has_false_positives:
         yield from _check_periods(fit) if isinstance(design, RiskSets) else _check_pools(fit)
         yield from _check_strata(fit, design)
+        yield from _check_noise(fit, sample)
 
 
 def _uneven(totals: np.ndarray, ratio: float) -> bool:
@@ -41,7 +48,6 @@ def _uneven(totals: np.ndarray, ratio: float) -> bool:
 def _check_periods(fit: SetFit) -> Iterator[Finding]:
     if not fit.model.design.positivity.is_constant:
         yield from _check_risk_sets(fit)
-        yield from check_noisy_positivity(_in_time(b.likelihoods[0]) for b in fit.maximum.batches)
         return
     cells = fit.model.study.cells
     start, stop = cells.table.array(START), cells.table.array(STOP)
@@ -69,11 +75,48 @@ def _check_risk_sets(fit: SetFit) -> Iterator[Finding]:
             )
 
 
-def _in_time(likelihood: SetLikelihood) -> np.ndarray:
+def _check_noise(fit: SetFit, sample: Sample) -> Iterator[Finding]:
+    """At the priors' medians, since noise moves the posterior to where it seems harmless."""
+    model, uncertain = fit.model, fit.model.unknowns.size > 0
+    if POSITIVITY not in model.design.keys:
+        return
+    likelihoods = model.observed.at(model.medians)
+    if isinstance(model.design, RiskSets):
+        yield from check_noisy_positivity(map(_by_risk_set, likelihoods), uncertain)
+        return
+    X = model.design.prepare(sample)[0].X  # the cells number its rows, without those dropped
+    time = time_column(X, None, None)[0]
+    found = [_by_column(X, time, *each) for each in zip(model.layouts, likelihoods, strict=True)]
+    if series := [each for each in found if each is not None]:
+        yield from check_noisy_positivity(series, uncertain)
+    else:
+        yield Remark(
+            "positivity is taken as exact. If it comes from a few hundred tests a period or fewer, "
+            "that understates a high VE. With one positivity at a time, and a column of dates or "
+            "weeks in X, the fit checks for such noise."
+        )
+
+
+def _by_risk_set(likelihood: SetLikelihood) -> np.ndarray:
     members, pools = likelihood.members, likelihood.pools
     part = members.case_part
     rows = [pools.positivity[part], members.cases.count, likelihood.true_shares[part]]
     return np.array(rows)[:, np.argsort(pools.parts.codes[part], kind="stable")]
+
+
+def _by_column(
+    X: pd.DataFrame, time: Hashable | None, layout: Layout, likelihood: SetLikelihood
+) -> np.ndarray | None:
+    events, table = layout.arrangement.events, layout.cells.table
+    at = np.flatnonzero(events)
+    true = likelihood.true_shares[layout.arrangement.end[at] - 1]
+    series = in_time(
+        X, time, table.rows[at], np.array([table.array(POSITIVITY)[at], events[at], true])
+    )
+    # Along the wrong column, such as dates of birth, the positivity changes with nearly every case.
+    if series is None or np.count_nonzero(np.diff(series[0])) > events.sum() / 2:
+        return None
+    return series
 
 
 def _check_pools(fit: SetFit) -> Iterator[Finding]:
@@ -119,10 +162,11 @@ def _check_strata(fit: SetFit, design: RiskSets | PersonTime) -> Iterator[Findin
     )
 
 
-def check_matched_positivity(fit: SetFit) -> Iterator[Finding]:
+def check_matched_positivity(fit: SetFit, sample: Sample) -> Iterator[Finding]:
     """The correction takes one mean risk for all the sets that share a positivity."""
     if not fit.maximum.has_false_positives:
         return
+    yield from _check_noise(fit, sample)
     alike = pairs = 0.0
     for layout in fit.model.layouts:
         cells, sets, pools = layout.cells, layout.arrangement.sets, layout.arrangement.pools.parts

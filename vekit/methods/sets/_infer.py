@@ -14,7 +14,7 @@ from vekit.methods._evidence import Traced
 from vekit.methods._inference import Inference
 from vekit.methods._maximum import ENDLESS
 from vekit.methods.sets._maximum import SetFit, discounted, fit_sets, penalised_maximum
-from vekit.methods.sets._posterior import posterior_inference
+from vekit.methods.sets._posterior import posterior_inference, recentred_fit
 from vekit.model._variance import Variance
 from vekit.model.sets._model import SetModel
 
@@ -22,7 +22,7 @@ from vekit.model.sets._model import SetModel
 def infer_sets(
     model: SetModel, variance: Variance, method: Method, rng: np.random.Generator
 ) -> tuple[Inference, SetFit]:
-    fit = fit_sets(model, variance)
+    fit = recentred_fit(fit_sets(model, variance), method)
     coefficients = _coefficients(fit)
     if method.bayesian:
         inference = posterior_inference(fit, method, coefficients, rng)

@@ -30,7 +30,6 @@ class SetFit:
 
 
 def fit_sets(model: SetModel, variance: Variance) -> SetFit:
-    """With the test's unknowns at their medians."""
     _progress.begin("maximum likelihood")
     likelihoods = model.observed.at(model.unknowns)
     fit = _with_variation(model, variance, *penalised_maximum(model, likelihoods))

@@ -19,7 +19,8 @@ from vekit.methods._coefficients import Functions, Wald, laplace_components, mix
 from vekit.methods._discounted import Discounted, robust_wald
 from vekit.methods._evidence import SLACK, Roots, Traced, Unknowns
 from vekit.methods._inference import Inference
-from vekit.methods.sets._maximum import SetFit, discounted
+from vekit.methods._recentre import recentred
+from vekit.methods.sets._maximum import SetFit, discounted, fit_sets
 from vekit.model.sets._model import PINNED, SetObserved
 
 
@@ -69,6 +70,18 @@ class _Coefficients:
             return mixture_table(components)
         spread = [means.var(axis=1) for means, _ in components]
         return replace(robust, variance=robust.variance + spread).table()
+
+
+def recentred_fit(first: SetFit, method: Method) -> SetFit:
+    def solver(fit: SetFit) -> Solver:
+        dispersion = fit.variation.dispersion
+        strata = _strata(fit, discounted(fit.maximum.batches, dispersion), method.prior.shapes)
+        return _solver(fit, strata, dispersion)
+
+    def refit(unknowns: np.ndarray) -> SetFit:
+        return fit_sets(replace(first.model, unknowns=unknowns), first.variation.variance)
+
+    return recentred(first, solver, refit, first.model.observed, first.model.unknowns.size)
 
 
 def posterior_inference(

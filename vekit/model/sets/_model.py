@@ -72,6 +72,7 @@ class SetModel:
     """`study` has the cells that are fitted, and `tally` the amounts that are reported.
 
     `spread` is the information with no effects at all. The columns that are `redundant` are pinned.
+    A fit takes the test's unknowns at `unknowns`, which begin as their `medians`.
     """
 
     study: Study
@@ -84,18 +85,19 @@ class SetModel:
     aliasing: Aliasing
     redundant: np.ndarray
     targets: Targets
+    unknowns: np.ndarray
 
     @property
-    def unknowns(self) -> np.ndarray:
-        """The medians of their priors."""
-        return np.full((1, self.study.test.n_parameters), 0.5)
+    def medians(self) -> np.ndarray:
+        return np.full(self.unknowns.shape, 0.5)
 
     def batches(self, likelihoods: Sequence[SetLikelihood]) -> list[SetBatch]:
         pairs = zip(likelihoods, self.redundant, strict=True)
         return [SetBatch.of(each, np.diag(PINNED * pinned)) for each, pinned in pairs]
 
     def with_curve(self, curve: Curve) -> "SetModel":
-        return set_model(self.study, self.tally, self.design, curve)
+        found = set_model(self.study, self.tally, self.design, curve)
+        return replace(found, unknowns=self.unknowns)
 
     def predictor(self, coef: np.ndarray, unknowns: np.ndarray) -> "SetPredictor":
         return SetPredictor(self.design, self.columns, self.aliasing, coef, unknowns)
@@ -118,7 +120,8 @@ def set_model(study: Study, tally: Study, design: SetDesign, curve: Curve | None
     aliasing, redundant = redundant_columns(squares + penalised, squares + rest + penalised)
     targets = columns.targets(tally.reported, aliasing)
     parts = SetObserved.of(observed, found), squares + rest, aliasing, redundant, targets
-    return SetModel(study, tally, design, columns, found, *parts)
+    medians = np.full((1, study.test.n_parameters), 0.5)
+    return SetModel(study, tally, design, columns, found, *parts, medians)
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,106 @@
+"""What the estimators that take a positivity share: its noise, and a test unlike its prior."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import optimize, special
+
+from tests.helpers import quietly, warns
+from vekit import Beta, CohortVE, DiagnosticTest, MatchedVE, ScreeningMethodVE
+
+TEST = {"test": DiagnosticTest(0.9, Beta(98, 2)), "positivity": "seen"}
+INFECTED = 0.04 + 0.16 * np.exp(-(((np.arange(30) - 15) / 7) ** 2))
+
+
+def season(tests, false):
+    """Each week's expected cases at VE 0.9 and a coverage of 0.6, and its exact positivity."""
+    true, wrong = tests * 0.9 * INFECTED, tests * false * (1 - INFECTED)
+    vaccinated = true * 0.06 / 0.46 + wrong * 0.6
+    weeks = {"week": range(30), "coverage": 0.6, "seen": (true + wrong) / tests}
+    return pd.DataFrame(weeks).assign(v=vaccinated.round(), u=(true + wrong - vaccinated).round())
+
+
+def screening(weeks, **settings):
+    X = weeks.drop(columns=["v", "u"])
+    return ScreeningMethodVE(**TEST, **settings).fit(X, weeks[["v", "u"]])
+
+
+def rows(weeks):
+    groups = (weeks.assign(vaccinated=v, y=weeks[name]) for v, name in enumerate("uv"))
+    return pd.concat(groups, ignore_index=True).drop(columns=["v", "u"])
+
+
+def person_time(weeks, **settings):
+    X = rows(weeks).eval("years = 4000 + 2000 * vaccinated")
+    X = pd.concat([X[:3].assign(years=0, y=0), X[::-1]])  # rows that the fit must drop
+    return CohortVE(person_time="years", strata="week", **TEST, **settings).fit(X, X["y"])
+
+
+def matched(weeks):
+    """Each case has a set, with five controls of whom three are vaccinated."""
+    X = rows(weeks)
+    cases = X.loc[X.index.repeat(X["y"])].reset_index(drop=True).assign(y=1, others=0)
+    controls = (cases.assign(vaccinated=v, y=0, others=2 + v) for v in (0, 1))
+    X = pd.concat([cases, *controls]).rename_axis("set").reset_index()
+    return MatchedVE(**TEST).fit(X.drop(columns="y"), X[["y", "others"]])
+
+
+def said(model):
+    return " ".join(str(model.summary()).split())
+
+
+@pytest.mark.parametrize("fit", [screening, person_time, matched])
+def test_one_week_far_below_its_neighbours_is_named(fit):
+    weeks = season(400, 0.02)
+    with quietly():
+        assert "jumps" not in said(fit(weeks))
+    weeks.loc[2, "seen"] = 1 / 150
+    with warns("positivity jumps about"):
+        fit(weeks)
+
+
+def test_noise_that_is_harmless_with_a_known_test_is_named_with_an_uncertain_one():
+    weeks = season(2000, 0.02)
+    weeks["seen"] *= np.tile([0.85, 1.15], 15)
+    with warns("positivity jumps about"):
+        model = screening(weeks)
+    with quietly():
+        model.set_params(test=DiagnosticTest(0.9, 0.98)).fit(weeks, weeks[["v", "u"]])
+    assert "jumps" not in said(model)
+
+
+def test_sets_with_no_time_or_the_wrong_one_say_that_the_noise_is_not_checked():
+    X = rows(season(60, 0.02)).drop(columns="week")
+    cases = X.loc[X.index.repeat(X["y"])].assign(y=1).reset_index(drop=True)
+    controls = cases.assign(y=0, vaccinated=np.arange(len(cases)) % 5 < 3)
+    X = pd.concat([cases, controls]).astype({"vaccinated": bool}).rename_axis("set").reset_index()
+    born = pd.to_datetime(np.random.default_rng(0).permutation(len(X)), unit="D")
+    for each in (X, X.assign(born=born)):
+        with quietly():
+            text = said(
+                MatchedVE(test=DiagnosticTest(0.9, 0.98), positivity="seen").fit(each, X["y"])
+            )
+        assert "taken as exact" in text
+        assert "jumps" not in text
+
+
+def test_a_specificity_far_from_its_prior_is_not_taken_for_overdispersion():
+    weeks = season(5000, 0.05)
+    cases, seen = (weeks["v"] + weeks["u"]).astype(int), weeks["seen"]
+    weeks["v"] = np.random.default_rng(0).binomial(cases, weeks["v"] / cases)
+    weeks["u"] = cases - weeks["v"]
+
+    def pearson(unknown):
+        log_ratio, false = unknown
+        wrong = false * (0.9 - seen) / (0.9 - false) / seen
+        share = (1 - wrong) * special.expit(special.logit(0.6) + log_ratio) + 0.6 * wrong
+        return ((weeks["v"] - cases * share) ** 2 / (cases * share * (1 - share))).sum() / 29
+
+    best = optimize.minimize(pearson, [-2.3, 0.05], method="Nelder-Mead").fun
+    assert optimize.minimize_scalar(lambda x: pearson([x, 0.0168]), (-3, -1)).fun > 3 * best
+    with quietly():
+        assert screening(weeks).dispersion_ == pytest.approx(best, rel=0.05)
+        assert person_time(weeks, dispersion="estimate").dispersion_ == pytest.approx(
+            best, rel=0.05
+        )
+        assert "vary more" not in said(screening(weeks, dispersion=1)) + said(person_time(weeks))

@@ -1,0 +1,43 @@
+"""Judging the variation of the counts at the accuracy that they point to.
+
+At the priors' medians, a test that is better or worse than expected leaves a misfit. Taken for
+overdispersion, it would weaken the very counts that show the test's accuracy.
+"""
+
+from collections.abc import Callable
+from typing import Protocol, TypeVar
+
+import numpy as np
+from scipy import special
+
+from vekit.inference.posterior._nodes import Observe, Solver, locate
+from vekit.model._variance import Variation
+
+_NODES, _MOST_ROUNDS = 32, 8
+_SETTLED = 0.85  # a dispersion that keeps this share of itself would hardly move the next round
+
+
+class _HasVariation(Protocol):
+    @property
+    def variation(self) -> Variation: ...
+
+
+F = TypeVar("F", bound=_HasVariation)
+
+
+def recentred(
+    fit: F,
+    solver: Callable[[F], Solver],
+    refit: Callable[[np.ndarray], F],
+    observe: Observe,
+    unknowns: int,
+) -> F:
+    """The `refit` at the centre of the posterior of the test's unknowns, if its residuals count."""
+    for _ in range(_MOST_ROUNDS if unknowns and fit.variation.shows_misfit else 0):
+        # Its own lattice, so that a dispersion does not depend on the seed.
+        rng, before = np.random.default_rng(0), fit.variation.dispersion
+        proposal = locate(solver(fit).evidence, observe, unknowns, rng, size=_NODES)[0]
+        fit = refit(special.ndtr(proposal.centre)[None])
+        if (fit.variation.dispersion > _SETTLED * before).all():
+            break
+    return fit
