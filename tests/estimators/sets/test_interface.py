@@ -5,6 +5,8 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy import stats
 from sklearn.base import clone
@@ -319,3 +321,13 @@ def test_a_wald_interval_is_judged_with_its_dispersion():
     model.fit(X, [30, 90])
     with warns("too few beside the false positives"):
         model.set_params(dispersion=4).fit(X, [30, 90])
+
+
+def test_a_stratum_with_no_residuals_does_not_lower_the_dispersion_of_the_rest():
+    X = pd.DataFrame({"week": np.arange(40) // 2, "vaccinated": [0, 1] * 20, "years": 1, "g": "a"})
+    y = np.random.default_rng(0).poisson(60 - 30 * X["vaccinated"])
+    fit = smf.glm("y ~ vaccinated + C(week)", X.assign(y=y), family=sm.families.Poisson()).fit()
+    model = CohortVE(person_time="years", strata="week", by="g", dispersion="estimate")
+    with warns("VE is at its limit"):
+        model.fit(pd.concat([X, X.assign(g="b")]), np.append(y, y * (1 - X["vaccinated"])))
+    assert model.dispersion_ == pytest.approx(fit.pearson_chi2 / fit.df_resid)

@@ -4,6 +4,7 @@ from collections.abc import Hashable
 
 import numpy as np
 
+from vekit.inference.likelihood._dispersion import has_spare
 from vekit.inference.sets._likelihood import Evaluation
 from vekit.inference.sets._maximum import SetMaximum
 from vekit.inference.sets._residuals import Residuals, SetSandwich, SetSandwiches
@@ -59,6 +60,7 @@ def _pearson(layout: Layout, fit: Evaluation, rank: float) -> tuple[np.ndarray, 
     expected = _residuals(layout, fit).expected()
     squares = (arranged.events - expected) ** 2 / np.maximum(expected, 1e-9)
     spare, ample = max(rows.sum() - rank - arranged.sets.size, 0), expected > _AMPLE * rows
+    spare *= has_spare(squares.sum(), spare)  # a stratum at an edge may have no residuals at all
     share = rows[ample].sum() / max(rows.sum(), 1)
     return squares / rows.clip(1), [squares.sum(), spare, squares[ample].sum(), share * spare]
 
