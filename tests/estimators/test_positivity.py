@@ -42,6 +42,7 @@ def matched(weeks):
     cases = X.loc[X.index.repeat(X["y"])].reset_index(drop=True).assign(y=1, others=0)
     controls = (cases.assign(vaccinated=v, y=0, others=2 + v) for v in (0, 1))
     X = pd.concat([cases, *controls]).rename_axis("set").reset_index()
+    X["dose_day"], X["week"] = X["set"] % 97, X["week"].mask(X["set"] % 20 == 0)
     return MatchedVE(**TEST).fit(X.drop(columns="y"), X[["y", "others"]])
 
 
@@ -104,3 +105,13 @@ def test_a_specificity_far_from_its_prior_is_not_taken_for_overdispersion():
             best, rel=0.05
         )
         assert "vary more" not in said(screening(weeks, dispersion=1)) + said(person_time(weeks))
+
+
+def test_a_fitted_specificity_does_not_use_up_the_residuals_of_a_few_rows():
+    # Some specificity fits these three periods almost exactly.
+    weeks = pd.DataFrame({"coverage": [0.5, 0.6, 0.7], "seen": [0.0346, 0.0891, 0.2616]})
+    weeks = weeks.assign(v=[79, 190, 659], u=[219, 518, 1367])
+    with warns("2 degrees of freedom"):
+        estimated = screening(weeks).conf_int().diff(axis=1)["upper"].item()
+    with quietly():
+        assert estimated > screening(weeks, dispersion=1).conf_int().diff(axis=1)["upper"].item()

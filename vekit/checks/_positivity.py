@@ -20,12 +20,13 @@ def in_time(
     if time not in X.columns:
         return None
     try:
-        rank = as_time(plain(X[time].iloc[rows]), time).rank(na_option="top").to_numpy()
+        rank = as_time(plain(X[time].iloc[rows]), time).rank().to_numpy()
     except ValueError:  # the user did not name this column, which may be no time at all
         return None
-    values, tied = values[:, np.argsort(rank, kind="stable")], np.diff(np.sort(rank)) == 0
+    order = np.argsort(rank, kind="stable")[: np.isfinite(rank).sum()]
+    values, tied = values[:, order], np.diff(rank[order]) == 0
     # Positivities that differ at one time are those of several groups, and no series.
-    return None if np.diff(values[0])[tied].any() else values
+    return None if np.diff(values[0])[tied].any() or len(order) < len(rank) / 2 else values
 
 
 def check_noisy_positivity(series: Iterable[np.ndarray], uncertain: bool) -> Iterator[Finding]:

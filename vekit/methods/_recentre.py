@@ -14,6 +14,9 @@ from vekit.inference.posterior._nodes import Observe, Solver, locate
 from vekit.model._variance import Variation
 
 _NODES, _MOST_ROUNDS = 32, 8
+# The unknowns are fitted to the same residuals. With fewer degrees of freedom they could use up
+# most of them, and a dispersion would collapse.
+_LEAST_FREEDOM = 15
 _SETTLED = 0.85  # a dispersion that keeps this share of itself would hardly move the next round
 
 
@@ -33,7 +36,10 @@ def recentred(
     unknowns: int,
 ) -> F:
     """The `refit` at the centre of the posterior of the test's unknowns, if its residuals count."""
-    for _ in range(_MOST_ROUNDS if unknowns and fit.variation.shows_misfit else 0):
+    variation = fit.variation
+    if not (unknowns and variation.shows_misfit and variation.freedom.min() >= _LEAST_FREEDOM):
+        return fit
+    for _ in range(_MOST_ROUNDS):
         # Its own lattice, so that a dispersion does not depend on the seed.
         rng, before = np.random.default_rng(0), fit.variation.dispersion
         proposal = locate(solver(fit).evidence, observe, unknowns, rng, size=_NODES)[0]

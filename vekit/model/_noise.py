@@ -22,24 +22,26 @@ _MOST_STEPS = 60
 ROW_ORDER = "_vekit_row"
 
 
+def named_as_time(X: pd.DataFrame) -> list[Hashable]:
+    """The columns with dates, or with a usual word in their names."""
+    return [
+        name
+        for name, dtype in X.dtypes[~X.columns.duplicated(keep=False)].items()
+        if dtype.kind == "M" or set(re.split(r"[\W_]+", str(name).casefold())) & set(_NAMES)
+    ]
+
+
 def time_column(
     X: pd.DataFrame, given: Any, curve: Hashable | None
 ) -> tuple[Hashable | None, list[Finding]]:
-    """The one `given`, or the curve's, or the finest with dates or a usual word in its name."""
+    """The one `given`, or the curve's, or the finest of those that look like times."""
     if given is not None or curve is not None:
         return curve if given is None else optional_column(given, "time"), []
-    found = [
-        at
-        for at, (name, dtype) in enumerate(X.dtypes.items())
-        if dtype.kind == "M" or set(re.split(r"[\W_]+", str(name).casefold())) & set(_NAMES)
-    ]
-    found = [at for at in found if not X.columns.duplicated(keep=False)[at]]
+    found = named_as_time(X)
     if len(found) < 2:
-        return (X.columns[found[0]] if found else None), []
-    name = X.columns[max(found, key=lambda at: X.iloc[:, at].nunique())]
-    words = (
-        f"Of the columns {first_few(X.columns[found])}, dispersion='ar1' takes {name!r} as time."
-    )
+        return (found[0] if found else None), []
+    name = max(found, key=lambda each: X[each].nunique())
+    words = f"Of the columns {first_few(found)}, dispersion='ar1' takes {name!r} as time."
     return name, [Caution(f"{words} Name the right one with time=.")]
 
 

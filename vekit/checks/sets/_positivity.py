@@ -11,7 +11,7 @@ from vekit._messages import first_few
 from vekit.checks._positivity import check_noisy_positivity, in_time
 from vekit.inference.sets._likelihood import SetLikelihood
 from vekit.methods.sets._maximum import SetFit
-from vekit.model._noise import time_column
+from vekit.model._noise import named_as_time
 from vekit.model.sets._layout import Layout
 from vekit.model.sets._person_time import PersonTime
 from vekit.model.sets._risk_sets import RiskSets
@@ -85,8 +85,9 @@ def _check_noise(fit: SetFit, sample: Sample) -> Iterator[Finding]:
         yield from check_noisy_positivity(map(_by_risk_set, likelihoods), uncertain)
         return
     X = model.design.prepare(sample)[0].X  # the cells number its rows, without those dropped
-    time = time_column(X, None, None)[0]
-    found = [_by_column(X, time, *each) for each in zip(model.layouts, likelihoods, strict=True)]
+    own = model.design.column if isinstance(model.design, PersonTime) else None
+    times = [name for name in named_as_time(X) if name != own]
+    found = [_by_column(X, times, *each) for each in zip(model.layouts, likelihoods, strict=True)]
     if series := [each for each in found if each is not None]:
         yield from check_noisy_positivity(series, uncertain)
     else:
@@ -105,18 +106,20 @@ def _by_risk_set(likelihood: SetLikelihood) -> np.ndarray:
 
 
 def _by_column(
-    X: pd.DataFrame, time: Hashable | None, layout: Layout, likelihood: SetLikelihood
+    X: pd.DataFrame, times: list[Hashable], layout: Layout, likelihood: SetLikelihood
 ) -> np.ndarray | None:
     events, table = layout.arrangement.events, layout.cells.table
     at = np.flatnonzero(events)
     true = likelihood.true_shares[layout.arrangement.end[at] - 1]
-    series = in_time(
-        X, time, table.rows[at], np.array([table.array(POSITIVITY)[at], events[at], true])
-    )
+    values = np.array([table.array(POSITIVITY)[at], events[at], true])
+    found = (in_time(X, time, table.rows[at], values) for time in times)
     # Along the wrong column, such as dates of birth, the positivity changes with nearly every case.
-    if series is None or np.count_nonzero(np.diff(series[0])) > events.sum() / 2:
-        return None
-    return series
+    likely = [each for each in found if each is not None and _changes(each) <= events.sum() / 2]
+    return min(likely, key=_changes, default=None)
+
+
+def _changes(series: np.ndarray) -> int:
+    return int(np.count_nonzero(np.diff(series[0])))
 
 
 def _check_pools(fit: SetFit) -> Iterator[Finding]:
