@@ -75,7 +75,11 @@ def _diagnose(
 
 
 def _check_uninformed(inference: RegressionInference, curve: Curve) -> Iterator[Finding]:
-    """Lasting noise takes over the bends that would guide a curve through such times."""
+    """Times with a band too wide to mean anything.
+
+    Under lasting noise they draw a warning, since the noise takes over the bends that would guide
+    the curve through them.
+    """
     targets, study = inference.targets, inference.model.study
     if inference.band_covariance is None:
         return
@@ -99,6 +103,8 @@ def _spans(study: Study, targets: Targets, column: Hashable, marked: np.ndarray)
     """Each curve's runs of `marked` times, in words."""
     times, names = study.reported.table[column], study.coding.group_names
     for (stratum, level), rows in targets.by_curve().items():
+        if not marked[rows].any():
+            continue
         rows = rows[np.argsort(times.iloc[rows].to_numpy(), kind="stable")]
         edges = np.flatnonzero(np.diff(marked[rows], prepend=False, append=False))
         group = f" for {first_few([names[level]])}" if len(names) > 2 else ""
