@@ -204,3 +204,11 @@ def test_counts_that_are_equal_by_chance_are_not(size):
     X = pd.DataFrame({"coverage": rng.uniform(0.5, 0.7, 500)})
     y = rng.poisson(size * np.column_stack([0.3 * X["coverage"], 1 - X["coverage"]]))
     assert "same unvaccinated" not in str(ScreeningMethodVE().fit(X, y).summary())
+
+
+def test_a_stratums_own_dispersion_says_when_it_rests_on_few_rows():
+    X = pd.DataFrame({"g": np.repeat(["few", "many"], [3, 30]), "coverage": 0.6})
+    vaccinated = np.random.default_rng(0).binomial(300, 0.3, 33)
+    # A normal interval with a variance on 2 degrees of freedom covers 81%, by Student's t.
+    with warns("on 2 degrees of freedom .* about 81%. There are few in stratum 'few';"):
+        ScreeningMethodVE(by="g", dispersion="by").fit(X, np.c_[vaccinated, 300 - vaccinated])

@@ -1,6 +1,6 @@
 """A dispersion from the squared residuals of counts, binomial or Poisson, and what to say of it."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -86,14 +86,24 @@ def _describe(dispersion: np.ndarray, squares: Squares, strata: Strata) -> Itera
                 f"The dispersion cannot be estimated{strata.where(borrowed)}, where the model "
                 "fits every cell exactly. The estimate from all strata is used there."
             )
+        yield from _check_freedom(np.where(borrowed, freedom, squares.spare), strata.where)
     else:
         yield Fact("Dispersion", f"{values}, estimated on {freedom:,.0f} degrees of freedom")
-        if freedom < _LITTLE_FREEDOM:
-            yield (Caution if freedom < _HARDLY_ANY_FREEDOM else Remark)(
-                f"A dispersion estimated on {freedom:.0f} degrees of freedom is itself uncertain, "
-                f"so a 95% interval covers about {2 * special.stdtr(freedom, 1.96) - 1:.0%}. Give "
-                "finer cells, or fix the dispersion if it is known."
-            )
+        yield from _check_freedom(np.array([freedom]), lambda _: "")
+
+
+def _check_freedom(freedom: np.ndarray, where: Callable[[np.ndarray], str]) -> Iterator[Finding]:
+    """Of the dispersion that has least."""
+    if (least := freedom.min()) >= _LITTLE_FREEDOM:
+        return
+    hardly_any = least < _HARDLY_ANY_FREEDOM
+    place = where(freedom < (_HARDLY_ANY_FREEDOM if hardly_any else _LITTLE_FREEDOM))
+    yield (Caution if hardly_any else Remark)(
+        f"A dispersion estimated on {least:.0f} degrees of freedom is itself uncertain, so a 95% "
+        f"interval covers about {2 * special.stdtr(least, 1.96) - 1:.0%}. "
+        + f"There are few{place}; dispersion='estimate' pools them. " * bool(place)
+        + "Give finer cells, or fix the dispersion if it is known."
+    )
 
 
 def check_overdispersion(ample: Squares, family: str) -> Iterator[Finding]:

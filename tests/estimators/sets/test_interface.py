@@ -331,3 +331,12 @@ def test_a_stratum_with_no_residuals_does_not_lower_the_dispersion_of_the_rest()
     with warns("VE is at its limit"):
         model.fit(pd.concat([X, X.assign(g="b")]), np.append(y, y * (1 - X["vaccinated"])))
     assert model.dispersion_ == pytest.approx(fit.pearson_chi2 / fit.df_resid)
+
+
+def test_a_sparse_stratum_beside_an_ample_one_keeps_a_dispersion_of_one():
+    X = pd.DataFrame({"week": np.arange(40) // 2, "vaccinated": [0, 1] * 20, "years": 1})
+    ample, sparse = np.random.default_rng(0).poisson(40, 40), X.index.isin([4, 14, 22, 36]) * 1
+    model = CohortVE(person_time="years", covariates="week", by="g", dispersion="by")
+    with quietly():
+        model.fit(pd.concat([X.assign(g="a"), X[:38].assign(g="b")]), np.append(ample, sparse[:38]))
+    assert model.dispersion_["b"] == 1

@@ -21,6 +21,7 @@ from vekit.model.sets._model import SetModel
 from vekit.study.sets._rows import COUNT
 
 _AMPLE = 1.0  # rows that expect fewer events make large residuals by chance
+_MOSTLY = 0.8  # counts are sparse if a smaller share of the rows is ample
 
 
 def set_variation(
@@ -40,7 +41,9 @@ def set_variation(
         over = check_overdispersion(Squares(ample_total, ample), "Poisson")
         return Variation.fixed(variance, plain, None, over)
     squares, cells = Squares(total, spare, variance.by_stratum), model.study.cells
-    dispersion, findings = estimate_dispersion(squares, ample.sum() < spare.sum() / 2, strata)
+    short = _MOSTLY * spare - ample
+    sparse = (short if variance.by_stratum else short.sum()) > 0
+    dispersion, findings = estimate_dispersion(squares, sparse, strata)
     findings += check_wild_cells(squares, np.hstack(each), cells.stratum, cells.table.index, strata)
     return Variation(variance, dispersion, plain, None, (*findings,), squares.freedom)
 
