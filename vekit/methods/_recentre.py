@@ -11,12 +11,10 @@ import numpy as np
 from scipy import special
 
 from vekit.inference.posterior._nodes import Observe, Solver, locate
+from vekit.model._dispersion import LITTLE_FREEDOM
 from vekit.model._variance import Variation
 
 _NODES, _MOST_ROUNDS = 32, 8
-# The unknowns are fitted to the same residuals. With fewer degrees of freedom they could use up
-# most of them, and a dispersion would collapse.
-_LEAST_FREEDOM = 15
 _SETTLED = 0.85  # a dispersion that keeps this share of itself would hardly move the next round
 
 
@@ -37,7 +35,9 @@ def recentred(
 ) -> F:
     """The `refit` at the centre of the posterior of the test's unknowns, if its residuals count."""
     variation = fit.variation
-    if not (unknowns and variation.shows_misfit and variation.freedom.min() >= _LEAST_FREEDOM):
+    # The unknowns are fitted to the same residuals. They could use up most of a few degrees of
+    # freedom, and a dispersion would collapse.
+    if not (unknowns and variation.shows_misfit and variation.freedom.min() >= LITTLE_FREEDOM):
         return fit
     for _ in range(_MOST_ROUNDS):
         # Its own lattice, so that a dispersion does not depend on the seed.

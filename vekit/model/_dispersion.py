@@ -15,7 +15,7 @@ from vekit.study._levels import Strata
 
 _WILD = 15  # times the other cells' average square, which is nearly four standard deviations
 # A dispersion on fewer degrees of freedom gets a remark, and on fewer still a warning.
-_LITTLE_FREEDOM, _HARDLY_ANY_FREEDOM = 15, 4
+LITTLE_FREEDOM, _HARDLY_ANY_FREEDOM = 15, 4
 # Overdispersion is reported when it is both this large and this unlikely by chance.
 _CLEAR_DISPERSION, _CLEAR_P = 1.5, 0.001
 
@@ -94,10 +94,10 @@ def _describe(dispersion: np.ndarray, squares: Squares, strata: Strata) -> Itera
 
 def _check_freedom(freedom: np.ndarray, where: Callable[[np.ndarray], str]) -> Iterator[Finding]:
     """Of the dispersion that has least."""
-    if (least := freedom.min()) >= _LITTLE_FREEDOM:
+    if (least := freedom.min()) >= LITTLE_FREEDOM:
         return
     hardly_any = least < _HARDLY_ANY_FREEDOM
-    place = where(freedom < (_HARDLY_ANY_FREEDOM if hardly_any else _LITTLE_FREEDOM))
+    place = where(freedom < (_HARDLY_ANY_FREEDOM if hardly_any else LITTLE_FREEDOM))
     yield (Caution if hardly_any else Remark)(
         f"A dispersion estimated on {least:.0f} degrees of freedom is itself uncertain, so a 95% "
         f"interval covers about {2 * special.stdtr(least, 1.96) - 1:.0%}. "

@@ -216,7 +216,7 @@ def _solve(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
     """That inverse times the vector, for a third of the work."""
     size, scaled = _unit_diagonal(matrix)
     if _cholesky(scaled) is None:
-        return times(_outer(_spectral_root(scaled) / size), vector)
+        return times(inverse(matrix), vector)
     return (np.linalg.solve(scaled, vector[..., None] / size) / size)[..., 0]
 
 

@@ -13,7 +13,7 @@ from vekit.inference.likelihood._fit import Fit
 from vekit.inference.likelihood._model import Model
 
 # Cochran's rule: counts are sparse if more than a fifth of the cells expect fewer than five.
-_FEW_EXPECTED, _SPARSE_SHARE = 5, 0.2
+_FEW_EXPECTED, SPARSE_SHARE = 5, 0.2
 _ON_EDGE = 1e-7
 _LEAST_CORRECTION = 0.1  # as in mgcv: a divisor near zero would make the estimate explode
 
@@ -59,8 +59,8 @@ class Residuals:
     def sparse(self, by_stratum: bool) -> np.ndarray:
         """Where Pearson's estimate usually falls below the truth, by chance alone."""
         if by_stratum:
-            return self.few > _SPARSE_SHARE * self.cells
-        return self.few.sum() > _SPARSE_SHARE * self.cells.sum()
+            return self.few > SPARSE_SHARE * self.cells
+        return self.few.sum() > SPARSE_SHARE * self.cells.sum()
 
 
 def sum_residuals(model: Model, fit: Fit, rank: np.ndarray, copies: np.ndarray) -> Residuals:

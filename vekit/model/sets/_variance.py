@@ -4,7 +4,7 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from vekit.inference.likelihood._dispersion import has_spare
+from vekit.inference.likelihood._dispersion import SPARSE_SHARE, has_spare
 from vekit.inference.sets._likelihood import Evaluation
 from vekit.inference.sets._maximum import SetMaximum
 from vekit.inference.sets._residuals import Residuals, SetSandwich, SetSandwiches
@@ -21,7 +21,6 @@ from vekit.model.sets._model import SetModel
 from vekit.study.sets._rows import COUNT
 
 _AMPLE = 1.0  # rows that expect fewer events make large residuals by chance
-_MOSTLY = 0.8  # counts are sparse if a smaller share of the rows is ample
 
 
 def set_variation(
@@ -41,7 +40,7 @@ def set_variation(
         over = check_overdispersion(Squares(ample_total, ample), "Poisson")
         return Variation.fixed(variance, plain, None, over)
     squares, cells = Squares(total, spare, variance.by_stratum), model.study.cells
-    short = _MOSTLY * spare - ample
+    short = (1 - SPARSE_SHARE) * spare - ample
     sparse = (short if variance.by_stratum else short.sum()) > 0
     dispersion, findings = estimate_dispersion(squares, sparse, strata)
     findings += check_wild_cells(squares, np.hstack(each), cells.stratum, cells.table.index, strata)
