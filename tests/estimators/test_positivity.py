@@ -1,12 +1,14 @@
 """What the estimators that take a positivity share: its noise, and a test unlike its prior."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import optimize, special
+from scipy import optimize, special, stats
 
 from tests.helpers import quietly, warns
-from vekit import Beta, CohortVE, DiagnosticTest, MatchedVE, ScreeningMethodVE
+from vekit import Beta, CohortVE, DiagnosticTest, DifferentialTest, MatchedVE, ScreeningMethodVE
 
 TEST = {"test": DiagnosticTest(0.9, Beta(98, 2)), "positivity": "seen"}
 INFECTED = 0.04 + 0.16 * np.exp(-(((np.arange(30) - 15) / 7) ** 2))
@@ -115,3 +117,95 @@ def test_a_fitted_specificity_does_not_use_up_the_residuals_of_a_few_rows():
         estimated = screening(weeks).conf_int().diff(axis=1)["upper"].item()
     with quietly():
         assert estimated > screening(weeks, dispersion=1).conf_int().diff(axis=1)["upper"].item()
+
+
+def spells(weeks):
+    X = rows(weeks)
+    cases = X.loc[X.index.repeat(X["y"])].assign(y=1, others=0)
+    cases["stop"] = 7 * cases["week"] + 1 + np.arange(len(cases)) % 7
+    rest = pd.DataFrame({"vaccinated": [0, 1], "stop": 211, "y": 0, "others": [4e6, 6e6]})
+    X = pd.concat([cases, rest], ignore_index=True)
+    by_week = weeks["seen"].set_axis(7 * weeks["week"] + 1)
+    model = CohortVE(time="stop", test=TEST["test"], positivity=by_week)
+    return model.fit(X[["stop", "vaccinated"]], X[["y", "others"]])
+
+
+def specificity_on_a_grid(weeks):
+    """Its quantiles from these weeks alone, and with a week that adds only 1 positive in 150.
+
+    One low week among many counts for less than it would alone, so a fit lies between the two.
+    """
+    false = stats.beta(2, 98).ppf((np.arange(300) + 0.5) / 300)
+    ratio, rate = np.geomspace(0.02, 0.4, 200), false[:, None, None]
+    found = 0.6 * ratio[:, None] / (0.6 * ratio[:, None] + 0.4)
+    seen, v, u = weeks[["seen", "v", "u"]].to_numpy().T
+    wrong = np.minimum(rate * (0.9 - seen) / (0.9 - rate) / seen, 1)
+    share = (1 - wrong) * found + 0.6 * wrong
+    log = np.log(share) @ v + np.log1p(-share) @ u
+    alone = np.exp(log - log.max()) @ (np.sqrt(ratio) / (1 + ratio))
+    return [
+        1 - np.interp([0.975, 0.5, 0.025], (np.cumsum(mass) - mass / 2) / mass.sum(), false)
+        for mass in (alone, alone * stats.beta(2, 150).sf(false))
+    ]
+
+
+def fit_with_a_low_week(fit, tests):
+    weeks = season(tests, 0.02)
+    weeks.loc[2, "seen"] = 1 / 150
+    with warns("A positivity of 0.00667 is far lower"):
+        model = fit(weeks)
+    found = model.posterior_["sp"].quantile([0.025, 0.5, 0.975]).to_numpy()
+    return model, found, *specificity_on_a_grid(weeks.drop(index=2))
+
+
+@pytest.mark.parametrize("fit", [partial(screening, dispersion=1), person_time, spells])
+@pytest.mark.parametrize("tests", [500, 4000])
+def test_one_low_week_with_many_cases_does_not_cut_off_the_specificity(fit, tests):
+    model, found, least, most = fit_with_a_low_week(fit, tests)
+    assert found == pytest.approx(found.clip(least, most), abs=5e-4)
+    assert model.estimates_["ve"].item() == pytest.approx(0.9, abs=0.01)
+
+
+@pytest.mark.parametrize("fit", [partial(screening, dispersion="ar1"), matched])
+def test_nor_does_it_in_the_models_that_learn_less_from_the_other_weeks(fit):
+    _, (lower, median, upper), least, most = fit_with_a_low_week(fit, 500)
+    assert median == pytest.approx(np.clip(median, least[1], most[1]), abs=1e-3)
+    assert lower < most[0] < least[2] < upper
+
+
+def test_small_strata_that_share_a_low_week_do_not_cut_it_off_either():
+    weeks = season(60, 0.02)
+    weeks.loc[2, "seen"] = 1 / 150
+    X = pd.concat([weeks.assign(site=site) for site in range(8)], ignore_index=True)
+    with warns("0.00667 is far lower"):
+        model = screening(X, by="site", dispersion=1)
+    assert model.posterior_["sp"].quantile(0.025) < 0.98
+
+
+def test_a_low_week_says_nothing_of_a_difference_in_specificity_between_groups():
+    weeks = season(4000, 0.02)
+    weeks.loc[2, "seen"] = 1 / 150
+    X = rows(weeks).eval("years = 4000 + 2000 * vaccinated")
+    test = DifferentialTest(*(DiagnosticTest(0.9, Beta(98, n)) for n in (2, 2.001)))
+    model = CohortVE(person_time="years", strata="week", test=test, positivity="seen")
+    found = []
+    for cases in (X["y"], X["y"].mask(X["week"] == 2, X["y"].shift(30).fillna(X["y"].shift(-30)))):
+        with warns("far lower"):
+            found.append(
+                model.fit(X, cases).posterior_[["sp_vaccinated", "sp_unvaccinated"]].median()
+            )
+    assert found[0].tolist() == pytest.approx(found[1].tolist(), abs=3e-4)
+
+
+@pytest.mark.parametrize("shape", ["equal cases", "rounded", "a large region"])
+def test_periods_of_unequal_size_are_not_taken_for_a_wrong_positivity(shape):
+    weeks = season(2000, 0.02)
+    if shape == "equal cases":
+        weeks[["v", "u"]] = (300 * weeks[["v", "u"]].div(weeks["v"] + weeks["u"], axis=0)).round()
+    elif shape == "rounded":
+        weeks["seen"] = weeks["seen"].round(2)
+    else:
+        sizes = enumerate([200, 220, 240, 260, 3000])
+        weeks = pd.concat([season(n, 0.02).eval(f"seen = seen + {at} / 1e5") for at, n in sizes])
+    with quietly():
+        assert "far lower" not in said(screening(weeks, dispersion=1))

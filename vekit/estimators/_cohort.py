@@ -134,7 +134,7 @@ class CohortVE(ConditionalVE):
         design = self._design(spline)
         columns = {"covariates": self.covariates, "cluster": self.cluster, "keys": design.keys}
         roles = group_roles(self.exposure, self.reference, self.by, design.since, **columns)
-        study = design.read(sample, roles, self.test)
+        study, prepared = design.read(sample, roles, self.test)
         method = choose_method(self.method, study, variance, ON_RATIOS, spline)
 
         tally = study.with_cells(design.tally(study.cells))
@@ -143,7 +143,7 @@ class CohortVE(ConditionalVE):
 
         diagnostics, findings = check_sets(inference, fit)
         findings += check_cohort(fit, design, inference)
-        findings += check_cohort_positivity(fit, design, sample)
+        findings += check_cohort_positivity(fit, design, prepared.X)
         self.dispersion_ = reported_dispersion(fit.variation, study.strata)
         if diagnostics is not None:
             self.diagnostics_ = diagnostics

@@ -112,7 +112,7 @@ class MatchedVE(ConditionalVE):
         design = MatchedSets(Positivity(self.positivity), spline.column if spline else None, sets)
         columns = {"covariates": self.covariates, "keys": design.keys}
         roles = group_roles(self.exposure, self.reference, self.by, design.since, **columns)
-        study = design.read(sample, roles, self.test)
+        study, prepared = design.read(sample, roles, self.test)
         method = choose_method(self.method, study, Variance(), ON_RATIOS, spline)
         about_sets = list(check_matching(study))
 
@@ -121,7 +121,7 @@ class MatchedVE(ConditionalVE):
         inference, fit = infer_sets(model, Variance(), method, rng)
 
         diagnostics, findings = check_sets(inference, fit)
-        findings += [*about_sets, *check_matched_positivity(fit, sample)]
+        findings += [*about_sets, *check_matched_positivity(fit, prepared.X)]
         if diagnostics is not None:
             self.diagnostics_ = diagnostics
         return conclude(tally, inference, findings, _WORDING, rng, set_curve_picture(fit))

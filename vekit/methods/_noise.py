@@ -34,8 +34,10 @@ def infer_with_noise(
     if model.study.has_test:
         perfect = _posterior(model.with_perfect_test(), maximum, time, method, rng)
         uncorrected = model.targets.ask(perfect.ratio)
+    remarks = [outlying.warning(left_out=True)] if (outlying := model.outlying()) else []
+    maximum = _under_noise(maximum, posterior, gap)
     inference = describe_posterior(
-        model, _under_noise(maximum, posterior, gap), posterior, method, [], Linearised(posterior)
+        model, maximum, posterior, method, remarks, Linearised(posterior)
     )
     functions = Functions.of(model.columns, model.aliasing)
     coefficients = None if functions is None else Mixed(functions, posterior)
@@ -67,6 +69,8 @@ def _posterior(
     _progress.begin("correlated noise")
     likelihood, bends = model.likelihood, np.zeros(maximum.fit.coef.shape)
     penalty = vague_penalty(model, likelihood)
+    if outlying := model.outlying():  # their misfit would be taken for noise
+        likelihood = likelihood.emptied(outlying.marked)
     if maximum.smoothed is not None and not _is_averaged(model):
         penalty = penalty.plus_ridge(maximum.smoothed.smoothing.ridge)
     elif maximum.smoothed is not None:

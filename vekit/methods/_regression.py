@@ -14,6 +14,7 @@ from vekit.inference.likelihood._intervals import LikelihoodResult
 from vekit.inference.likelihood._model import Model
 from vekit.inference.likelihood._profile import BinomialMaximum
 from vekit.inference.posterior._binomial import (
+    BinomialConditional,
     conditionals,
     covariate_penalty,
     doubting_covariates,
@@ -132,6 +133,8 @@ def _posterior(
     _progress.begin("posterior")
     inflation, discounted = _inflation(model, maximum)
     remarks = [] if discounted is None else [discount_remark(inflation)]
+    if outlying := model.outlying():
+        remarks.append(outlying.warning())
     smoothed = None if maximum is None else maximum.smoothed
     likelihood, bends = _discounted(model, inflation, smoothed)
     solver = _solver(model, likelihood, bends, method.prior.shapes, smoothed)
@@ -215,21 +218,33 @@ def _solver(
         counts = by_group(likelihood.events), by_group(likelihood.others)
         return GroupSolver(likelihood.link, *counts, patterns, prior, reported)
 
-    penalty = vague_penalty(model, likelihood).plus_ridge(bends)
-    likelihood, first = replace(likelihood, penalty=penalty).merged(model.observed.pattern)
-    strata = conditionals(likelihood, model.observed.pattern[first], groups, prior)
+    likelihood = replace(likelihood, penalty=vague_penalty(model, likelihood).plus_ridge(bends))
+    strata, sizes = _strata(model, likelihood, prior)
+    if outlying := model.outlying():
+        rest = _strata(model, likelihood.emptied(outlying.marked), prior)[0]
+        strata = list(map(BinomialConditional.deferring, strata, rest))
 
     open_ended = columns.n_compared > columns.n_effects
-    if model.unknowns.size and columns.covariates is not None and not open_ended:
-        fitted = model.aliasing.rank - columns.n_effects
-        strata = doubting_covariates(strata, likelihood, model.observed.pattern[first], fitted)
-    very_many = open_ended and likelihood.sizes[reported.stratum].sum() > _MOST_TRACED
+    very_many = open_ended and sizes[reported.stratum].sum() > _MOST_TRACED
     if smoothed is None and not very_many:
         return TracedSolver(strata, reported, model.observed, open_ended or groups > 2)
     smoothing = None if smoothed is None else smoothed.smoothing
     return NormalSolver(
         strata, reported, columns.n_effects, smoothing, bends, model.unknowns.shape[1]
     )
+
+
+def _strata(
+    model: Regression, likelihood: Model, prior: tuple[float, float]
+) -> tuple[list[BinomialConditional], np.ndarray]:
+    """With each one's number of distinct cells."""
+    columns, (likelihood, first) = model.columns, likelihood.merged(model.observed.pattern)
+    pattern, adjusted = model.observed.pattern[first], columns.n_compared == columns.n_effects
+    strata = conditionals(likelihood, pattern, columns.terms.leading.width, prior)
+    if model.unknowns.size and columns.covariates is not None and adjusted:
+        fitted = model.aliasing.rank - columns.n_effects
+        strata = doubting_covariates(strata, likelihood, pattern, fitted)
+    return strata, likelihood.sizes
 
 
 def vague_penalty(model: Regression, likelihood: Model) -> Bordered:

@@ -20,6 +20,7 @@ from vekit.inference.likelihood._links import LOGIT
 from vekit.inference.posterior._nodes import Observation
 from vekit.inference.sets._likelihood import LEAST_TRUE, true_share
 from vekit.model._observation import TestResult, average_accuracy
+from vekit.model._outlying import Outlying
 from vekit.model._positivity import NEEDS_POSITIVITY, TOO_LOW, all_false, positivity_evidence
 from vekit.study._arguments import column_name, column_names
 from vekit.study._rows import Cells
@@ -79,6 +80,10 @@ class VaccinatedCase(TestResult):
         seen = positivity_evidence(false, self._positive_share(frame), people) if false.any() else 0
         valid = (se + sp > 1).all(axis=1)
         return Observation((1 - true) * false_share, true, offset, valid, report, seen)
+
+    def outlying(self, cells: Cells) -> Outlying | None:
+        positivity = self._positive_share(cells.table.frame())
+        return Outlying.among(cells.stratum, positivity, cells.trials, cells.copies)
 
     def screen(self, cells: Cells) -> tuple[Cells, list[Finding]]:
         """Without the cells that say nothing about VE."""

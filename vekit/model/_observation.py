@@ -7,6 +7,7 @@ import pandas as pd
 
 from vekit.accuracy._model import GROUP, AccuracyModel, evaluate
 from vekit.inference.posterior._nodes import Observation
+from vekit.model._outlying import Outlying
 from vekit.study._rows import Cells
 
 
@@ -31,6 +32,10 @@ class TestResult:
         span = np.where(valid[:, None], se, 0.75) - floor
         report = average_accuracy(se, sp, frame[GROUP].to_numpy(), people)
         return Observation(floor, span, np.zeros(floor.shape), valid, report)
+
+    def outlying(self, cells: Cells) -> Outlying | None:
+        """Any cells that are no evidence about the test's unknowns."""
+        return None
 
     def outcome(self, event: np.ndarray) -> np.ndarray:
         """From the probability of the model's event to that of the user's outcome."""

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from vekit import _progress
-from vekit._codes import constant, first_rows, renumber, totals
+from vekit._codes import constant, first_rows, renumber, stored, totals
 from vekit._findings import Finding
 from vekit.accuracy._tests import DiagnosticTest
 from vekit.inference._result import Targets
@@ -18,6 +18,7 @@ from vekit.inference.likelihood._links import Link
 from vekit.inference.likelihood._model import Model
 from vekit.inference.posterior._nodes import Observation
 from vekit.model._observation import TestResult
+from vekit.model._outlying import Outlying
 from vekit.model.terms._terms import Columns, Terms, learn_columns
 from vekit.study._rows import Cells, Rows
 from vekit.study._study import Study
@@ -60,6 +61,11 @@ class Regression:
     def at(self, unknowns: np.ndarray) -> "Regression":
         likelihood = replace(self.likelihood, **self.observed.at(unknowns))
         return replace(self, unknowns=unknowns, likelihood=likelihood)
+
+    def outlying(self) -> Outlying | None:
+        """Any cells that are no evidence about the test's unknowns."""
+        uncertain = self.unknowns.size and stored(self.likelihood.floor).any()
+        return self.observed.observer.outlying(self.study.cells) if uncertain else None
 
     def with_perfect_test(self) -> "Regression":
         observer = replace(self.observed.observer, test=DiagnosticTest())

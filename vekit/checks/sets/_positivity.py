@@ -15,7 +15,6 @@ from vekit.model._noise import named_as_time
 from vekit.model.sets._layout import Layout
 from vekit.model.sets._person_time import PersonTime
 from vekit.model.sets._risk_sets import RiskSets
-from vekit.study._sample import Sample
 from vekit.study.sets._rows import POSITIVITY, START, STOP
 
 # Incidence varies if some periods, or strata, have this many times the rate of others, beyond
@@ -26,12 +25,12 @@ _ALIKE = 0.2  # this correlation of vaccination within sets can move VE by a poi
 
 
 def check_cohort_positivity(
-    fit: SetFit, design: RiskSets | PersonTime, sample: Sample
+    fit: SetFit, design: RiskSets | PersonTime, X: pd.DataFrame
 ) -> Iterator[Finding]:
     if fit.maximum.has_false_positives:
         yield from _check_periods(fit) if isinstance(design, RiskSets) else _check_pools(fit)
         yield from _check_strata(fit, design)
-        yield from _check_noise(fit, sample)
+        yield from _check_noise(fit, X)
 
 
 def _uneven(totals: np.ndarray, ratio: float) -> bool:
@@ -75,7 +74,7 @@ def _check_risk_sets(fit: SetFit) -> Iterator[Finding]:
             )
 
 
-def _check_noise(fit: SetFit, sample: Sample) -> Iterator[Finding]:
+def _check_noise(fit: SetFit, X: pd.DataFrame) -> Iterator[Finding]:
     """At the priors' medians, since noise moves the posterior to where it seems harmless."""
     model, uncertain = fit.model, fit.model.unknowns.size > 0
     if POSITIVITY not in model.design.keys:
@@ -84,7 +83,6 @@ def _check_noise(fit: SetFit, sample: Sample) -> Iterator[Finding]:
     if isinstance(model.design, RiskSets):
         yield from check_noisy_positivity(map(_by_risk_set, likelihoods), uncertain)
         return
-    X = model.design.prepare(sample)[0].X  # the cells number its rows, without those dropped
     own = model.design.column if isinstance(model.design, PersonTime) else None
     times = [name for name in named_as_time(X) if name != own]
     found = [_by_column(X, times, *each) for each in zip(model.layouts, likelihoods, strict=True)]
@@ -165,11 +163,11 @@ def _check_strata(fit: SetFit, design: RiskSets | PersonTime) -> Iterator[Findin
     )
 
 
-def check_matched_positivity(fit: SetFit, sample: Sample) -> Iterator[Finding]:
+def check_matched_positivity(fit: SetFit, X: pd.DataFrame) -> Iterator[Finding]:
     """The correction takes one mean risk for all the sets that share a positivity."""
     if not fit.maximum.has_false_positives:
         return
-    yield from _check_noise(fit, sample)
+    yield from _check_noise(fit, X)
     alike = pairs = 0.0
     for layout in fit.model.layouts:
         cells, sets, pools = layout.cells, layout.arrangement.sets, layout.arrangement.pools.parts

@@ -118,6 +118,10 @@ class Model:
         source = np.where(order < len(self.events), order, -1)
         return replace(self, design=design, **arrays).take(order), source
 
+    def emptied(self, cells: np.ndarray) -> Self:
+        """With nobody in the marked `cells`."""
+        return replace(self, events=self.events * ~cells, others=self.others * ~cells)
+
     def discounted(self, dispersion: np.ndarray) -> Self:
         """The quasi-likelihood: counts divided by each stratum's dispersion."""
         if (dispersion == 1).all():

@@ -57,8 +57,8 @@ class Fits(Generic[B]):
 class Conditional(ABC, Generic[B]):
     """The first `groups` coefficients have the Beta `prior`.
 
-    `pattern` gives each cell's column in an observation. `crude` is the same stratum without its
-    covariates, whose evidence about the test counts only for the share `trust`.
+    `pattern` gives each cell's column in an observation. Its own evidence about the test counts
+    for the share `trust`. The rest is that of `crude`, which lacks its covariates or some cells.
     """
 
     batch: B
@@ -107,6 +107,10 @@ class Conditional(ABC, Generic[B]):
         explained = 2 * (self.maximum(perfect, none) - crude.maximum(perfect, none))[0]
         trust = max(1 - max(fitted, 0) / max(explained, 1e-9), 0) ** 2
         return replace(self, crude=crude, trust=trust)
+
+    def deferring(self, crude: Self) -> Self:
+        """With all its evidence about the test from `crude`."""
+        return replace(self, crude=crude, trust=0.0)
 
     def crude_share(self, observation: Observation, integrated: np.ndarray) -> np.ndarray | float:
         """What stands in for the part of the maximum that is not trusted."""

@@ -57,7 +57,7 @@ class FalsePositives:
 
 @dataclass(frozen=True)
 class SetLikelihood:
-    """Its log is divided by the `dispersion`."""
+    """Its log is divided by the `dispersion`. With false positives, `muted` parts say nothing."""
 
     members: Members
     ties: Ties
@@ -65,6 +65,7 @@ class SetLikelihood:
     sensitivity: np.ndarray | float = 1.0
     false: FalsePositives | None = None
     dispersion: float = 1.0
+    muted: np.ndarray | None = None
 
     @property
     def events(self) -> float:
@@ -85,12 +86,16 @@ class SetLikelihood:
         """Through a test with this sensitivity and false-positive `rate` for each pattern."""
         if not rate.any():
             return replace(self, sensitivity=sensitivity, false=None)
-        members, means = self.members, map(self.pool_means, (sensitivity, rate))
-        true = np.maximum(true_share(self.pools.positivity, *means), LEAST_TRUE)
-        rates = np.maximum(members.part_totals(rate), 0)
-        spread = (1 - true) / np.maximum(self.pools.sums(rates), 1e-300)
-        case = spread[members.case_part] * rate[members.cases.pattern]
-        false = FalsePositives(true, spread, rate, spread * rates, case)
+        members, found, mean = self.members, self.pool_means(sensitivity), self.pool_means(rate)
+        true = np.maximum(true_share(self.pools.positivity, found, mean), LEAST_TRUE)
+        rates, own = np.maximum(members.part_totals(rate), 0), rate[members.cases.pattern]
+        pooled = np.maximum(self.pools.sums(rates), 1e-300)
+        if (muted := self.muted) is not None:  # all false, and at one rate for everyone
+            true, at = np.where(muted, LEAST_TRUE, true), members.case_part
+            rates = np.where(muted, mean * members.part_totals(np.ones(len(rate))), rates)
+            own = np.where(muted[at], mean[at], own)
+        spread = (1 - true) / pooled
+        false = FalsePositives(true, spread, rate, spread * rates, spread[members.case_part] * own)
         return replace(self, sensitivity=sensitivity, false=false)
 
     def at(self, coef: np.ndarray) -> "Evaluation":

@@ -90,6 +90,8 @@ def posterior_inference(
     _progress.begin("posterior")
     model, clusters = fit.model, fit.variation.clusters
     inflation, remarks = fit.variation.inflation(model.targets.answerable)
+    if outlying := model.outlying():
+        remarks = [*remarks, outlying.warning()]
     batches = discounted(fit.maximum.batches, inflation)
     strata = _strata(fit, batches, method.prior.shapes)
     solver = _solver(fit, strata, inflation)
@@ -117,6 +119,20 @@ def _discounted(fit: SetFit, inflation: np.ndarray) -> Discounted:
 
 
 def _strata(
+    fit: SetFit, batches: list[SetBatch], prior: tuple[float, float]
+) -> list[SetConditional]:
+    strata = _with_priors(fit, batches, prior)
+    if not (outlying := fit.model.outlying()):
+        return strata
+    ends = np.cumsum([batch.likelihoods[0].members.n_parts for batch in batches])
+    rest = [
+        replace(batch, likelihoods=[replace(batch.likelihoods[0], muted=parts)])
+        for batch, parts in zip(batches, np.split(outlying.marked, ends[:-1]), strict=True)
+    ]
+    return list(map(SetConditional.deferring, strata, _with_priors(fit, rest, prior)))
+
+
+def _with_priors(
     fit: SetFit, batches: list[SetBatch], prior: tuple[float, float]
 ) -> list[SetConditional]:
     """With vague priors on a curve's trend, and on the covariates' spread within sets."""

@@ -67,11 +67,14 @@ class SetDesign(ABC):
     def prepare(self, sample: Sample) -> tuple[Sample, list[Finding]]:
         """Checked, and with the columns that `keys` needs."""
 
-    def read(self, sample: Sample, roles: Roles, test: AccuracyModel | None) -> Study:
+    def read(
+        self, sample: Sample, roles: Roles, test: AccuracyModel | None
+    ) -> tuple[Study, Sample]:
+        """With the rows as prepared, which are those that its cells number."""
         sample, about_rows = self.prepare(sample)
         study = read_study(sample, roles, test, self.screen).after(about_rows)
         self.check_kept(sample, study)
-        return study
+        return study, sample
 
     def check_kept(self, sample: Sample, study: Study) -> None:
         """A column that only the cases have would leave them with nobody but each other."""
@@ -97,6 +100,10 @@ class SetDesign(ABC):
 
     def ties(self, arrangement: Arrangement, members: Members) -> Ties:
         return Approximate.of(arrangement.sets, members.case_part, members.cases.count, False)
+
+    @abstractmethod
+    def lengths(self, arrangement: Arrangement) -> np.ndarray:
+        """Each part's share of the study, in any unit, such that tests would grow with it."""
 
     def amounts(self, cells: Cells) -> tuple[np.ndarray, np.ndarray]:
         """Each cell's events, and the total that they are reported against."""

@@ -63,6 +63,11 @@ class MatchedSets(SetDesign):
             arrangement.sets, arrangement.amount, members.case_part, members.cases.count
         )
 
+    def lengths(self, arrangement: Arrangement) -> np.ndarray:
+        """Sets have no time, so each positivity stands for one period."""
+        period = np.unique(arrangement.pools.positivity, return_inverse=True)[1]
+        return 1 / np.bincount(period)[period]
+
     def check_held_out(self, cells: Cells) -> list[Finding]:
         _, cases, controls = set_sizes(cells)
         if (broken := (cases == 0) | (controls == 0)).mean() <= MANY_BROKEN:

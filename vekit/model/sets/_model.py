@@ -14,6 +14,7 @@ from vekit.inference.posterior._nodes import Observation
 from vekit.inference.sets._batch import SetBatch
 from vekit.inference.sets._likelihood import SetLikelihood
 from vekit.model._observation import TestResult
+from vekit.model._outlying import Outlying
 from vekit.model._positivity import NEEDS_POSITIVITY, positivity_evidence
 from vekit.model._regression import Observed, observed_cells
 from vekit.model.sets._design import SetDesign
@@ -94,6 +95,18 @@ class SetModel:
     def batches(self, likelihoods: Sequence[SetLikelihood]) -> list[SetBatch]:
         pairs = zip(likelihoods, self.redundant, strict=True)
         return [SetBatch.of(each, np.diag(PINNED * pinned)) for each, pinned in pairs]
+
+    def outlying(self) -> Outlying | None:
+        """Any parts, of one stratum after another, that are no evidence about the test."""
+        if not (self.unknowns.size and self.observed.observed(self.medians).floor.any()):
+            return None
+        columns = []
+        for each in self.layouts:
+            members, length = each.likelihood.members, self.design.lengths(each.arrangement)
+            cases = np.bincount(members.case_part, members.cases.count, members.n_parts)
+            stratum = np.full(members.n_parts, each.stratum)
+            columns.append((stratum, each.likelihood.pools.positivity, cases, length))
+        return Outlying.among(*map(np.concatenate, zip(*columns, strict=True)))
 
     def with_curve(self, curve: Curve) -> "SetModel":
         found = set_model(self.study, self.tally, self.design, curve)

@@ -51,6 +51,9 @@ class PersonTime(SetDesign):
         count, time = (cells.trials * cells.table.array(name) for name in (COUNT, PERSON_TIME))
         return count, time
 
+    def lengths(self, arrangement: Arrangement) -> np.ndarray:
+        return np.bincount(arrangement.first, arrangement.amount, len(arrangement.time))
+
     def arrange(self, cells: Cells) -> Arrangement:
         (events, time), table, origin = self.amounts(cells), cells.table, -self.curve_times(cells)
         stratum, n_strata = combine(table.keys(self.strata), len(cells))

@@ -84,6 +84,11 @@ class RiskSets(SetDesign):
     def ties(self, arrangement: Arrangement, members: Members) -> Ties:
         return Approximate.of(arrangement.sets, members.case_part, members.cases.count, self.efron)
 
+    def lengths(self, arrangement: Arrangement) -> np.ndarray:
+        """The time since the set before, or a typical one where a stratum begins."""
+        gaps = np.diff(arrangement.time, prepend=np.inf)
+        return np.where(gaps > 0, gaps, np.median(gaps[gaps > 0]) if (gaps > 0).any() else 1)
+
     def amounts(self, cells: Cells) -> tuple[np.ndarray, np.ndarray]:
         return cells.events, cells.trials * (cells.table.array(STOP) - cells.table.array(START))
 

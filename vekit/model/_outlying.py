@@ -1,0 +1,64 @@
+"""Periods whose positivity is too low for their cases, beside the other periods'.
+
+If such a positivity comes from few tests, most of its cases are true, and they would rule out all
+but the best specificities. Who was vaccinated plays no part in finding them, so setting their cases
+aside biases nothing.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from vekit._codes import add_up
+from vekit._findings import Caution, Finding
+from vekit._messages import first_few
+
+_LEAST_EXCESS = np.log(2)  # in the log of the number of tests, before a period stands out
+_MOST_CASES = 1 / 3  # periods with more of them are a large group, such as a region
+
+
+@dataclass(frozen=True)
+class Outlying:
+    """The rows that are `marked`, and their `positivity`."""
+
+    marked: np.ndarray
+    positivity: np.ndarray
+
+    @classmethod
+    def among(
+        cls, stratum: np.ndarray, positivity: np.ndarray, cases: np.ndarray, length: np.ndarray
+    ) -> Self | None:
+        """Rows with one positivity are one period, whose tests would grow with their `length`."""
+        total, typical = add_up(stratum, [cases, positivity * length])
+        size = length * (total / np.maximum(typical, 1e-300))[stratum]
+        shares, period = np.unique(positivity.round(9), return_inverse=True)
+        cases, size = add_up(period, [cases, size])
+        far, seen = np.zeros(len(shares), bool), cases * shares * size > 0
+        if seen.any():
+            far[seen] = _too_low(shares[seen], cases[seen], size[seen])
+        return cls(far[period], shares[far]) if far.any() else None
+
+    def warning(self, left_out: bool = False) -> Finding:
+        fate = "are left out" if left_out else "count for VE, but not as evidence about the test"
+        return Caution(
+            f"A positivity of {first_few(self.positivity.round(5))} is far lower than in other "
+            f"periods with as many cases, as when it comes from few tests. Its cases {fate}. It "
+            "still speaks for a high specificity: check it, or give it for a longer period."
+        )
+
+
+def _too_low(shares: np.ndarray, cases: np.ndarray, size: np.ndarray) -> np.ndarray:
+    """The low `shares` that imply more tests than Tukey's fence allows, and not by chance."""
+    lower, _, upper = _quartiles(np.log(cases / shares / size), size)
+    fence = np.exp(upper + max(1.5 * (upper - lower), _LEAST_EXCESS))
+    beyond = cases - np.sqrt(cases) > fence * shares * size
+    few = cases @ beyond < _MOST_CASES * cases.sum()
+    return beyond & few & (shares <= _quartiles(shares, size)[1])
+
+
+def _quartiles(values: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    order = np.argsort(values)
+    below = np.cumsum(weight[order]) / weight.sum()
+    # Equal weights put a quartile on a step, where rounding must not choose the side.
+    return values[order][np.searchsorted(below, [0.25 - 1e-9, 0.5 + 1e-9, 0.75 + 1e-9])]
