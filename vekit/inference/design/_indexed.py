@@ -55,6 +55,12 @@ class _Part:
         small = isinstance(self.values, np.ndarray) and self.values.size <= _FEW_NUMBERS
         return self.values.T.copy() if small else self.values.T
 
+    @cached_property
+    def place(self) -> Any:
+        """The `columns`, as a slice if they are a run: that is several times quicker to add to."""
+        run = (np.diff(self.columns) == 1).all() and len(self.columns)
+        return slice(self.columns[0], self.columns[-1] + 1) if run else self.columns
+
     @property
     def is_written(self) -> bool:
         """Whether each cell has its own row, in order."""
@@ -121,7 +127,7 @@ class Indexed:
         return self
 
     def times(self, coef: np.ndarray) -> np.ndarray:
-        found = (part.at_cells(coef[:, part.columns] @ part.transposed) for part in self.parts)
+        found = (part.at_cells(coef[:, part.place] @ part.transposed) for part in self.parts)
         result = next(found)
         for each in found:
             result += each
@@ -130,7 +136,7 @@ class Indexed:
     def transposed_times(self, values: np.ndarray) -> np.ndarray:
         result = np.zeros((len(values), self.width))
         for part in self.parts:
-            result[:, part.columns] += part.totals(values) @ part.values
+            result[:, part.place] += part.totals(values) @ part.values
         return result
 
     def gram(self, codes: np.ndarray, size: int, weights: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -140,7 +146,7 @@ class Indexed:
         for first, second in combinations(self.parts, 2):
             near, far = (first, second) if first.cost >= second.cost else (second, first)
             product = near.transposed_times(self._pairs(near, far, margins) @ far.values)
-            border[:, near.columns[:, None], far.columns] += product
+            border[_crossing(near, far)] += product
         border += border.swapaxes(1, 2).copy()
         between, levels = np.zeros((problems, self.width, size)), np.empty((problems, 0))
         if self.factor is not None:
@@ -151,7 +157,7 @@ class Indexed:
                 )
             levels = margins[self.factor][:, :-1]
         for part in self.parts:
-            border[:, part.columns[:, None], part.columns] += part.squares(margins[part])
+            border[_crossing(part, part)] += part.squares(margins[part])
         return border, between, levels
 
     def _pairs(self, first: _Part, second: _Part, margins: "_Margins") -> Any:
@@ -177,6 +183,12 @@ class _Margins(dict[_Part, np.ndarray]):
 
     def __missing__(self, part: _Part) -> np.ndarray:
         return part.totals(self.weights)
+
+
+def _crossing(rows: _Part, columns: _Part) -> tuple[Any, ...]:
+    if isinstance(rows.place, slice) or isinstance(columns.place, slice):
+        return slice(None), rows.place, columns.place
+    return slice(None), rows.columns[:, None], columns.columns
 
 
 def _pattern(first: _Part, second: _Part) -> Any:

@@ -25,6 +25,8 @@ _PIECE = 1 << 13
 # final barrier stops it. Newton's method would take a step for each unit of the way.
 _TO_THE_EDGE = 19.0
 
+Pair = tuple[np.ndarray, np.ndarray]
+
 
 @dataclass(frozen=True)
 class Batch:
@@ -143,24 +145,32 @@ class Batch:
         """The chance that a true event is not observed."""
         return np.maximum(1 - stored(self.floor) - stored(self.span), 0)
 
-    def log_likelihood(self, p: np.ndarray, q: np.ndarray) -> np.ndarray:
-        mean, rest = self.observed(p, q)
+    def log_likelihood(
+        self, p: np.ndarray, q: np.ndarray, observed: Pair | None = None
+    ) -> np.ndarray:
+        """A caller that has the `observed` probabilities already may give them."""
+        mean, rest = observed or self.observed(p, q)
         return _dot(self.events, np.log(mean)) + _dot(self.others, np.log(rest))
 
     def roughness(self, coef: np.ndarray) -> np.ndarray:
         return _dot(self.penalty.times(coef), coef)
 
-    def derivatives(self, p: np.ndarray, q: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def derivatives(
+        self, p: np.ndarray, q: np.ndarray, observed: Pair | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Each cell's score and observed information with respect to its predictor."""
         if self.concave:
             return self.events * q - self.others * p, (self.events + self.others) * p * q
-        mean, rest = self.observed(p, q)
+        mean, rest = observed or self.observed(p, q)
         slope, growth = self.link.derivatives(p, q)
         slope = self.span * slope
         up, down = slope / mean, slope / rest
         gained, lost = self.events * up, self.others * down
         score = gained - lost
-        return score, gained * up + lost * down - score * growth
+        gained *= up  # in place from here, since a posterior spends most time in this method
+        gained += np.multiply(lost, down, out=lost)
+        gained -= score if self.bounded else score * growth
+        return score, gained
 
     def expected_information(self, p: np.ndarray, q: np.ndarray) -> np.ndarray:
         if self.concave:
@@ -236,6 +246,7 @@ class _Point:
         self._batch, self.coef, self.eta = batch, coef, eta
         # Those of many cells are worked out afresh, which is quicker than storing them.
         self._kept = batch.link.inverse(eta) if batch.n_cells <= _PIECE else None
+        self._observed = self._kept and batch.observed(*self._kept)
 
     def _risks(self, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self._kept or self._batch.link.inverse(eta)
@@ -257,7 +268,7 @@ class _Point:
             if piece.perfect:
                 total += _dot(piece.events, log_p) + _dot(piece.others, log_q)
             else:
-                total += piece.log_likelihood(p, q)
+                total += piece.log_likelihood(p, q, self._observed)
             log_p = log_p * piece.lift if piece.bounded else log_p
             if (weight := stored(piece.barrier_weight)).shape[1] == 1:
                 barrier += weight[:, 0] * (log_p.sum(axis=1) + log_q.sum(axis=1))
@@ -271,7 +282,7 @@ class _Point:
             if piece.concave:
                 events, others = piece.events + weight, piece.others + weight
                 return events * q - others * p, (events + others) * p * q
-            score, information = piece.derivatives(p, q)
+            score, information = piece.derivatives(p, q, self._observed)
             push, bend = (piece.lift - p / q, p / q**2) if piece.bounded else (q - p, 2 * p * q)
             return score + weight * push, information + weight * bend
 

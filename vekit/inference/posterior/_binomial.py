@@ -128,9 +128,9 @@ class _BinomialTracer(Tracer):
         """The value, its gradient, the information on the shared risk, and the top predictor."""
         eta = batch.predictor(coef)
         p, q = batch.link.inverse(np.minimum(eta, -1e-9) if batch.bounded else eta)
-        score, information = batch.derivatives(p, q)
+        score, information = batch.derivatives(p, q, observed := batch.observed(p, q))
         gradient = batch.design.transposed_times(score) - batch.penalty.times(coef)
-        value = batch.log_likelihood(p, q) - batch.roughness(coef) / 2
+        value = batch.log_likelihood(p, q, observed) - batch.roughness(coef) / 2
         return value, gradient, information @ self._members, eta.max(axis=1)
 
 
