@@ -8,7 +8,15 @@ import pytest
 from scipy import optimize, special, stats
 
 from tests.helpers import quietly, warns
-from vekit import Beta, CohortVE, DiagnosticTest, DifferentialTest, MatchedVE, ScreeningMethodVE
+from vekit import (
+    Beta,
+    CohortVE,
+    DiagnosticTest,
+    DifferentialTest,
+    MatchedVE,
+    ScreeningMethodVE,
+    Spline,
+)
 
 TEST = {"test": DiagnosticTest(0.9, Beta(98, 2)), "positivity": "seen"}
 INFECTED = 0.04 + 0.16 * np.exp(-(((np.arange(30) - 15) / 7) ** 2))
@@ -209,3 +217,53 @@ def test_periods_of_unequal_size_are_not_taken_for_a_wrong_positivity(shape):
         weeks = pd.concat([season(n, 0.02).eval(f"seen = seen + {at} / 1e5") for at, n in sizes])
     with quietly():
         assert "far lower" not in said(screening(weeks, dispersion=1))
+
+
+def test_a_low_week_is_named_though_testing_grows_twentyfold():
+    weeks = season(np.geomspace(200, 4000, 30), 0.02)
+    weeks.loc[9, "seen"] = 0.015
+    with warns("0.015 is far lower"):
+        assert screening(weeks).posterior_["sp"].median() == pytest.approx(0.98, abs=0.005)
+
+
+def test_so_is_a_peak_that_holds_over_a_third_of_the_cases():
+    weeks = season(1000, 0.02).iloc[[0, 3, 6, 15, 25, 29]].reset_index(drop=True)
+    weeks.loc[3, "seen"] = 0.015
+    with warns("0.015 is far lower"):
+        assert screening(weeks, dispersion=1).posterior_["sp"].quantile(0.025) < 0.98
+
+
+@pytest.mark.parametrize("fit", [screening, partial(person_time, dispersion="estimate")])
+def test_a_low_week_does_not_set_the_dispersion(fit):
+    weeks = season(3000, 0.02)
+    cases = (weeks["v"] + weeks["u"]).astype(int)
+    weeks["v"] = np.random.default_rng(0).binomial(cases, weeks["v"] / cases)
+    weeks["u"] = cases - weeks["v"]
+    with quietly():
+        without = fit(weeks.drop(index=15)).dispersion_
+    weeks.loc[15, "seen"] = 0.015
+    with warns("far lower"):
+        assert fit(weeks).dispersion_ == pytest.approx(without, rel=0.01)
+
+
+def test_a_low_week_does_not_bend_a_curve():
+    weeks = season(3000, 0.02)
+    weeks.loc[15, "seen"] = 0.015
+    with warns("far lower"):
+        model = screening(weeks, smooth=Spline("week"), dispersion=1)
+    assert model.estimates_["ve"].to_numpy() == pytest.approx(0.9, abs=0.01)
+    assert "abruptly" not in said(model)
+
+
+@pytest.mark.parametrize("fit", [screening, person_time])
+def test_a_flat_season_with_no_time_warns_that_its_own_positivity_is_noisy(fit):
+    rng = np.random.default_rng(0)
+    v, u = rng.poisson([[19], [21]], (2, 30))
+    weeks = pd.DataFrame({"coverage": 0.6, "v": v, "u": u, "seen": (v + u) / rng.poisson(1000, 30)})
+    weeks["week"] = [f"p{n}" for n in range(30)]
+    with warns("Each positivity has few cases"):
+        fit(weeks)
+    with quietly():
+        text = said(fit(season(2000, 0.02).assign(week=weeks["week"])))
+    assert "taken as exact" in text
+    assert "few cases" not in text

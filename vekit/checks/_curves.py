@@ -1,6 +1,7 @@
 """Findings about curves: their form in each stratum, and the patterns in their residuals."""
 
 from collections.abc import Hashable, Iterator
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -55,7 +56,10 @@ def _diagnose(
     """Patterns in the residuals count against the fit only if it takes them as `independent`."""
     assert maximum.smoothed is not None
     study, fit = maximum.model.study, maximum.fit
-    correlation, times, abrupt = _residual_patterns(curve, study.cells, fit.mean)
+    fitted = replace(
+        study.cells, events=maximum.likelihood.events, others=maximum.likelihood.others
+    )
+    correlation, times, abrupt = _residual_patterns(curve, fitted, fit.mean)
     patterned = independent & (correlation * np.sqrt(times) > _CORRELATED)
     by_column = maximum.smoothed.edf[:, maximum.model.columns.curve_columns]
     edf, cramped = curve_sizes(curve, by_column, patterned)

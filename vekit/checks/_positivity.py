@@ -1,16 +1,19 @@
 """A positivity that is too noisy for its periods, which dilutes the correction for the test."""
 
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 
 import numpy as np
 import pandas as pd
 
-from vekit._findings import Caution, Finding
+from vekit._findings import Caution, Finding, Remark
 from vekit.tables._columns import plain
 from vekit.tables._time import as_time
 
 _NOISY = 0.02  # the share of the cases whose correction the noise may undo
+_UNORDERED = 0.1  # the same where the noise is only presumed
 _PRIOR_INFORMATION = 2.0  # on the log false-positive rate, as in a vague Beta(98, 2)
+
+_Variances = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 def in_time(
@@ -30,7 +33,34 @@ def in_time(
 
 
 def check_noisy_positivity(series: Iterable[np.ndarray], uncertain: bool) -> Iterator[Finding]:
-    """Each of the `series` has the rows positivity, cases and their true share, in order of time.
+    """Each series has the rows positivity, cases and their true share, in order of time."""
+    if _undone(series, uncertain, _variances) > _NOISY:
+        yield Caution(
+            "positivity jumps about from one period to the next, as it does where each has few "
+            "tests. That understates a high VE, and the interval does not allow for it. Give it "
+            "for longer periods, or from more tests."
+        )
+
+
+def check_unordered_positivity(series: Iterable[np.ndarray], uncertain: bool) -> Iterator[Finding]:
+    """Where no time shows the noise, it is at least that of a share of the study's own tests."""
+    by_value = [each[:, np.argsort(each[0], kind="stable")] for each in series]
+    if _undone(by_value, uncertain, lambda _, cases: np.tile(1 / cases[1:-1], (3, 1))) > _UNORDERED:
+        yield Caution(
+            "Each positivity has few cases. If it is the share positive of their own tests, its "
+            "noise understates a high VE, and the interval does not allow for it. Give it for "
+            "longer periods. With a column of dates or weeks in X, the fit measures the noise."
+        )
+    else:
+        yield Remark(
+            "positivity is taken as exact. If it comes from a few hundred tests a period or fewer, "
+            "that understates a high VE. With one positivity at a time, and a column of dates or "
+            "weeks in X, the fit checks for such noise."
+        )
+
+
+def _undone(series: Iterable[np.ndarray], uncertain: bool, variances: _Variances) -> float:
+    """The cases whose correction the noise may undo, for each true one.
 
     Noise dilutes the correction. It also hides how the cases vary with the positivity, from which
     an `uncertain` false-positive rate is learned, and so shrinks that rate as a regression's slope.
@@ -43,14 +73,9 @@ def check_noisy_positivity(series: Iterable[np.ndarray], uncertain: bool) -> Ite
         seen, false = np.add.reduceat([cases, cases * (1 - true)], periods, axis=1)
         totals += seen.sum(), false.sum()
         spread += false @ (false / seen) - false.sum() ** 2 / seen.sum()
-        noise += _variances(positivity[periods], seen) @ np.c_[false, false**2 / seen][1:-1]
+        noise += variances(positivity[periods], seen) @ np.c_[false, false**2 / seen][1:-1]
     (cases, false), (diluted, hidden) = totals, np.minimum(noise[0], noise[1:].max(axis=0))
-    if max(diluted, uncertain * false * hidden / spread) > _NOISY * (cases - false):
-        yield Caution(
-            "positivity jumps about from one period to the next, as it does where each has few "
-            "tests. That understates a high VE, and the interval does not allow for it. Give it "
-            "for longer periods, or from more tests."
-        )
+    return float(max(diluted, uncertain * false * hidden / spread) / max(cases - false, 1e-9))
 
 
 def _variances(positivity: np.ndarray, cases: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ import pandas as pd
 from vekit._findings import Caution, Finding
 from vekit._messages import first_few
 from vekit.accuracy._priors import is_number
-from vekit.checks._positivity import check_noisy_positivity, in_time
+from vekit.checks._positivity import check_noisy_positivity, check_unordered_positivity, in_time
 from vekit.inference.likelihood._dispersion import ample_squares
 from vekit.inference.likelihood._model import row_products
 from vekit.inference.likelihood._profile import UNBOUNDED
@@ -120,6 +120,11 @@ def check_positivity(
     if is_number(name) or name not in cells.table.columns or not likelihood.floor.any():
         return
     values = np.array([proportions(cells.table[name], "positivity"), cells.trials, likelihood.span])
-    strata = map(likelihood.cells_of, range(likelihood.n_strata))
-    series = (in_time(X, time, cells.table.rows[at], values[:, at]) for at in strata)
-    yield from check_noisy_positivity((s for s in series if s is not None), model.unknowns.size > 0)
+    strata = list(map(likelihood.cells_of, range(likelihood.n_strata)))
+    found = (in_time(X, time, cells.table.rows[at], values[:, at]) for at in strata)
+    if series := [each for each in found if each is not None]:
+        yield from check_noisy_positivity(series, model.unknowns.size > 0)
+    else:
+        yield from check_unordered_positivity(
+            [values[:, at] for at in strata], model.unknowns.size > 0
+        )

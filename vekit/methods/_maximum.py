@@ -7,6 +7,7 @@ import numpy as np
 
 from vekit import _progress
 from vekit.inference._result import Result
+from vekit.inference.likelihood._dispersion import observed_copies
 from vekit.inference.likelihood._fit import Fit, fit_model
 from vekit.inference.likelihood._model import Model
 from vekit.inference.smoothing._search import Smoothed, smooth
@@ -59,13 +60,12 @@ def without_endless_trends(columns: Columns, variances: np.ndarray) -> Curve | N
 
 def penalised_fit(model: Regression, variance: Variance) -> tuple[Model, Fit, Smoothed | None]:
     """The likelihood with any smoothing chosen, and its fit."""
+    likelihood = model.sound()
     if (curve := model.columns.terms.curve) is None:
-        return model.likelihood, fit_model(model.likelihood), None
+        return likelihood, fit_model(likelihood), None
     weights = model.columns.smoothing_weights()
-    observations = model.likelihood.total(model.study.cells.copies)
-    smoothed = smooth(
-        model.likelihood, weights, curve.spline.penalty, variance.pooled, observations
-    )
+    observations = likelihood.total(observed_copies(likelihood, model.study.cells.copies))
+    smoothed = smooth(likelihood, weights, curve.spline.penalty, variance.pooled, observations)
     return smoothed.model, smoothed.fit, smoothed
 
 

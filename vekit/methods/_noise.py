@@ -67,10 +67,8 @@ def _posterior(
     model: Regression, maximum: Maximum, time: np.ndarray, method: Method, rng: np.random.Generator
 ) -> NoiseMixture:
     _progress.begin("correlated noise")
-    likelihood, bends = model.likelihood, np.zeros(maximum.fit.coef.shape)
+    likelihood, bends = model.sound(), np.zeros(maximum.fit.coef.shape)
     penalty = vague_penalty(model, likelihood)
-    if outlying := model.outlying():  # their misfit would be taken for noise
-        likelihood = likelihood.emptied(outlying.marked)
     if maximum.smoothed is not None and not _is_averaged(model):
         penalty = penalty.plus_ridge(maximum.smoothed.smoothing.ridge)
     elif maximum.smoothed is not None:

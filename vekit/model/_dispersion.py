@@ -116,6 +116,17 @@ def check_overdispersion(ample: Squares, family: str) -> Iterator[Finding]:
         )
 
 
+def check_diluted(dispersion: np.ndarray, ample: Squares) -> Iterator[Finding]:
+    """Rows that expect no events have no residual, and still add a degree of freedom."""
+    excess = ample.pooled() / dispersion * ample.clearly_over()
+    if excess[at := excess.argmax()] > _CLEAR_DISPERSION:
+        yield Caution(
+            f"The dispersion is {ample.pooled()[at]:.1f} in the rows that expect events, and those "
+            f"that expect hardly any lower it to {dispersion[at]:.1f}. The intervals may be too "
+            "narrow. Leave out strata with no events, merge small rows, or fix the dispersion."
+        )
+
+
 def check_wild_cells(
     squares: Squares, each: np.ndarray, stratum: np.ndarray, rows: pd.Index, strata: Strata
 ) -> Iterator[Finding]:

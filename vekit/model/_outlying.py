@@ -14,7 +14,8 @@ from vekit._codes import add_up
 from vekit._findings import Caution, Finding
 from vekit._messages import first_few
 
-_LEAST_EXCESS = np.log(2)  # in the log of the number of tests, before a period stands out
+_DOUBLE = np.log(2)  # the least by which a period stands out, in its tests or its positivity
+_WIDE_GAP = 3  # times the usual gap between one log positivity and the next
 _MOST_CASES = 1 / 3  # periods with more of them are a large group, such as a region
 
 
@@ -49,12 +50,25 @@ class Outlying:
 
 
 def _too_low(shares: np.ndarray, cases: np.ndarray, size: np.ndarray) -> np.ndarray:
-    """The low `shares` that imply more tests than Tukey's fence allows, and not by chance."""
+    """The sorted `shares` that are low, and imply more tests than chance explains.
+
+    Where testing itself varies widely, so does Tukey's fence. Less is therefore asked of the shares
+    that lie far below all the others.
+    """
     lower, _, upper = _quartiles(np.log(cases / shares / size), size)
-    fence = np.exp(upper + max(1.5 * (upper - lower), _LEAST_EXCESS))
-    beyond = cases - np.sqrt(cases) > fence * shares * size
-    few = cases @ beyond < _MOST_CASES * cases.sum()
-    return beyond & few & (shares <= _quartiles(shares, size)[1])
+    least = np.log(np.maximum(cases - np.sqrt(cases), 1e-9) / shares / size)
+    beyond = least > upper + max(1.5 * (upper - lower), _DOUBLE)
+    beyond &= cases @ beyond < _MOST_CASES * cases.sum()
+    low = shares <= _quartiles(shares, size)[1]
+    return (low & beyond) | (_apart(shares, size) & (least > lower + _DOUBLE))
+
+
+def _apart(shares: np.ndarray, size: np.ndarray) -> np.ndarray:
+    """Those below a wide gap, in the lowest quarter."""
+    gaps = np.append(np.diff(np.log(shares)), 0)
+    wide = gaps > max(_WIDE_GAP * np.median(gaps), _DOUBLE)
+    wide &= np.cumsum(size) < (0.25 - 1e-9) * size.sum()
+    return np.cumsum(wide[::-1])[::-1] > 0
 
 
 def _quartiles(values: np.ndarray, weight: np.ndarray) -> np.ndarray:

@@ -67,6 +67,11 @@ class Regression:
         uncertain = self.unknowns.size and stored(self.likelihood.floor).any()
         return self.observed.observer.outlying(self.study.cells) if uncertain else None
 
+    def sound(self) -> Model:
+        """The likelihood without those cells, whose misfit would pass for noise."""
+        outlying = self.outlying()
+        return self.likelihood.emptied(outlying.marked) if outlying else self.likelihood
+
     def with_perfect_test(self) -> "Regression":
         observer = replace(self.observed.observer, test=DiagnosticTest())
         return replace(self, observed=replace(self.observed, observer=observer)).at(

@@ -333,6 +333,15 @@ def test_a_stratum_with_no_residuals_does_not_lower_the_dispersion_of_the_rest()
     assert model.dispersion_ == pytest.approx(fit.pearson_chi2 / fit.df_resid)
 
 
+def test_a_stratum_with_no_events_that_lowers_the_dispersion_is_named():
+    X = pd.DataFrame({"vaccinated": np.tile([0, 1], 20), "time": 100.0})
+    events = np.repeat([25, 25, 55, 55], 10)
+    model = CohortVE(person_time="time", strata="g", dispersion="estimate")
+    with warns(r"dispersion is 5\.8 in the rows that expect events.* lower it to 2\.9"):
+        model.fit(pd.concat([X.assign(g="a"), X.assign(g="b")]), np.append(events, 0 * events))
+    assert model.dispersion_ == pytest.approx(40 * 15**2 / 40 / 77)  # as in R's glm
+
+
 def test_a_sparse_stratum_beside_an_ample_one_keeps_a_dispersion_of_one():
     X = pd.DataFrame({"week": np.arange(40) // 2, "vaccinated": [0, 1] * 20, "years": 1})
     ample, sparse = np.random.default_rng(0).poisson(40, 40), X.index.isin([4, 14, 22, 36]) * 1

@@ -8,7 +8,7 @@ import pandas as pd
 from vekit._codes import add_up
 from vekit._findings import Caution, Finding, Remark
 from vekit._messages import first_few
-from vekit.checks._positivity import check_noisy_positivity, in_time
+from vekit.checks._positivity import check_noisy_positivity, check_unordered_positivity, in_time
 from vekit.inference.sets._likelihood import SetLikelihood
 from vekit.methods.sets._maximum import SetFit
 from vekit.model._noise import named_as_time
@@ -89,11 +89,7 @@ def _check_noise(fit: SetFit, X: pd.DataFrame) -> Iterator[Finding]:
     if series := [each for each in found if each is not None]:
         yield from check_noisy_positivity(series, uncertain)
     else:
-        yield Remark(
-            "positivity is taken as exact. If it comes from a few hundred tests a period or fewer, "
-            "that understates a high VE. With one positivity at a time, and a column of dates or "
-            "weeks in X, the fit checks for such noise."
-        )
+        yield from check_unordered_positivity(map(_by_risk_set, likelihoods), uncertain)
 
 
 def _by_risk_set(likelihood: SetLikelihood) -> np.ndarray:

@@ -63,9 +63,14 @@ class Residuals:
         return self.few.sum() > SPARSE_SHARE * self.cells.sum()
 
 
+def observed_copies(model: Model, copies: np.ndarray) -> np.ndarray:
+    """With none in the cells that have been emptied."""
+    return copies * ((model.events > 0) | (model.others > 0))
+
+
 def sum_residuals(model: Model, fit: Fit, rank: np.ndarray, copies: np.ndarray) -> Residuals:
     """A cell stands for so many identical observations, its `copies`."""
-    trials = model.events + model.others
+    trials, copies = model.events + model.others, observed_copies(model, copies)
     excess = model.events - trials * fit.mean
     variance = np.maximum(trials * fit.mean * (1 - fit.mean), 1e-300)
     cells, squares = model.total(copies), excess**2 / variance
@@ -93,7 +98,7 @@ def ample_squares(
     at = np.flatnonzero(trials >= 4)  # a variance of 1 needs that many
     at = at[trials[at] * fit.mean[at] * (1 - fit.mean[at]) >= copies[at]]
     squares = pearson_residuals(model.events[at], trials[at], fit.mean[at]) ** 2
-    observations = model.total(copies)
+    observations = model.total(observed_copies(model, copies))
     spare = np.maximum(observations - rank, 0).sum() / observations.sum()
     total, ample = (
         np.bincount(model.stratum[at], k, model.n_strata) for k in (squares, copies[at])

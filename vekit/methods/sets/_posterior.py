@@ -121,15 +121,12 @@ def _discounted(fit: SetFit, inflation: np.ndarray) -> Discounted:
 def _strata(
     fit: SetFit, batches: list[SetBatch], prior: tuple[float, float]
 ) -> list[SetConditional]:
-    strata = _with_priors(fit, batches, prior)
-    if not (outlying := fit.model.outlying()):
-        return strata
-    ends = np.cumsum([batch.likelihoods[0].members.n_parts for batch in batches])
-    rest = [
-        replace(batch, likelihoods=[replace(batch.likelihoods[0], muted=parts)])
-        for batch, parts in zip(batches, np.split(outlying.marked, ends[:-1]), strict=True)
-    ]
-    return list(map(SetConditional.deferring, strata, _with_priors(fit, rest, prior)))
+    """Any parts that are muted in the `batches` count for VE, but not for the test."""
+    sound = _with_priors(fit, batches, prior)
+    if batches[0].likelihoods[0].muted is None:
+        return sound
+    whole = [replace(b, likelihoods=[replace(b.likelihoods[0], muted=None)]) for b in batches]
+    return list(map(SetConditional.deferring, _with_priors(fit, whole, prior), sound))
 
 
 def _with_priors(

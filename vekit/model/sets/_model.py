@@ -108,6 +108,15 @@ class SetModel:
             columns.append((stratum, each.likelihood.pools.positivity, cases, length))
         return Outlying.among(*map(np.concatenate, zip(*columns, strict=True)))
 
+    def sound(self) -> list[SetLikelihood]:
+        """The likelihoods at the `unknowns`, with those parts muted."""
+        found = self.observed.likelihoods
+        if outlying := self.outlying():
+            ends = np.cumsum([each.members.n_parts for each in found])
+            pairs = zip(found, np.split(outlying.marked, ends[:-1]), strict=True)
+            found = [replace(each, muted=parts) for each, parts in pairs]
+        return replace(self.observed, likelihoods=found).at(self.unknowns)
+
     def with_curve(self, curve: Curve) -> "SetModel":
         found = set_model(self.study, self.tally, self.design, curve)
         return replace(found, unknowns=self.unknowns)

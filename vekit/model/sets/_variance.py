@@ -11,6 +11,7 @@ from vekit.inference.sets._residuals import Residuals, SetSandwich, SetSandwiche
 from vekit.model._clusters import Clusters
 from vekit.model._dispersion import (
     Squares,
+    check_diluted,
     check_overdispersion,
     check_wild_cells,
     estimate_dispersion,
@@ -43,6 +44,7 @@ def set_variation(
     short = (1 - SPARSE_SHARE) * spare - ample
     sparse = (short if variance.by_stratum else short.sum()) > 0
     dispersion, findings = estimate_dispersion(squares, sparse, strata)
+    findings += check_diluted(dispersion, Squares(ample_total, ample, variance.by_stratum))
     findings += check_wild_cells(squares, np.hstack(each), cells.stratum, cells.table.index, strata)
     return Variation(variance, dispersion, plain, None, (*findings,), squares.freedom)
 
@@ -58,10 +60,12 @@ def _residuals(layout: Layout, fit: Evaluation) -> Residuals:
 
 def _pearson(layout: Layout, fit: Evaluation, rank: float) -> tuple[np.ndarray, list[float]]:
     """Each row's square; then their sum and its freedom, of all rows and of the ample ones."""
-    rows, arranged = layout.cells.trials, layout.arrangement
-    expected = _residuals(layout, fit).expected()
-    squares = (arranged.events - expected) ** 2 / np.maximum(expected, 1e-9)
-    spare, ample = max(rows.sum() - rank - arranged.sets.size, 0), expected > _AMPLE * rows
+    arranged, muted = layout.arrangement, fit.likelihood.muted
+    heard = np.ones(len(arranged.time), bool) if muted is None else ~muted
+    rows, expected = layout.cells.trials * heard[arranged.first], _residuals(layout, fit).expected()
+    squares = (arranged.events - expected) ** 2 / np.maximum(expected, 1e-9) * (rows > 0)
+    spare = max(rows.sum() - rank - np.count_nonzero(arranged.sets(1.0 * heard)), 0)
+    ample = expected > _AMPLE * rows
     spare *= has_spare(squares.sum(), spare)  # a stratum at an edge may have no residuals at all
     share = rows[ample].sum() / max(rows.sum(), 1)
     return squares / rows.clip(1), [squares.sum(), spare, squares[ample].sum(), share * spare]
