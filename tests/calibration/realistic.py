@@ -1,6 +1,6 @@
 """Studies of the usual kind: covariates, strata, few clusters, a late brand and lasting noise."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
@@ -78,14 +78,19 @@ def others(test):
             yield design, ScreeningMethodVE(dispersion=dispersion, **settings), simulator
 
 
-class OnePositivity(ScreeningSimulator):
-    """The positivity is that of the whole season."""
+@dataclass(kw_only=True)
+class Pooled(ScreeningSimulator):
+    """The positivity is that of so many `weeks` together."""
+
+    weeks: int
 
     def generate(self, random_state=None):
         study = super().generate(random_state)
-        cases = study.y.sum(axis=1)
-        whole = cases.sum() / (cases / study.X["positivity"]).sum()
-        return replace(study, X=study.X.assign(positivity=whole))
+        cases, period = study.y.sum(axis=1), study.X["week"] // self.weeks
+        found, tested = (
+            n.groupby(period).transform("sum") for n in (cases, cases / study.X["positivity"])
+        )
+        return replace(study, X=study.X.assign(positivity=found / tested))
 
 
 class Sentinel(ScreeningSimulator):
@@ -102,7 +107,8 @@ def positivities(test):
     season = {"n_weeks": 30, "rollout": 6, "test": test}
     flat = {"ve": 0.8, "populations": {"all": 200_000}, "risk": 2e-4, "trough": 1, **season}
     yield "a flat season, weekly positivity", model, ScreeningSimulator(**flat)
-    yield "a flat season, one positivity", model, OnePositivity(**flat)
+    yield "a flat season, positivity by five weeks", model, Pooled(weeks=5, **flat)
+    yield "a flat season, one positivity", model, Pooled(weeks=52, **flat)
     wave = {"risk": 0.002, "trough": 0.15, "waves": (0.6,), "wave_width": 0.15, **season}
     yield "a sentinel positivity", model, Sentinel(ve=0.9, populations={"all": 500_000}, **wave)
 

@@ -233,17 +233,32 @@ def test_so_is_a_peak_that_holds_over_a_third_of_the_cases():
         assert screening(weeks, dispersion=1).posterior_["sp"].quantile(0.025) < 0.98
 
 
-@pytest.mark.parametrize("fit", [screening, partial(person_time, dispersion="estimate")])
-def test_a_low_week_does_not_set_the_dispersion(fit):
+@pytest.mark.parametrize("fit", [screening, person_time])
+def test_a_low_week_that_is_a_stratum_of_its_own_is_named(fit):
+    weeks = season(1000, 0.02).eval("peak = week == 15")
+    with quietly():
+        assert "far lower" not in said(fit(weeks, by="peak"))
+    weeks.loc[15, "seen"] = 0.008
+    with warns("0.008 is far lower.* can decide the specificity for all"):
+        fit(weeks, by="peak")
+
+
+@pytest.mark.parametrize(
+    ("fit", "low"),
+    [(screening, 0.015), *((partial(person_time, dispersion="estimate"), p) for p in (0, 0.015))],
+)
+def test_a_low_week_does_not_set_the_dispersion(fit, low):
     weeks = season(3000, 0.02)
     cases = (weeks["v"] + weeks["u"]).astype(int)
     weeks["v"] = np.random.default_rng(0).binomial(cases, weeks["v"] / cases)
     weeks["u"] = cases - weeks["v"]
     with quietly():
         without = fit(weeks.drop(index=15)).dispersion_
-    weeks.loc[15, "seen"] = 0.015
+    weeks.loc[15, "seen"] = low
     with warns("far lower"):
-        assert fit(weeks).dispersion_ == pytest.approx(without, rel=0.01)
+        model = fit(weeks)
+    assert model.dispersion_ == pytest.approx(without, rel=0.01)
+    assert "positivity does not" not in said(model)
 
 
 def test_a_low_week_does_not_bend_a_curve():
@@ -267,3 +282,18 @@ def test_a_flat_season_with_no_time_warns_that_its_own_positivity_is_noisy(fit):
         text = said(fit(season(2000, 0.02).assign(week=weeks["week"])))
     assert "taken as exact" in text
     assert "few cases" not in text
+
+
+def test_one_positivity_is_named_where_it_biases_the_screening_method():
+    coverage = np.linspace(0.05, 0.8, 30)
+    infected, wrong = 300 * np.exp(-np.arange(30) / 10), 20
+    y = np.c_[coverage * (0.2 * infected + wrong), (1 - coverage) * (infected + wrong)].round()
+    X = pd.DataFrame({"week": range(30), "coverage": coverage})
+    model = ScreeningMethodVE(test=DiagnosticTest(1, 0.98), positivity=0.1, dispersion=1)
+    with warns("positivity is one number"):
+        assert model.fit(X, y).estimates_["upper"].item() < 0.8
+    with quietly():
+        assert "one number" not in said(model.fit(X.assign(coverage=0.4), y))
+        steady = np.c_[coverage * 60, (1 - coverage) * 200]
+        steady = (100 * steady / steady.sum(axis=1, keepdims=True)).round()
+        assert "one number" not in said(model.fit(X, steady))

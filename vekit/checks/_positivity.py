@@ -1,4 +1,4 @@
-"""A positivity that is too noisy for its periods, which dilutes the correction for the test."""
+"""A positivity that is too noisy or too coarse for its periods, which spoils the correction."""
 
 from collections.abc import Callable, Hashable, Iterable, Iterator
 
@@ -9,6 +9,9 @@ from vekit._findings import Caution, Finding, Remark
 from vekit.tables._columns import plain
 from vekit.tables._time import as_time
 
+# Incidence varies if some periods have this many times the rate of others. False positives dilute
+# the ratio.
+UNEVEN_PERIODS = 2.0
 _NOISY = 0.02  # the share of the cases whose correction the noise may undo
 _UNORDERED = 0.1  # the same where the noise is only presumed
 _PRIOR_INFORMATION = 2.0  # on the log false-positive rate, as in a vague Beta(98, 2)
@@ -30,6 +33,17 @@ def in_time(
     values, tied = values[:, order], np.diff(rank[order]) == 0
     # Positivities that differ at one time are those of several groups, and no series.
     return None if np.diff(values[0])[tied].any() or len(order) < len(rank) / 2 else values
+
+
+def uneven(totals: np.ndarray, ratio: float) -> bool:
+    """Whether the higher and the lower groups' rates differ by this `ratio`, beyond chance."""
+    events, time = totals
+    expected = time * events.sum() / max(time.sum(), 1e-300)
+    events, expected = events[expected > 0], expected[expected > 0]
+    excess = (
+        ((events - expected) ** 2 / expected).sum() - len(events) - 5 * np.sqrt(2 * len(events))
+    )
+    return bool(excess > events.sum() * ((ratio - 1) / (ratio + 1)) ** 2)
 
 
 def check_noisy_positivity(series: Iterable[np.ndarray], uncertain: bool) -> Iterator[Finding]:

@@ -6,10 +6,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from vekit._codes import add_up
 from vekit._findings import Caution, Finding
 from vekit._messages import first_few
 from vekit.accuracy._priors import is_number
-from vekit.checks._positivity import check_noisy_positivity, check_unordered_positivity, in_time
+from vekit.checks._positivity import (
+    UNEVEN_PERIODS,
+    check_noisy_positivity,
+    check_unordered_positivity,
+    in_time,
+    uneven,
+)
 from vekit.inference.likelihood._dispersion import ample_squares
 from vekit.inference.likelihood._model import row_products
 from vekit.inference.likelihood._profile import UNBOUNDED
@@ -31,6 +38,8 @@ from vekit.tables._groups import group_rows, unwrapped
 _MOSTLY, _VARIETY, _EXCESS = 0.6, 5, 2
 # Below this dispersion, or with fewer times a stratum, correlated noise costs little coverage.
 _LARGE_DISPERSION, _FEWEST_TIMES = 2.0, 15
+_FEWEST_PERIODS = 8  # fewer cells than this may be age groups, each with all the times
+_MANY_FALSE = 0.05  # of the cases, which would bend a curve if they were shared out wrongly
 
 
 def check_shared_cases(sample: Sample, roles: Roles, time: Hashable | None) -> Iterator[Finding]:
@@ -128,3 +137,41 @@ def check_positivity(
         yield from check_unordered_positivity(
             [values[:, at] for at in strata], model.unknowns.size > 0
         )
+
+
+def check_one_positivity(
+    maximum: Maximum | None, X: pd.DataFrame, name: Any, time: Hashable | None
+) -> Iterator[Finding]:
+    """One positivity has false positives rise and fall with the cases, and not with the testing."""
+    if maximum is None or time not in X.columns or not maximum.likelihood.floor.any():
+        return
+    model, likelihood, cells = maximum.model, maximum.likelihood, maximum.model.study.cells
+    given = np.zeros(len(cells)) if is_number(name) else proportions(cells.table[name], name)
+    period = pd.factorize(X[time].iloc[cells.table.rows], use_na_sentinel=False)[0]
+    if period.max() + 1 < min(X[time].nunique(), _FEWEST_PERIODS):
+        return  # the cells have merged their times, so the coverage hardly changes
+    false, mean = cells.trials * (1 - likelihood.span), maximum.fit.mean
+    # How many more of a cell's cases are vaccinated for their being false.
+    added = cells.trials * likelihood.floor - false * maximum.fit.risk
+    amounts = np.array([cells.trials, false, added, cells.trials * mean * (1 - mean)])
+    biased = [
+        len(set(given[at])) == 1
+        and _is_biased(add_up(period[at], amounts[:, at]), model.columns.terms.curve is not None)
+        for at in map(likelihood.cells_of, range(likelihood.n_strata))
+    ]
+    if any(biased):
+        yield Caution(
+            f"The cases vary over time{model.study.strata.where(np.array(biased))}, and with them "
+            "the share that are false, but positivity is one number. That can bias VE and spoil "
+            "its interval. Name a column with each period's positivity."
+        )
+
+
+def _is_biased(periods: np.ndarray, curved: bool) -> bool:
+    """Whether steady testing would move VE by a standard error, or bend a curve."""
+    cases, false, added, variance = periods[:, periods[1] > 0]
+    if not len(cases):
+        return False
+    if curved and false.sum() > _MANY_FALSE * cases.sum():
+        return uneven(np.array([cases, np.ones(len(cases))]), UNEVEN_PERIODS)
+    return bool((added @ (false.mean() / false - 1)) ** 2 > variance.sum())

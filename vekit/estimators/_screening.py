@@ -13,6 +13,7 @@ from vekit.checks._curves import check_curves
 from vekit.checks._regression import check_regression
 from vekit.checks._screening import (
     check_lasting_noise,
+    check_one_positivity,
     check_positivity,
     check_shared_cases,
     check_thin_cells,
@@ -162,6 +163,7 @@ class ScreeningMethodVE(RegressionVE):
         findings += check_shared_cases(sample, roles, time)
         findings += check_lasting_noise(inference.maximum, time)
         findings += check_positivity(model, sample.X, self.positivity, time)
+        findings += check_one_positivity(inference.maximum, sample.X, self.positivity, time)
         self.dispersion_ = reported_dispersion(inference.variation, study.strata)
         if diagnostics is not None:
             self.diagnostics_ = diagnostics

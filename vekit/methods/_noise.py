@@ -34,7 +34,7 @@ def infer_with_noise(
     if model.study.has_test:
         perfect = _posterior(model.with_perfect_test(), maximum, time, method, rng)
         uncorrected = model.targets.ask(perfect.ratio)
-    remarks = [outlying.warning(left_out=True)] if (outlying := model.outlying()) else []
+    remarks = outlying.warnings(left_out=True) if (outlying := model.outlying()) else []
     maximum = _under_noise(maximum, posterior, gap)
     inference = describe_posterior(
         model, maximum, posterior, method, remarks, Linearised(posterior)

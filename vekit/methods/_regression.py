@@ -134,7 +134,7 @@ def _posterior(
     inflation, discounted = _inflation(model, maximum)
     remarks = [] if discounted is None else [discount_remark(inflation)]
     if outlying := model.outlying():
-        remarks.append(outlying.warning())
+        remarks += outlying.warnings()
     smoothed = None if maximum is None else maximum.smoothed
     likelihood, bends = _discounted(model, inflation, smoothed)
     solver = _solver(model, likelihood, bends, method.prior.shapes, smoothed)

@@ -8,7 +8,13 @@ import pandas as pd
 from vekit._codes import add_up
 from vekit._findings import Caution, Finding, Remark
 from vekit._messages import first_few
-from vekit.checks._positivity import check_noisy_positivity, check_unordered_positivity, in_time
+from vekit.checks._positivity import (
+    UNEVEN_PERIODS,
+    check_noisy_positivity,
+    check_unordered_positivity,
+    in_time,
+    uneven,
+)
 from vekit.inference.sets._likelihood import SetLikelihood
 from vekit.methods.sets._maximum import SetFit
 from vekit.model._noise import named_as_time
@@ -17,9 +23,8 @@ from vekit.model.sets._person_time import PersonTime
 from vekit.model.sets._risk_sets import RiskSets
 from vekit.study.sets._rows import POSITIVITY, START, STOP
 
-# Incidence varies if some periods, or strata, have this many times the rate of others, beyond
-# chance. False positives dilute a ratio, and strata have VEs of their own to bias.
-_PERIODS, _UNEVEN_PERIODS, _UNEVEN_STRATA = 8, 2.0, 1.3
+_PERIODS = 8  # in which the incidence is compared
+_UNEVEN_STRATA = 1.3  # less than for periods, since strata have VEs of their own to bias
 _FOLLOWING = 0.25  # the least slope, on the log scale, of a positivity that follows the incidence
 _ALIKE = 0.2  # this correlation of vaccination within sets can move VE by a point or two
 
@@ -33,17 +38,6 @@ def check_cohort_positivity(
         yield from _check_noise(fit, X)
 
 
-def _uneven(totals: np.ndarray, ratio: float) -> bool:
-    """Whether the higher and the lower groups' rates differ by this `ratio`, beyond chance."""
-    events, time = totals
-    expected = time * events.sum() / max(time.sum(), 1e-300)
-    events, expected = events[expected > 0], expected[expected > 0]
-    excess = (
-        ((events - expected) ** 2 / expected).sum() - len(events) - 5 * np.sqrt(2 * len(events))
-    )
-    return bool(excess > events.sum() * ((ratio - 1) / (ratio + 1)) ** 2)
-
-
 def _check_periods(fit: SetFit) -> Iterator[Finding]:
     if not fit.model.design.positivity.is_constant:
         yield from _check_risk_sets(fit)
@@ -54,7 +48,7 @@ def _check_periods(fit: SetFit) -> Iterator[Finding]:
     until = [
         (cells.events @ (stop <= t), cells.trials @ (np.clip(t, start, stop) - start)) for t in ends
     ]
-    if _uneven(np.diff(until, axis=0).T, _UNEVEN_PERIODS):
+    if uneven(np.diff(until, axis=0).T, UNEVEN_PERIODS):
         yield Caution(
             "The incidence varies over time, and with it the share of cases that are false, but "
             "positivity is one number. That can bias VE and spoil its interval. Pass a Series of "
@@ -140,11 +134,11 @@ def _check_pools(fit: SetFit) -> Iterator[Finding]:
 
 def _check_strata(fit: SetFit, design: RiskSets | PersonTime) -> Iterator[Finding]:
     cells, names = fit.model.study.cells, [*fit.model.study.roles.by, *design.strata]
-    if not names:
+    if not names or fit.model.outlying():  # one wrong positivity hides how the rest follow
         return
     (events, time), group = design.amounts(cells), cells.table.distinct(names)[1]
     totals = add_up(group, [events, time])
-    if not _uneven(totals, _UNEVEN_STRATA):
+    if not uneven(totals, _UNEVEN_STRATA):
         return
     if not design.positivity.is_constant:
         seen = totals[0] > 0

@@ -91,7 +91,7 @@ def posterior_inference(
     model, clusters = fit.model, fit.variation.clusters
     inflation, remarks = fit.variation.inflation(model.targets.answerable)
     if outlying := model.outlying():
-        remarks = [*remarks, outlying.warning()]
+        remarks = [*remarks, *outlying.warnings()]
     batches = discounted(fit.maximum.batches, inflation)
     strata = _strata(fit, batches, method.prior.shapes)
     solver = _solver(fit, strata, inflation)
