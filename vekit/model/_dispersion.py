@@ -18,6 +18,7 @@ _WILD = 15  # times the other cells' average square, which is nearly four standa
 LITTLE_FREEDOM, _HARDLY_ANY_FREEDOM = 15, 4
 # Overdispersion is reported when it is both this large and this unlikely by chance.
 _CLEAR_DISPERSION, _CLEAR_P = 1.5, 0.001
+_DILUTED = 1.25  # a dispersion that is too low by this factor leaves 92% coverage
 
 
 @dataclass(frozen=True)
@@ -119,7 +120,7 @@ def check_overdispersion(ample: Squares, family: str) -> Iterator[Finding]:
 def check_diluted(dispersion: np.ndarray, ample: Squares) -> Iterator[Finding]:
     """Rows that expect no events have no residual, and still add a degree of freedom."""
     excess = ample.pooled() / dispersion * ample.clearly_over()
-    if excess[at := excess.argmax()] > _CLEAR_DISPERSION:
+    if excess[at := excess.argmax()] > _DILUTED:
         yield Caution(
             f"The dispersion is {ample.pooled()[at]:.1f} in the rows that expect events, and those "
             f"that expect hardly any lower it to {dispersion[at]:.1f}. The intervals may be too "
