@@ -19,7 +19,7 @@ from vekit.exceptions import VekitWarning
 from vekit.model.terms._spline import Spline
 from vekit.pooling._pool import Pooled, pool
 
-__version__ = "0.3.1"
+__version__ = "0.4.0"
 
 __all__ = [
     "AccuracyModel",

@@ -11,14 +11,17 @@ from pathlib import Path
 
 import pandas as pd
 from joblib import Parallel, delayed
+from sklearn.base import BaseEstimator, clone
 from tqdm import tqdm
 
-from tests.calibration import designs, pooling, realistic, robust, sets
+from tests.calibration import designs, misfit, pooling, positivity, realistic, robust, sets
 from vekit import VekitWarning
 from vekit.simulate import round_trip
 
 STUDIES = {
     "realistic": realistic.rows,
+    "misfit": misfit.rows,
+    "positivity": positivity.rows,
     "crossed": designs.crossed,
     "curves": designs.curves,
     "contacts": designs.contacts,
@@ -28,6 +31,21 @@ STUDIES = {
 }
 
 
+class Watched(BaseEstimator):
+    """Notes whether each fit finds a conflict between the prior and the regression."""
+
+    conflicts = ()
+
+    def __init__(self, model=None):
+        self.model = model
+
+    def fit(self, X, y):
+        self.best_estimator_ = clone(self.model).fit(X, y)
+        text = " ".join(str(self.best_estimator_.summary(0.05)).split())
+        Watched.conflicts += ("suggests a specificity" in text,)
+        return self
+
+
 def measure(labels, model, simulator, count):
     # Methods see the same studies, so that they can be compared; other rows are independent.
     seed = zlib.crc32(
@@ -35,14 +53,17 @@ def measure(labels, model, simulator, count):
     )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", VekitWarning)  # failures have a column
-        average = "design" not in labels
+        average, Watched.conflicts = "design" not in labels, ()
+        model = Watched(model) if "setting" in labels and not average else model
         found = round_trip(
             model, simulator, count, random_state=seed, average=average, progress=False
         )
     # A realistic row has the mean over its VEs of each one's figures, and of a late brand's alone.
-    if "brand" in found.index.names:
+    if "brand" in found.index.names and "B" in found.index:
         found = found.loc["B"]
     figures = found.drop(columns="truth").mean().to_dict()
+    if Watched.conflicts:
+        figures["conflict"] = sum(Watched.conflicts) / len(Watched.conflicts)
     return (
         labels
         | figures

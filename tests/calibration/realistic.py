@@ -1,6 +1,5 @@
 """Studies of the usual kind: covariates, strata, few clusters, a late brand and lasting noise."""
 
-from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
@@ -78,41 +77,6 @@ def others(test):
             yield design, ScreeningMethodVE(dispersion=dispersion, **settings), simulator
 
 
-@dataclass(kw_only=True)
-class Pooled(ScreeningSimulator):
-    """The positivity is that of so many `weeks` together."""
-
-    weeks: int
-
-    def generate(self, random_state=None):
-        study = super().generate(random_state)
-        cases, period = study.y.sum(axis=1), study.X["week"] // self.weeks
-        found, tested = (
-            n.groupby(period).transform("sum") for n in (cases, cases / study.X["positivity"])
-        )
-        return replace(study, X=study.X.assign(positivity=found / tested))
-
-
-class Sentinel(ScreeningSimulator):
-    """The positivity is that of 200 of each week's tests."""
-
-    def generate(self, random_state=None):
-        study = super().generate(rng := np.random.default_rng(random_state))
-        sampled = rng.binomial(200, study.X["positivity"]) / 200
-        return replace(study, X=study.X.assign(positivity=sampled))
-
-
-def positivities(test):
-    model = ScreeningMethodVE(test=test, positivity="positivity")
-    season = {"n_weeks": 30, "rollout": 6, "test": test}
-    flat = {"ve": 0.8, "populations": {"all": 200_000}, "risk": 2e-4, "trough": 1, **season}
-    yield "a flat season, weekly positivity", model, ScreeningSimulator(**flat)
-    yield "a flat season, positivity by five weeks", model, Pooled(weeks=5, **flat)
-    yield "a flat season, one positivity", model, Pooled(weeks=52, **flat)
-    wave = {"risk": 0.002, "trough": 0.15, "waves": (0.6,), "wave_width": 0.15, **season}
-    yield "a sentinel positivity", model, Sentinel(ve=0.9, populations={"all": 500_000}, **wave)
-
-
 def rows():
     def labelled(designs, test, ve):
         for design, model, simulator in designs:
@@ -124,5 +88,3 @@ def rows():
             yield from labelled(regressions(TESTS[test], ve), test, ve)
     for test in TESTS:
         yield from labelled(others(TESTS[test]), test, "other")
-    for test in ("fixed", "uncertain"):
-        yield from labelled(positivities(TESTS[test]), test, "other")

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from sklearn.base import clone
 
 from tests.calibration.realistic import REPLICATES
 from vekit import Beta, CohortVE, DiagnosticTest, MatchedVE, Spline
@@ -14,6 +15,7 @@ TESTS = {
     "fixed": DiagnosticTest(0.85, 0.985),
     "uncertain": DiagnosticTest(Beta(85, 15), Beta(197, 3)),
 }
+SAMPLED = ("a cohort of 5,000 at VE 0.9", "600 sets of 1:3")
 
 
 def waning(days):
@@ -28,6 +30,16 @@ class FourWeekly(CohortSimulator):
         periods = course.tests.assign(week=course.tests["week"] // 4 * 4)
         copies = [periods.assign(week=periods["week"] + later) for later in range(4)]
         return replace(course, tests=pd.concat(copies))
+
+
+class Households(CohortSimulator):
+    """Two people of about the same age share each home."""
+
+    def generate(self, random_state=None):
+        study = super().generate(random_state)
+        ages = study.X.groupby("person")["age_group"].first().cat.codes
+        home = (ages.rank(method="first") - 1) // 2
+        return replace(study, X=study.X.assign(home=study.X["person"].map(home)))
 
 
 def designs(test):
@@ -49,17 +61,28 @@ def designs(test):
         matched,
         MatchedSimulator(n_sets=100, n_cases=5, n_controls=10, **truth),
     )
-    if test is None or not test.n_parameters:
-        curve = {"smooth": Spline("days_since_dose"), **given}
-        yield (
-            "waning in a cohort",
-            CohortVE(covariates="age_group", **curve),
-            CohortSimulator(ve=waning, **truth),
-        )
-        yield "waning in 600 sets", MatchedVE(**curve), MatchedSimulator(ve=waning, **truth)
+    if test is not None and not test.n_parameters:
+        yield "a baseline for each home", CohortVE(strata="home", **given), Households(test=test)
+    for name, penalty in (("", "reml"), (', `penalty="bayes"`', "bayes")):
+        if penalty == "bayes" or test is None or not test.n_parameters:
+            curve = {"smooth": Spline("days_since_dose", penalty=penalty), **given}
+            yield (
+                f"waning in a cohort{name}",
+                CohortVE(covariates="age_group", **curve),
+                CohortSimulator(ve=waning, **truth),
+            )
+            yield (
+                f"waning in 600 sets{name}",
+                MatchedVE(**curve),
+                MatchedSimulator(ve=waning, **truth),
+            )
 
 
 def rows():
     for name, test in TESTS.items():
         for design, model, simulator in designs(test):
-            yield {"design": design, "test": name}, model, simulator, REPLICATES
+            labels = {"design": design, "test": name, "setting": "exact"}
+            yield labels, model, simulator, 100 if "bayes" in design else REPLICATES
+            if test is not None and design in SAMPLED:
+                sampled = clone(model).set_params(n_tests="n_tests")
+                yield labels | {"setting": "n_tests"}, sampled, simulator, 200

@@ -17,7 +17,6 @@ from vekit import (
     Spline,
     TestNegativeVE,
 )
-from vekit.model._positivity import positivity_evidence
 from vekit.simulate import TestNegativeSimulator
 
 BOTH = pytest.mark.parametrize("estimator", [TestNegativeVE, MisclassifiedVE])

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from vekit._codes import stored
-from vekit._findings import Caution, Finding, Remark
+from vekit._findings import Caution, Finding
 from vekit._messages import count
 from vekit.model._regression import Regression
 from vekit.study._study import Study
@@ -76,15 +76,13 @@ def check_groups(study: Study, floor: np.ndarray, span: np.ndarray, bayes: bool)
     return Counts(findings, no_cases | np.any(low | high, axis=1))
 
 
-def check_cases(model: Regression, bayes: bool, has_positivity: bool) -> Counts:
+def check_cases(model: Regression, bayes: bool) -> Counts:
     """For cases that are counted as vaccinated or not."""
     likelihood, trials, findings = model.likelihood, model.study.cells.trials, list[Finding]()
     cases, vaccinated = likelihood.total(trials), likelihood.total(likelihood.events)
     fewest = likelihood.total(trials * likelihood.floor)
     most = fewest + likelihood.total(trials * likelihood.span)
     low, high = (cases > 0) & (vaccinated <= fewest), (cases > 0) & (vaccinated >= most)
-    if has_positivity and not likelihood.floor.any():
-        findings.append(Remark("positivity has no effect, since the test has no false positives."))
     beyond = " beyond the false positives expected" * bool(likelihood.floor.any())
     for marked, group, effect in (
         (low, "vaccinated", "VE is at its limit of 100%: report the interval's lower limit"),

@@ -1,7 +1,6 @@
 """Findings about curves: their form in each stratum, and the patterns in their residuals."""
 
 from collections.abc import Hashable, Iterator
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -12,7 +11,7 @@ from vekit._messages import first_few
 from vekit.inference._result import Targets
 from vekit.inference.likelihood._dispersion import pearson_residuals, sum_residuals
 from vekit.inference.likelihood._model import row_products
-from vekit.inference.posterior._nodes import Mixture
+from vekit.inference.posterior._mixture import Mixture
 from vekit.methods._maximum import Maximum
 from vekit.methods._regression import RegressionInference
 from vekit.model.terms._curve import Curve
@@ -56,10 +55,7 @@ def _diagnose(
     """Patterns in the residuals count against the fit only if it takes them as `independent`."""
     assert maximum.smoothed is not None
     study, fit = maximum.model.study, maximum.fit
-    fitted = replace(
-        study.cells, events=maximum.likelihood.events, others=maximum.likelihood.others
-    )
-    correlation, times, abrupt = _residual_patterns(curve, fitted, fit.mean)
+    correlation, times, abrupt = _residual_patterns(curve, study.cells, fit.mean)
     patterned = independent & (correlation * np.sqrt(times) > _CORRELATED)
     by_column = maximum.smoothed.edf[:, maximum.model.columns.curve_columns]
     edf, cramped = curve_sizes(curve, by_column, patterned)

@@ -1,18 +1,21 @@
 """Findings about a posterior: conflict with the test's priors, numerical error, and risk priors."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy import special
 
 from vekit._findings import Caution, Finding, Remark
-from vekit.inference.posterior._nodes import SCORE_RANGE, Mixture, Observe, weighted_median
+from vekit.inference.posterior._conflict import SpecificityProfile
+from vekit.inference.posterior._mixture import Mixture
+from vekit.inference.posterior._nodes import SCORE_RANGE, Observe, weighted_median
 from vekit.model._regression import Regression
 from vekit.study._levels import Strata
 
 # A posterior median conflicts with its prior if it lies beyond the prior's 95% limits where the
 # density is under a quarter of the middle's, or beyond the second score whatever the density.
 _TAIL_SCORE, _THIN, _FAR_SCORE = 1.96, 0.25, 4.5
+_CLEAR_GAIN = 1.92  # in a log-likelihood: half of the 95% point of chi-squared
 _LARGEST_SHORTFALL = 12  # times the numerical error aimed for, which is far below what is printed
 # A risk prior matters where the median ratio is this many times its lower limit, and matters
 # greatly where true cases are also fewer than this many times the prior's own.
@@ -33,7 +36,11 @@ def check_posterior(
 
 
 def check_integration(posterior: Mixture, observe: Observe, strata: Strata) -> Iterator[Finding]:
-    yield from check_conflict(observe, weighted_median(posterior.scores, posterior.weight))
+    # Each VE has its own update of the test, and each unknown is judged by the one that moves most.
+    pairs = zip(posterior.scores, posterior.weights, strict=True)
+    medians = np.array([weighted_median(scores, w) for scores, each in pairs for w in each[1:]])
+    furthest = np.abs(medians).argmax(axis=0)
+    yield from check_conflict(observe, medians[furthest, np.arange(len(furthest))])
     if not posterior.converged.all():
         yield not_converged(strata.where(~posterior.converged))
     if posterior.shortfall > _LARGEST_SHORTFALL:
@@ -42,6 +49,19 @@ def check_integration(posterior: Mixture, observe: Observe, strata: Strata) -> I
             f"numerical error of about {100 * posterior.error:.1g} percentage points, and will "
             "vary with random_state. Merge sparse covariate levels, or narrow the priors."
         )
+
+
+def check_specificity(profiles: Sequence[SpecificityProfile], strata: Strata) -> Iterator[Finding]:
+    """For one profile in all, or one for each stratum."""
+    for higher in (True, False):
+        gains = np.array([each.gain * (each.higher == higher) for each in profiles])
+        if (clear := gains > _CLEAR_GAIN).any():
+            where = strata.where(clear) if len(profiles) == len(strata) else ""
+            yield Caution(
+                f"The regression suggests a specificity {'above' if higher else 'below'} the "
+                f"prior's range{where}, by {gains.max():.1f} in log-likelihood: the prior or the "
+                "model is wrong. VE trusts the prior, so check that it suits this test and setting."
+            )
 
 
 def not_converged(where: str) -> Caution:
@@ -103,7 +123,7 @@ def _check_unsettled_floor(model: Regression, posterior: Mixture) -> Iterator[Fi
     """Where false positives could be many or few, no prior centres the median for every VE."""
     targets = model.targets.answerable
     risk = model.likelihood.link.inverse(posterior.coef[targets.stratum, targets.level])[0]
-    if not (unsettled := posterior.specificity_sd > _UNSETTLED * risk).any():
+    if not (unsettled := posterior.specificity_sd[targets.stratum] > _UNSETTLED * risk).any():
         return
     low, middle, high = posterior.quantiles(targets, np.array([0.025, 0.5, 0.975])).T
     # Going from Jeffreys' prior to a flat one moves the log ratio by half its variance.

@@ -9,12 +9,12 @@ from vekit._findings import Caution, Fact, Finding
 from vekit._messages import first_few
 from vekit.checks._counts import check_groups
 from vekit.checks._curves import check_curves
-from vekit.checks._posterior import check_posterior, not_converged
+from vekit.checks._posterior import check_posterior, check_specificity, not_converged
 from vekit.inference._result import Targets
 from vekit.inference.likelihood._intervals import LikelihoodResult
 from vekit.inference.likelihood._model import row_products
 from vekit.inference.likelihood._profile import UNBOUNDED
-from vekit.inference.posterior._nodes import Mixture
+from vekit.inference.posterior._mixture import Mixture
 from vekit.methods._maximum import ENDLESS, Maximum
 from vekit.methods._regression import RegressionInference
 from vekit.model._regression import Regression
@@ -49,6 +49,7 @@ def check_regression(inference: RegressionInference, explained: np.ndarray) -> I
     yield from _check_small_levels(model)
     if isinstance(result, Mixture) and inference.prior is not None:
         yield from check_posterior(model, result, inference.prior, inference.inflation)
+        yield from check_specificity(inference.specificity, model.study.strata)
         if maximum is not None and maximum.smoothed is not None and not maximum.fit.converged.all():
             yield not_converged(model.study.strata.where(~maximum.fit.converged))
     elif isinstance(result, LikelihoodResult) and maximum is not None:

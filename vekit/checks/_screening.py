@@ -1,7 +1,6 @@
 """Findings about a table of cases: some counted twice, too few, or noisy for weeks on end."""
 
 from collections.abc import Hashable, Iterator
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,28 +8,21 @@ import pandas as pd
 from vekit._codes import add_up
 from vekit._findings import Caution, Finding
 from vekit._messages import first_few
-from vekit.accuracy._priors import is_number
-from vekit.checks._positivity import (
-    UNEVEN_PERIODS,
-    check_noisy_positivity,
-    check_unordered_positivity,
-    in_time,
-    uneven,
-)
+from vekit.checks._positivity import UNEVEN_PERIODS, describe_positivity, uneven
+from vekit.inference._periods import LEAST_TRUE
 from vekit.inference.likelihood._dispersion import ample_squares
 from vekit.inference.likelihood._model import row_products
 from vekit.inference.likelihood._profile import UNBOUNDED
-from vekit.inference.posterior._nodes import Mixture
+from vekit.inference.posterior._mixture import Mixture
 from vekit.inference.posterior._normal_mixture import NormalMixture
-from vekit.inference.sets._likelihood import LEAST_TRUE
 from vekit.methods._maximum import Maximum
 from vekit.methods._regression import RegressionInference
 from vekit.model._dispersion import Squares
-from vekit.model._positivity import all_false
 from vekit.model._regression import Regression
+from vekit.study._positivity import Positivity, all_false
 from vekit.study._roles import Roles
 from vekit.study._sample import Sample
-from vekit.tables._columns import proportions, select
+from vekit.tables._columns import select
 from vekit.tables._groups import group_rows, unwrapped
 
 # Counts are taken as shared if this share of rows have a twin, at this many different values, and
@@ -121,32 +113,25 @@ def check_true_cases(model: Regression) -> None:
         raise all_false(", at its prior's median")
 
 
-def check_positivity(
-    model: Regression, X: pd.DataFrame, name: Any, time: Hashable | None
-) -> Iterator[Finding]:
-    """Along the `time` of each stratum, where the positivity is the column with this `name`."""
-    cells, likelihood = model.study.cells, model.likelihood
-    if is_number(name) or name not in cells.table.columns or not likelihood.floor.any():
-        return
-    values = np.array([proportions(cells.table[name], "positivity"), cells.trials, likelihood.span])
-    strata = list(map(likelihood.cells_of, range(likelihood.n_strata)))
-    found = (in_time(X, time, cells.table.rows[at], values[:, at]) for at in strata)
-    if series := [each for each in found if each is not None]:
-        yield from check_noisy_positivity(series, model.unknowns.size > 0)
-    else:
-        yield from check_unordered_positivity(
-            [values[:, at] for at in strata], model.unknowns.size > 0
-        )
+def check_positivity(model: Regression, positivity: Positivity) -> Iterator[Finding]:
+    likelihood, n_tests = model.likelihood, np.empty(0)
+    if (periods := likelihood.periods) is not None:
+        occupied = np.flatnonzero(model.study.cells.trials)
+        first = group_rows([likelihood.stratum[occupied], periods.first[occupied]], len(occupied))[
+            1
+        ]
+        n_tests = periods.n_tests[occupied[first]]
+    return describe_positivity(positivity, not likelihood.perfect, n_tests)
 
 
 def check_one_positivity(
-    maximum: Maximum | None, X: pd.DataFrame, name: Any, time: Hashable | None
+    maximum: Maximum | None, X: pd.DataFrame, positivity: Positivity, time: Hashable | None
 ) -> Iterator[Finding]:
     """One positivity has false positives rise and fall with the cases, and not with the testing."""
     if maximum is None or time not in X.columns or not maximum.likelihood.floor.any():
         return
     model, likelihood, cells = maximum.model, maximum.likelihood, maximum.model.study.cells
-    given = np.zeros(len(cells)) if is_number(name) else proportions(cells.table[name], name)
+    given = positivity.of_rows(cells.table.frame())
     period = pd.factorize(X[time].iloc[cells.table.rows], use_na_sentinel=False)[0]
     if period.max() + 1 < min(X[time].nunique(), _FEWEST_PERIODS):
         return  # the cells have merged their times, so the coverage hardly changes

@@ -21,9 +21,9 @@ from vekit.results._description import Wording
 from vekit.results._fitted import Fitted, conclude
 from vekit.results.pictures._curves import set_curve_picture
 from vekit.study._arguments import check_choice, column_name, column_names
+from vekit.study._positivity import Positivity
 from vekit.study._roles import group_roles
 from vekit.study._sample import Sample
-from vekit.study.sets._positivity import Positivity
 
 _SPELLS = ("start", "stop")
 
@@ -68,6 +68,9 @@ class CohortVE(ConditionalVE):
         The share of all tests that were positive in each period, and in each group of `strata` and
         `by`. Needed when the specificity is below 1. A Series is indexed by the first day of each
         period. A column is read in the rows with an event, or with `person_time` in all.
+    n_tests : float, column or Series, optional
+        The number of tests behind each period's positivity, which is then a binomial sample, and is
+        profiled out. Without it the positivity is taken as exact.
     method : {"auto", "wald", "profile", "bayes"}
         ``"auto"`` is ``"bayes"`` when the test has unknowns or the smooth has
         ``penalty="bayes"``, ``"wald"`` with any other smooth or with clusters, else ``"profile"``.
@@ -108,6 +111,7 @@ class CohortVE(ConditionalVE):
         dispersion: float | str = 1.0,
         cluster: str | int | None = None,
         positivity: Any = None,
+        n_tests: Any = None,
         method: str = "auto",
         random_state: Any = 0,
         progress: bool = True,
@@ -125,6 +129,7 @@ class CohortVE(ConditionalVE):
         self.dispersion = dispersion
         self.cluster = cluster
         self.positivity = positivity
+        self.n_tests = n_tests
         self.method = method
         self.random_state = random_state
         self.progress = progress
@@ -134,7 +139,7 @@ class CohortVE(ConditionalVE):
         design = self._design(spline)
         columns = {"covariates": self.covariates, "cluster": self.cluster, "keys": design.keys}
         roles = group_roles(self.exposure, self.reference, self.by, design.since, **columns)
-        study, prepared = design.read(sample, roles, self.test)
+        study = design.read(sample, roles, self.test)
         method = choose_method(self.method, study, variance, ON_RATIOS, spline)
 
         tally = study.with_cells(design.tally(study.cells))
@@ -143,7 +148,7 @@ class CohortVE(ConditionalVE):
 
         diagnostics, findings = check_sets(inference, fit)
         findings += check_cohort(fit, design, inference)
-        findings += check_cohort_positivity(fit, design, prepared.X)
+        findings += check_cohort_positivity(fit, design)
         self.dispersion_ = reported_dispersion(fit.variation, study.strata)
         if diagnostics is not None:
             self.diagnostics_ = diagnostics
@@ -154,7 +159,8 @@ class CohortVE(ConditionalVE):
     def _design(self, spline: Spline | None) -> RiskSets | PersonTime:
         check_choice("ties", self.ties, ("efron", "breslow"))
         time, strata = column_names(self.time, "time"), column_names(self.strata, "strata")
-        since = spline.column if spline else None
+        since, by = spline.column if spline else None, column_names(self.by, "by")
+        positivity = Positivity(self.positivity, self.n_tests, over_time=self.person_time is None)
         if self.person_time is not None:
             if time not in (_SPELLS, ()) or self.ties != "efron":
                 raise ValueError(
@@ -162,9 +168,7 @@ class CohortVE(ConditionalVE):
                     "calendar time in covariates or strata."
                 )
             named = column_name(self.person_time, "person_time"), strata, self.exposure
-            return PersonTime(
-                Positivity(self.positivity), since, *named, column_names(self.by, "by")
-            )
+            return PersonTime(positivity, since, by, *named)
         if len(time) not in (1, 2):
             raise ValueError(
                 f"time must name a start and a stop, or one column; got {self.time!r}."
@@ -173,5 +177,4 @@ class CohortVE(ConditionalVE):
             raise ValueError(
                 "A dispersion needs the counts of person_time. For spells, use cluster."
             )
-        positivity = Positivity(self.positivity, over_time=True)
-        return RiskSets(positivity, since, time, strata, self.ties == "efron", self.cluster)
+        return RiskSets(positivity, since, by, time, strata, self.ties == "efron", self.cluster)

@@ -46,6 +46,7 @@ class ComparisonVE(BaseVE):
         by: Any = None,
         method: str = "auto",
         prior: Beta | None = None,
+        update_test: str = "crude",
         smooth: Spline | None = None,
         dispersion: float | str = 1.0,
         cluster: str | int | None = None,
@@ -59,6 +60,7 @@ class ComparisonVE(BaseVE):
         self.by = by
         self.method = method
         self.prior = prior
+        self.update_test = update_test
         self.smooth = smooth
         self.dispersion = dispersion
         self.cluster = cluster
@@ -87,6 +89,7 @@ class ComparisonVE(BaseVE):
         study = read_study(sample, roles, self.test, curve_screen(roles.time))
         prior = RiskPrior(self.prior, self._default_prior)
         method = choose_method(self.method, study, variance, prior, spline)
+        method = method.updating(self.update_test, study)
 
         groups, curve = Groups(study.coding.n_levels), learn_curve(spline, study)
         terms = Terms(groups, curve, eliminate=not method.bayesian)

@@ -20,9 +20,9 @@ from vekit.results._description import Wording
 from vekit.results._fitted import Fitted, conclude
 from vekit.results.pictures._curves import set_curve_picture
 from vekit.study._arguments import column_names
+from vekit.study._positivity import Positivity
 from vekit.study._roles import group_roles
 from vekit.study._sample import Sample
-from vekit.study.sets._positivity import Positivity
 
 _WORDING = Wording("Vaccine effectiveness", "odds ratio", "people", "cases")
 
@@ -54,6 +54,9 @@ class MatchedVE(ConditionalVE):
     positivity : float or column, optional
         The share of tests that were positive where and when each case was found. Needed when the
         specificity is below 1. A column is read in the cases' rows.
+    n_tests : float or column, optional
+        The number of tests behind each period's positivity, which is then a binomial sample, and is
+        profiled out. Without it the positivity is taken as exact.
     method : {"auto", "wald", "profile", "bayes"}
         ``"auto"`` is ``"bayes"`` when the test has unknowns or the smooth has
         ``penalty="bayes"``, ``"wald"`` with any other smooth, else ``"profile"``.
@@ -89,6 +92,7 @@ class MatchedVE(ConditionalVE):
         sets: Any = "set",
         smooth: Spline | None = None,
         positivity: float | str | None = None,
+        n_tests: float | str | None = None,
         method: str = "auto",
         random_state: Any = 0,
         progress: bool = True,
@@ -101,6 +105,7 @@ class MatchedVE(ConditionalVE):
         self.sets = sets
         self.smooth = smooth
         self.positivity = positivity
+        self.n_tests = n_tests
         self.method = method
         self.random_state = random_state
         self.progress = progress
@@ -109,10 +114,11 @@ class MatchedVE(ConditionalVE):
         spline, sets = checked_spline(self.smooth), column_names(self.sets, "sets")
         if not sets:
             raise ValueError(f"sets must name the column of matched sets; got {self.sets!r}.")
-        design = MatchedSets(Positivity(self.positivity), spline.column if spline else None, sets)
+        positivity, by = Positivity(self.positivity, self.n_tests), column_names(self.by, "by")
+        design = MatchedSets(positivity, spline.column if spline else None, by, sets)
         columns = {"covariates": self.covariates, "keys": design.keys}
         roles = group_roles(self.exposure, self.reference, self.by, design.since, **columns)
-        study, prepared = design.read(sample, roles, self.test)
+        study = design.read(sample, roles, self.test)
         method = choose_method(self.method, study, Variance(), ON_RATIOS, spline)
         about_sets = list(check_matching(study))
 
@@ -121,7 +127,7 @@ class MatchedVE(ConditionalVE):
         inference, fit = infer_sets(model, Variance(), method, rng)
 
         diagnostics, findings = check_sets(inference, fit)
-        findings += [*about_sets, *check_matched_positivity(fit, prepared.X)]
+        findings += [*about_sets, *check_matched_positivity(fit)]
         if diagnostics is not None:
             self.diagnostics_ = diagnostics
         return conclude(tally, inference, findings, _WORDING, rng, set_curve_picture(fit))

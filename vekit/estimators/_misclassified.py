@@ -22,12 +22,16 @@ class MisclassifiedVE(ComparisonVE):
     covariates : str, optional
         The right-hand side of a patsy formula.
     by : column or list of columns, optional
-        Strata, each with coefficients of its own. They share the test's accuracy.
+        Strata, each analysed by itself, with the same priors for the test.
     method : {"auto", "wald", "profile", "bayes"}
         ``"auto"`` is as for `TestNegativeVE`: ``"profile"`` for a known test and a plain model.
     prior : Beta, optional
         For ``"bayes"``: the prior on each group's true risk at the average covariates. None is
         Beta(0.5, 0.5).
+    update_test : {"crude", "model"}
+        Which data update the priors of an uncertain test. ``"crude"`` is each VE's unadjusted
+        table, so that a misfit of the regression cannot move the test. ``"model"`` is the whole
+        regression, which is right only if the model is: use it as a sensitivity analysis.
     smooth : Spline, optional
         Makes each level's VE a curve in days since vaccination at the time of the test.
     dispersion : float, "estimate" or "by"

@@ -37,6 +37,7 @@ from vekit.results._description import Wording
 from vekit.results._fitted import Fitted, conclude
 from vekit.results.pictures._curves import curve_picture
 from vekit.study._arguments import check_choice, column_names
+from vekit.study._positivity import Positivity
 from vekit.study._roles import Roles
 from vekit.study._sample import Sample
 from vekit.study._study import read_study
@@ -79,6 +80,9 @@ class ScreeningMethodVE(RegressionVE):
     positivity : float or column, optional
         The share of tests that were positive. Needed when the specificity is below 1. Name an
         array's column as "x0", "x1".
+    n_tests : float or column, optional
+        The number of tests behind each period's positivity, which is then a binomial sample, and is
+        profiled out. Without it the positivity is taken as exact.
     method : {"auto", "wald", "profile", "bayes"}
         ``"auto"`` is ``"bayes"`` when the test has unknowns or the smooth has
         ``penalty="bayes"`` or the dispersion is ``"ar1"``, ``"wald"`` with any other smooth or
@@ -118,6 +122,7 @@ class ScreeningMethodVE(RegressionVE):
         dispersion: float | str = "estimate",
         time: str | int | None = None,
         positivity: float | str | None = None,
+        n_tests: float | str | None = None,
         method: str = "auto",
         random_state: Any = 0,
         progress: bool = True,
@@ -131,6 +136,7 @@ class ScreeningMethodVE(RegressionVE):
         self.dispersion = dispersion
         self.time = time
         self.positivity = positivity
+        self.n_tests = n_tests
         self.method = method
         self.random_state = random_state
         self.progress = progress
@@ -138,13 +144,16 @@ class ScreeningMethodVE(RegressionVE):
     def _fit(self, sample: Sample, rng: np.random.Generator) -> Fitted:
         check_coverage_error(self.coverage_error)
         spline, lasting = checked_spline(self.smooth), self._has_lasting_noise()
-        observer = VaccinatedCase.checked(checked_test(self.test), self.coverage, self.positivity)
+        positivity = Positivity(self.positivity, self.n_tests)
+        observer = VaccinatedCase.checked(checked_test(self.test), self.coverage, positivity)
         roles = self._roles(observer, spline)
         time, about_time = time_column(sample.X, self.time, roles.time)
         if lasting and time is None:
             (sample, about_time), time = in_row_order(sample), ROW_ORDER
         roles = replace(roles, noise=time if lasting else None)
+        sample = observer.with_periods(sample, roles, time)
         study = read_study(sample, roles, self.test, curve_screen(roles.time, observer.screen))
+        observer = observer.bounded_by(study.cells)
 
         model = regression(study, Terms(Intercept(), learn_curve(spline, study)), LOGIT, observer)
         check_true_cases(model)
@@ -155,15 +164,15 @@ class ScreeningMethodVE(RegressionVE):
             method = choose_method(self.method, study, variance, _PRIOR, spline).affordable(study)
             inference = infer(model, variance, method, rng)
 
-        counts = check_cases(model, inference.method == "bayes", self.positivity is not None)
+        counts = check_cases(inference.model, inference.method == "bayes")
         diagnostics, about_curves = check_curves(inference)
         findings = [*counts.findings, *about_curves, *check_regression(inference, counts.on_edge)]
         findings += about_time if lasting else []
         findings += check_thin_cells(inference, counts.on_edge)
         findings += check_shared_cases(sample, roles, time)
         findings += check_lasting_noise(inference.maximum, time)
-        findings += check_positivity(model, sample.X, self.positivity, time)
-        findings += check_one_positivity(inference.maximum, sample.X, self.positivity, time)
+        findings += check_positivity(model, positivity)
+        findings += check_one_positivity(inference.maximum, sample.X, positivity, time)
         self.dispersion_ = reported_dispersion(inference.variation, study.strata)
         if diagnostics is not None:
             self.diagnostics_ = diagnostics
@@ -188,5 +197,10 @@ class ScreeningMethodVE(RegressionVE):
         varying = [*(name for name in formula_columns(self.covariates) if name != time), time]
         modifiers = tuple(name for name in varying if name is not None and name not in by)
         return Roles(
-            by=by, covariates=self.covariates, design=observer.named, modifiers=modifiers, time=time
+            by=by,
+            covariates=self.covariates,
+            design=observer.named,
+            fit_keys=observer.positivity.keys if observer.positivity.sampled else {},
+            modifiers=modifiers,
+            time=time,
         )

@@ -22,7 +22,7 @@ class TestNegativeVE(ComparisonVE):
     covariates : str, optional
         The right-hand side of a patsy formula.
     by : column or list of columns, optional
-        Strata, each with coefficients of its own. They share the test's accuracy.
+        Strata, each analysed by itself, with the same priors for the test.
     method : {"auto", "wald", "profile", "bayes"}
         ``"auto"`` is ``"bayes"`` when the test has unknowns or the smooth has
         ``penalty="bayes"``, ``"wald"`` with any other smooth or with clusters, else ``"profile"``.
@@ -30,6 +30,10 @@ class TestNegativeVE(ComparisonVE):
         For ``"bayes"``: the prior on each group's true risk at the average covariates. None is
         Beta(2, 2), as in Eusebi et al. (2022), or Beta(0.5, 0.5) for an uncertain test in anything
         larger than their table of two groups.
+    update_test : {"crude", "model"}
+        Which data update the priors of an uncertain test. ``"crude"`` is each VE's unadjusted
+        table, so that a misfit of the regression cannot move the test. ``"model"`` is the whole
+        regression, which is right only if the model is: use it as a sensitivity analysis.
     smooth : Spline, optional
         Makes each level's VE a curve, usually in days since vaccination. That column may be empty
         for the unvaccinated.

@@ -4,7 +4,10 @@ from dataclasses import dataclass, replace
 
 from vekit._findings import Caution, Fact, Finding, Remark
 from vekit.accuracy._priors import Beta
-from vekit.inference.posterior._nodes import Mixture
+from vekit.inference.posterior._first_stage import CrudeTables
+from vekit.inference.posterior._mixture import Mixture, Solver
+from vekit.inference.posterior._quadrature import GroupSolver
+from vekit.inference.posterior._traced import TracedSolver
 from vekit.model._variance import Variance
 from vekit.model.terms._spline import Spline
 from vekit.study._arguments import beta_shapes, check_choice
@@ -41,12 +44,28 @@ ON_RATIOS = RiskPrior(None, Beta(0.5, 0.5), on="each ratio / (1 + ratio)")
 
 @dataclass(frozen=True)
 class Method:
-    """`name` is "wald", "profile" or "bayes", and `automatic` says that vekit chose it."""
+    """`name` is "wald", "profile" or "bayes", and `automatic` says that vekit chose it.
+
+    With `feedback`, the whole regression updates an uncertain test.
+    """
 
     name: str
     automatic: bool
     prior: RiskPrior
     findings: tuple[Finding, ...] = ()
+    feedback: bool = False
+
+    def updating(self, update_test: str, study: Study) -> "Method":
+        check_choice("update_test", update_test, ("crude", "model"))
+        if update_test == "crude":
+            return self
+        if study.test.n_parameters:
+            return replace(self, feedback=True)
+        caution = Caution(
+            "update_test='model' has no effect, since the test has no unknowns to update. Give its "
+            "accuracy as priors, or leave update_test out."
+        )
+        return replace(self, findings=(*self.findings, caution))
 
     @property
     def bayesian(self) -> bool:
@@ -62,7 +81,7 @@ class Method:
             f"Wald intervals are given, because profiling {len(study.reported):,} VEs would be "
             "slow. method='profile' insists."
         )
-        return replace(self, name="wald", findings=(remark,))
+        return replace(self, name="wald", findings=(*self.findings, remark))
 
 
 def choose_method(
@@ -117,7 +136,26 @@ def likelihood_fact(method: Method, clustered: bool) -> Fact:
     return Fact("Method", f"{method.name}: maximum likelihood, {robust}{name} interval", True)
 
 
-def posterior_facts(posterior: Mixture, method: Method) -> list[Finding]:
-    text = f"bayes: posterior median and equal-tailed interval, {posterior.precision}"
-    prior = f"{Beta(*method.prior.shapes)!r} on {method.prior.on}"
-    return [Fact("Method", text, True), Fact("Prior", prior, True), *method.findings]
+def posterior_facts(
+    posterior: Mixture, solver: Solver, method: Method, study: Study
+) -> list[Finding]:
+    stage, is_table = solver.first_stage, isinstance(solver, GroupSolver)
+    is_cut = stage.n_unknowns > 0 and not (stage.feedback or is_table)
+    text = f"bayes: {'two-stage (cut) ' * is_cut}posterior median and equal-tailed interval"
+    if study.roles.covariates is not None and isinstance(solver, TracedSolver):
+        text += ", covariates profiled out"
+    facts = [
+        Fact("Method", f"{text}, {posterior.precision}", True),
+        Fact("Prior", f"{Beta(*method.prior.shapes)!r} on {method.prior.on}", True),
+    ]
+    if stage.feedback:
+        update = "updated by the whole regression, in each stratum alone"
+    elif is_table:
+        update = "updated by each VE's own two groups"
+    elif isinstance(stage, CrudeTables):
+        update = "updated by each VE's unadjusted table, and not by the regression"
+    else:
+        update = "not updated, except that false positives are below the cases' mean positivity"
+    if stage.n_unknowns and not (is_table and len(study.reported) == 1):
+        facts.append(Fact("Accuracy", f"the test's priors, {update}"))
+    return [*facts, *method.findings]

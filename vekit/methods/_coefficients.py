@@ -1,21 +1,22 @@
 """The covariates' coefficients, as the formula's own columns measure them."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Protocol, Self
 
 import numpy as np
 from scipy import sparse, special
 
 from vekit.inference._result import Targets, student
-from vekit.inference.design._bordered import Bordered, inverse
+from vekit.inference.design._bordered import inverse
 from vekit.inference.likelihood._aliasing import Aliasing
 from vekit.inference.likelihood._clusters import Clustered
 from vekit.inference.posterior._binomial import conditionals
 from vekit.inference.posterior._conditional import Conditional
-from vekit.inference.posterior._nodes import Observe
+from vekit.inference.posterior._mixture import Mixture
+from vekit.inference.posterior._nodes import Observe, per_stratum
 from vekit.inference.posterior._normal_mixture import NormalMixture, mixture_quantiles
-from vekit.methods._evidence import Refitted, Unknowns, even_levels
+from vekit.methods._evidence import Refitted, even_levels
 from vekit.methods._maximum import ENDLESS, Maximum
 from vekit.model.terms._terms import Columns
 
@@ -146,7 +147,6 @@ class Laplace:
 
     functions: Functions
     kept: Refitted
-    penalty: Bordered
     groups: int
     prior: tuple[float, float]
 
@@ -155,18 +155,20 @@ class Laplace:
 
     def components(self) -> Iterator[np.ndarray]:
         kept = self.kept
-        model = replace(kept.likelihood, penalty=self.penalty)
-        strata = conditionals(model, kept.observed.pattern, self.groups, self.prior)
-        return laplace_components(self.functions, strata, kept.observed, kept.unknowns)
+        strata = conditionals(kept.likelihood, kept.observed.pattern, self.groups, self.prior)
+        return laplace_components(self.functions, strata, kept.observed, kept.posterior)
 
 
 def laplace_components(
-    functions: Functions, strata: Sequence[Conditional], observe: Observe, unknowns: Unknowns
+    functions: Functions, strata: Sequence[Conditional], observe: Observe, posterior: Mixture
 ) -> Iterator[np.ndarray]:
     """For each stratum, means and deviations with shape (coefficients, nodes)."""
-    u = unknowns.quantiles(even_levels(unknowns.size))
-    seen = observe(u[observe(u).valid])
-    for number, stratum in enumerate(strata):
+    levels = even_levels(posterior.unknowns(0).size)
+    points = (posterior.unknowns(at).quantiles(levels) for at in range(len(strata)))
+    for number, (stratum, seen) in enumerate(
+        zip(strata, per_stratum(observe, points), strict=True)
+    ):
+        seen = seen.take(np.flatnonzero(seen.valid))
         rows, parts = functions.rows(number).toarray(), []
         for fits in stratum.fits(seen, np.ones(stratum.groups, bool)):
             variances = ((rows @ inverse(fits.information())) * rows).sum(axis=2)

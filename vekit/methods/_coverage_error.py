@@ -11,8 +11,9 @@ from vekit.accuracy._priors import is_number
 from vekit.inference._result import Posterior, Targets
 from vekit.inference._shifted import Shift, ShiftedPosterior, ShiftedResult
 from vekit.inference.likelihood._model import Model
-from vekit.inference.posterior._nodes import Mixture
-from vekit.methods._evidence import Evidence, Roots, Unknowns
+from vekit.inference.posterior._mixture import Mixture
+from vekit.inference.posterior._nodes import Unknowns
+from vekit.methods._evidence import Evidence, Roots
 from vekit.methods._regression import RegressionInference
 
 _LARGEST = 2.0  # which takes a coverage of 50% anywhere from 2% to 98%
@@ -32,7 +33,7 @@ def with_coverage_error(inference: RegressionInference, sd: float) -> Regression
         return inference
     model, base = inference.model, inference.result
     if isinstance(base, Mixture):
-        likelihood, coef = model.at(base.typical).likelihood, base.coef
+        likelihood, coef = model.at(base.typical[:1]).likelihood, base.coef
     else:
         assert inference.maximum is not None
         likelihood, coef = model.likelihood, inference.maximum.fit.coef
@@ -61,11 +62,13 @@ def _shift(model: Model, coef: np.ndarray, sd: float) -> Shift:
     coef, slopes = coef.copy(), np.zeros(coef.shape)
     coef[:, 0] = np.maximum(coef[:, 0], _LEAST_LOGIT)
     for strata, batch in model.batches() if model.floor.any() else ():
-        p, q = batch.link.inverse(batch.predictor(coef[strata]).clip(-30, 30))
+        batch = batch.at_best_positivity(eta := batch.predictor(coef[strata]).clip(-30, 30))
+        p, q = batch.link.inverse(eta)
         weight = batch.expected_information(p, q)
         move = batch.floor * special.expit(-batch.offset) / (batch.span * p * q)
-        information = batch.design.gram(weight) + batch.penalty
-        slopes[strata] = information.solve(batch.design.transposed_times(weight * move))
+        pull = weight * move - (0 if batch.profiled is None else batch.profiled.absorbed(move))
+        information = batch.information(weight, expected=True) + batch.penalty
+        slopes[strata] = information.solve(batch.design.transposed_times(pull))
     return Shift(sd, coef, slopes)
 
 

@@ -1,6 +1,5 @@
 """Each VE's likelihood, at any value of what studies share, to compare strata and to pool."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
@@ -14,38 +13,14 @@ from vekit.inference.likelihood._intervals import LikelihoodResult
 from vekit.inference.likelihood._model import Model
 from vekit.inference.likelihood._profile import BinomialMaximum
 from vekit.inference.pooling._roots import Root
+from vekit.inference.posterior._mixture import Mixture
+from vekit.inference.posterior._nodes import Unknowns
 from vekit.inference.posterior._normal_mixture import NormalMixture
 from vekit.model._regression import Observed
 
 NODES = 32  # each costs a refit; the outermost lie just beyond a 95% interval
 _CELLS_AT_ONCE = 20_000
 SLACK = 500  # roots to a thousandth, which takes a quarter of the rounds
-
-
-@dataclass(frozen=True)
-class Unknowns:
-    """Weighted points of a test's unknowns, as normal scores of their priors."""
-
-    scores: np.ndarray = field(default_factory=lambda: np.empty((1, 0)))
-    weight: np.ndarray = field(default_factory=lambda: np.ones(1))
-
-    @property
-    def size(self) -> int:
-        return self.scores.shape[1]
-
-    @classmethod
-    def averaged(cls, several: Sequence["Unknowns"]) -> "Unknowns":
-        """Their product would add up the pushes of each study's own priors."""
-        weight = np.concatenate([each.weight for each in several]) / len(several)
-        return cls(np.vstack([each.scores for each in several]), weight)
-
-    def quantiles(self, levels: np.ndarray) -> np.ndarray:
-        """Points of the unit cube, with each coordinate at its column of `levels`."""
-        points = np.empty(levels.shape)
-        for at, order in enumerate(np.argsort(self.scores, axis=0).T):
-            below = np.cumsum(self.weight[order]) - self.weight[order] / 2
-            points[:, at] = special.ndtr(np.interp(levels[:, at], below, self.scores[order, at]))
-        return points
 
 
 def even_levels(dimensions: int) -> np.ndarray:
@@ -88,37 +63,52 @@ class Traced:
 
 @dataclass(frozen=True)
 class Refitted:
-    """For a posterior, whose priors would count once for each study if it were pooled itself."""
+    """For a `posterior`, whose priors would count once for each study if it were pooled itself.
+
+    Each VE has its own distribution of the test's unknowns. A point is therefore read as quantiles,
+    and every VE is refitted at those quantiles of its own. The `likelihood` keeps the covariates'
+    vague penalty: with false positives and few cases, it has many maxima without that.
+    """
 
     likelihood: Model
     observed: Observed
-    unknowns: Unknowns
+    posterior: Mixture
+
+    @property
+    def unknowns(self) -> Unknowns:
+        """The priors, whose quantiles are the points themselves."""
+        size, levels = self.posterior.unknowns(0).size, (np.arange(256) + 0.5) / 256
+        if not size:
+            return Unknowns()
+        return Unknowns(np.tile(special.ndtri(levels)[:, None], size), np.full(256, 1 / 256))
 
     def at(self, targets: Targets, points: np.ndarray, scores: np.ndarray) -> Roots:
         distinct, place = np.unique(points, axis=0, return_inverse=True)
-        together = max(1, _CELLS_AT_ONCE // len(self.likelihood.events))
+        together = max(1, _CELLS_AT_ONCE // self.likelihood.sizes[targets.stratum].sum())
         parts = np.split(distinct, range(together, len(distinct), together))
         found = [roots for part in parts for roots in self._together(targets, part, scores)]
         return [found[at] for at in place.ravel()]
 
     def _together(self, targets: Targets, points: np.ndarray, scores: np.ndarray) -> Roots:
-        """Each point's strata are more strata of one model, so that one solve serves all."""
-        seen, count, size = self.observed(points), len(points), len(targets)
-        shape, pattern = seen.floor.shape, self.observed.pattern
-        arrays: dict[str, Any] = {
-            name: np.broadcast_to(getattr(seen, name), shape)[:, pattern].ravel()
-            for name in ("floor", "span", "offset")
-        }
-        model = replace(self.likelihood.copies(count), **arrays)
-        every = targets[np.tile(np.arange(size), count)]
-        every = replace(
-            every, stratum=every.stratum + self.likelihood.n_strata * np.arange(count).repeat(size)
-        )
+        """Each target at each point is a stratum of one model, so that one solve serves all."""
+        count, valid, parts = len(points), np.ones(len(points), bool), list[dict[str, Any]]()
+        for stratum, level in zip(targets.stratum, targets.level, strict=True):
+            seen = self.observed(self.posterior.unknowns(stratum, level).quantiles(points))
+            pattern, valid = (
+                self.observed.pattern[self.likelihood.cells_of(stratum)],
+                valid & seen.valid,
+            )
+            shape, arrays = (count, len(pattern)), seen.arrays().items()
+            parts.append({k: np.broadcast_to(v[:, pattern], shape).ravel() for k, v in arrays})
+        model = self.likelihood.of_strata(targets.stratum.repeat(count))
+        model = model.observed_as({k: np.concatenate([p[k] for p in parts]) for k in parts[0]})
+        every = targets[np.arange(len(targets)).repeat(count)]
+        every = replace(every, stratum=np.arange(len(every)))
         result = LikelihoodResult(
             BinomialMaximum(model, fit_model(model)), every, None, False, slack=SLACK
         )
         (roots,) = Traced(result, bool(model.floor.any())).at(every, points[:1], scores)
-        return [roots[at * size :][:size] if valid else [] for at, valid in enumerate(seen.valid)]
+        return [roots[at::count] if possible else [] for at, possible in enumerate(valid)]
 
 
 @dataclass(frozen=True)
@@ -129,11 +119,11 @@ class Linearised:
 
     @property
     def unknowns(self) -> Unknowns:
-        return Unknowns(self.posterior.scores, self.posterior.weight)
+        return self.posterior.unknowns(0)
 
     def at(self, targets: Targets, points: np.ndarray, scores: np.ndarray) -> Roots:
         known, asked = (
-            np.insert(each, 0, 1, axis=1) for each in (self.posterior.scores, special.ndtri(points))
+            np.insert(each, 0, 1, axis=1) for each in (self.unknowns.scores, special.ndtri(points))
         )
         centres, variances = np.empty((len(points), len(targets))), np.empty(len(targets))
         for rows, weight, means, deviations in self.posterior.components(targets):

@@ -8,6 +8,7 @@ import numpy as np
 
 from vekit._findings import Finding
 from vekit.inference._result import Result, Targets
+from vekit.inference.posterior._conflict import SpecificityProfile
 from vekit.methods._coefficients import Coefficients
 from vekit.methods._discounted import Discounted
 from vekit.methods._evidence import Evidence
@@ -39,7 +40,8 @@ class Inference:
     `uncorrected` has their ratios as a perfect test would give them. An `exact` interval is shown
     beside one that is not a confidence interval. A curve has its coefficients' `band_covariance`.
     The `evidence` serves to compare strata and to pool, with any `caveat`. A posterior may have
-    `discounted` its clusters, and `spanning` says that some of those lie in several strata.
+    `discounted` its clusters, and `spanning` says that some of those lie in several strata. A
+    two-stage posterior has the model's own view of the `specificity`, for each stratum or for all.
     """
 
     method: str
@@ -51,6 +53,7 @@ class Inference:
     caveat: str | None = None
     discounted: Discounted | None = None
     spanning: bool = False
+    specificity: tuple[SpecificityProfile, ...] = ()
     coefficients: Coefficients | None = None
     uncorrected: np.ndarray | None = None
     exact: Result | None = None

@@ -7,7 +7,6 @@ import numpy as np
 
 from vekit import _progress
 from vekit.inference._result import Result
-from vekit.inference.likelihood._dispersion import observed_copies
 from vekit.inference.likelihood._fit import Fit, fit_model
 from vekit.inference.likelihood._model import Model
 from vekit.inference.smoothing._search import Smoothed, smooth
@@ -43,6 +42,10 @@ def find_maximum(model: Regression, variance: Variance) -> Maximum:
     if curved and (curve := without_endless_trends(model.columns, fit.variances)) is not None:
         terms = replace(model.columns.terms, curve=curve)
         return find_maximum(model.with_terms(terms), variance)
+    if fit.profiled is not None:  # checks and pictures need the false positives as fitted
+        floor, span, _ = fit.profiled
+        likelihood = replace(likelihood, floor=floor, span=span)
+        model = replace(model, likelihood=replace(model.likelihood, floor=floor, span=span))
     rank = model.aliasing.rank if smoothed is None else smoothed.edf.sum(axis=1)
     variation = estimate_variation(variance, model.study, likelihood, fit, rank, fletcher=curved)
     return Maximum(model, likelihood, fit, rank, variation, smoothed)
@@ -60,12 +63,17 @@ def without_endless_trends(columns: Columns, variances: np.ndarray) -> Curve | N
 
 def penalised_fit(model: Regression, variance: Variance) -> tuple[Model, Fit, Smoothed | None]:
     """The likelihood with any smoothing chosen, and its fit."""
-    likelihood = model.sound()
+    likelihood = model.likelihood
     if (curve := model.columns.terms.curve) is None:
         return likelihood, fit_model(likelihood), None
     weights = model.columns.smoothing_weights()
-    observations = likelihood.total(observed_copies(likelihood, model.study.cells.copies))
-    smoothed = smooth(likelihood, weights, curve.spline.penalty, variance.pooled, observations)
+    observations = likelihood.total(model.study.cells.copies)
+    least = float(likelihood.periods is not None and variance.is_estimated)
+
+    def dispersion(squares: np.ndarray, freedom: np.ndarray) -> np.ndarray:
+        return np.maximum(variance.pooled(squares, freedom), least)
+
+    smoothed = smooth(likelihood, weights, curve.spline.penalty, dispersion, observations)
     return smoothed.model, smoothed.fit, smoothed
 
 

@@ -8,14 +8,21 @@ from vekit import _progress
 from vekit._findings import Fact, Finding, Remark
 from vekit._messages import value_range
 from vekit.inference.posterior._binomial import conditionals
-from vekit.inference.posterior._nodes import integrate
+from vekit.inference.posterior._first_stage import FirstStage
+from vekit.inference.posterior._mixture import integrate
 from vekit.inference.posterior._noise import Series
 from vekit.inference.posterior._noise_mixture import NoiseMixture, NoiseSolver, NoisyStratum
-from vekit.methods._choice import Method
+from vekit.methods._choice import Method, posterior_facts
 from vekit.methods._coefficients import Functions, Mixed
 from vekit.methods._evidence import Linearised
-from vekit.methods._maximum import Maximum, find_maximum
-from vekit.methods._regression import RegressionInference, describe_posterior, vague_penalty
+from vekit.methods._maximum import Maximum
+from vekit.methods._regression import (
+    RegressionInference,
+    describe_posterior,
+    first_stage_of,
+    recentred_maximum,
+    vague_penalty,
+)
 from vekit.model._noise import ROW_ORDER, steps
 from vekit.model._regression import Regression
 from vekit.model._variance import Variance, Variation
@@ -27,18 +34,17 @@ def infer_with_noise(
     model: Regression, method: Method, rng: np.random.Generator
 ) -> RegressionInference:
     # A quasi-binomial fit finds the curves that have no trend, and is where the others start.
-    maximum = find_maximum(model, Variance("by"))
+    maximum = recentred_maximum(model, Variance("by"), method)
     model, (time, gap, lag) = maximum.model, steps(maximum.model.study)
-    posterior, uncorrected = _posterior(model, maximum, time, method, rng), None
+    solver = _solver(model, maximum, time, method)
+    posterior, uncorrected = _posterior(solver, rng), None
     posterior.noise[:, 1] **= lag
     if model.study.has_test:
-        perfect = _posterior(model.with_perfect_test(), maximum, time, method, rng)
+        perfect = _posterior(_solver(model.with_perfect_test(), maximum, time, method), rng)
         uncorrected = model.targets.ask(perfect.ratio)
-    remarks = outlying.warnings(left_out=True) if (outlying := model.outlying()) else []
+    facts = posterior_facts(posterior, solver, method, model.study)
     maximum = _under_noise(maximum, posterior, gap)
-    inference = describe_posterior(
-        model, maximum, posterior, method, remarks, Linearised(posterior)
-    )
+    inference = describe_posterior(model, maximum, posterior, method, facts, Linearised(posterior))
     functions = Functions.of(model.columns, model.aliasing)
     coefficients = None if functions is None else Mixed(functions, posterior)
     return replace(
@@ -63,11 +69,15 @@ def _is_averaged(model: Regression) -> bool:
     return curve is not None and isinstance(curve.spline.penalty, str)
 
 
-def _posterior(
-    model: Regression, maximum: Maximum, time: np.ndarray, method: Method, rng: np.random.Generator
-) -> NoiseMixture:
+def _posterior(solver: NoiseSolver, rng: np.random.Generator) -> NoiseMixture:
+    posterior = integrate(solver, rng)
+    assert isinstance(posterior, NoiseMixture)
+    return posterior
+
+
+def _solver(model: Regression, maximum: Maximum, time: np.ndarray, method: Method) -> NoiseSolver:
     _progress.begin("correlated noise")
-    likelihood, bends = model.sound(), np.zeros(maximum.fit.coef.shape)
+    likelihood, bends = model.likelihood, np.zeros(maximum.fit.coef.shape)
     penalty = vague_penalty(model, likelihood)
     if maximum.smoothed is not None and not _is_averaged(model):
         penalty = penalty.plus_ridge(maximum.smoothed.smoothing.ridge)
@@ -84,10 +94,7 @@ def _posterior(
         series = Series.of(rows, time[likelihood.cells_of(number)])
         start = coef * (np.abs(rows @ coef).max() < _AT_EDGE)
         strata.append(NoisyStratum(stratum, series, bends[number], start, typical))
-    solver = NoiseSolver(strata, model.targets.answerable, model.unknowns.size > 0)
-    posterior = integrate(solver, model.observed, model.unknowns.shape[1], rng)
-    assert isinstance(posterior, NoiseMixture)
-    return posterior
+    return NoiseSolver(FirstStage(*first_stage_of(model)), strata, model.targets.answerable)
 
 
 def _describe(model: Regression, posterior: NoiseMixture, gap: float) -> list[Finding]:

@@ -1,16 +1,18 @@
 """Judging the variation of the counts at the accuracy that they point to.
 
 At the priors' medians, a test that is better or worse than expected leaves a misfit. Taken for
-overdispersion, it would weaken the very counts that show the test's accuracy.
+overdispersion, it would widen the interval for an uncertainty that the posterior carries already.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Protocol, TypeVar
 
 import numpy as np
 from scipy import special
 
-from vekit.inference.posterior._nodes import Observe, Solver, locate
+from vekit.inference.posterior._conditional import ROUGH, Conditional
+from vekit.inference.posterior._nodes import Observation, Observe, locate
 from vekit.model._dispersion import LITTLE_FREEDOM
 from vekit.model._variance import Variation
 
@@ -28,12 +30,12 @@ F = TypeVar("F", bound=_HasVariation)
 
 def recentred(
     fit: F,
-    solver: Callable[[F], Solver],
+    strata: Callable[[F], Sequence[Conditional]],
     refit: Callable[[np.ndarray], F],
     observe: Observe,
     unknowns: int,
 ) -> F:
-    """The `refit` at the centre of the posterior of the test's unknowns, if its residuals count."""
+    """The `refit` where the test's unknowns suit its `strata` best, if its residuals count."""
     variation = fit.variation
     # The unknowns are fitted to the same residuals. They could use up most of a few degrees of
     # freedom, and a dispersion would collapse.
@@ -42,8 +44,12 @@ def recentred(
     for _ in range(_MOST_ROUNDS):
         # Its own lattice, so that a dispersion does not depend on the seed.
         rng, before = np.random.default_rng(0), fit.variation.dispersion
-        proposal = locate(solver(fit).evidence, observe, unknowns, rng, size=_NODES)[0]
+        proposal = locate(partial(_evidence, strata(fit)), observe, unknowns, rng, size=_NODES)[0]
         fit = refit(special.ndtr(proposal.centre)[None])
         if (fit.variation.dispersion > _SETTLED * before).all():
             break
     return fit
+
+
+def _evidence(strata: Sequence[Conditional], observation: Observation) -> np.ndarray:
+    return np.sum([each.maximum(observation, ROUGH) for each in strata], axis=0)

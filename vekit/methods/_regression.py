@@ -3,9 +3,10 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import sparse
 
 from vekit import _progress
-from vekit._codes import stored
+from vekit._codes import stored, totals
 from vekit._findings import Finding
 from vekit.inference._result import Result
 from vekit.inference.design._bordered import Bordered
@@ -13,13 +14,11 @@ from vekit.inference.likelihood._fit import Fit
 from vekit.inference.likelihood._intervals import LikelihoodResult
 from vekit.inference.likelihood._model import Model
 from vekit.inference.likelihood._profile import BinomialMaximum
-from vekit.inference.posterior._binomial import (
-    BinomialConditional,
-    conditionals,
-    covariate_penalty,
-    doubting_covariates,
-)
-from vekit.inference.posterior._nodes import Mixture, Solver, integrate
+from vekit.inference.posterior._binomial import BinomialConditional, conditionals, covariate_penalty
+from vekit.inference.posterior._conflict import profile_specificity
+from vekit.inference.posterior._first_stage import CrudeTables, FirstStage, WholeModel
+from vekit.inference.posterior._mixture import Mixture, integrate
+from vekit.inference.posterior._nodes import Observe
 from vekit.inference.posterior._normal_mixture import NormalMixture, NormalSolver
 from vekit.inference.posterior._quadrature import GroupSolver
 from vekit.inference.posterior._traced import TracedSolver
@@ -27,7 +26,7 @@ from vekit.inference.smoothing._search import Smoothed
 from vekit.methods._choice import COVARIATE_SD, TREND_SD, Method, likelihood_fact, posterior_facts
 from vekit.methods._coefficients import Coefficients, Functions, Laplace, Robust, Wald
 from vekit.methods._discounted import Discounted
-from vekit.methods._evidence import Evidence, Refitted, Traced, Unknowns
+from vekit.methods._evidence import Evidence, Refitted, Traced
 from vekit.methods._inference import Inference
 from vekit.methods._maximum import Maximum, find_maximum, uncorrected_ratios
 from vekit.methods._recentre import recentred
@@ -66,7 +65,7 @@ def infer(
     if method.bayesian and is_table and one_row_a_group and variance.adds_nothing:
         inference = _posterior(model, None, method, rng)
     else:
-        maximum = _recentred(find_maximum(model, variance), method)
+        maximum = recentred_maximum(model, variance, method)
         model = maximum.model
         inference = (
             _posterior(model, maximum, method, rng)
@@ -83,23 +82,25 @@ def infer(
     return replace(inference, uncorrected=uncorrected, spanning=spanning)
 
 
-def _recentred(first: Maximum, method: Method) -> Maximum:
-    def solver(maximum: Maximum) -> Solver:
+def recentred_maximum(model: Regression, variance: Variance, method: Method) -> Maximum:
+    first = find_maximum(model, variance)
+
+    def strata(maximum: Maximum) -> list[BinomialConditional]:
         model, smoothed = maximum.model, maximum.smoothed
-        likelihood, bends = _discounted(model, _inflation(model, maximum)[0], smoothed)
-        return _solver(model, likelihood, bends, method.prior.shapes, smoothed)
+        likelihood = _discounted(model, _inflation(model, maximum)[0], smoothed)[0]
+        return _strata(model, likelihood, method.prior.shapes)
 
     def refit(unknowns: np.ndarray) -> Maximum:
-        return find_maximum(first.model.at(unknowns), first.variation.variance)
+        return find_maximum(first.model.at(unknowns), variance)
 
-    return recentred(first, solver, refit, first.model.observed, first.model.unknowns.size)
+    return recentred(first, strata, refit, model.observed, model.unknowns.size)
 
 
 def _likelihood(maximum: Maximum, method: Method) -> RegressionInference:
     model, variation, reported = maximum.model, maximum.variation, maximum.model.targets.answerable
     wald = variation.covariance(reported) if method.name == "wald" else None
-    likelihood = maximum.likelihood.discounted(variation.dispersion)
-    fit = maximum.fit.discounted(variation.dispersion)
+    likelihood = maximum.likelihood.discounted(variation.divisor)
+    fit = maximum.fit.discounted(variation.divisor)
     # Where covariates enter VE, new rows bring contrasts that have not been profiled.
     open_ended = model.columns.n_compared > model.columns.n_effects
     fact = likelihood_fact(method, variation.variance.cluster is not None)
@@ -133,25 +134,22 @@ def _posterior(
     _progress.begin("posterior")
     inflation, discounted = _inflation(model, maximum)
     remarks = [] if discounted is None else [discount_remark(inflation)]
-    if outlying := model.outlying():
-        remarks += outlying.warnings()
     smoothed = None if maximum is None else maximum.smoothed
     likelihood, bends = _discounted(model, inflation, smoothed)
-    solver = _solver(model, likelihood, bends, method.prior.shapes, smoothed)
-    posterior = integrate(solver, model.observed, model.study.test.n_parameters, rng)
-    kept = Refitted(
-        likelihood.light(), model.observed, Unknowns(posterior.scores, posterior.weight)
-    )
+    solver = _solver(model, likelihood, bends, method, smoothed)
+    posterior = integrate(solver, rng)
+    kept = Refitted(likelihood.light(), model.observed, posterior)
     coefficients: Laplace | Robust | None = None
     if (functions := Functions.of(model.columns, model.aliasing)) is not None:
-        penalty, groups = (
-            vague_penalty(model, likelihood).plus_ridge(bends),
-            model.columns.terms.leading.width,
-        )
-        coefficients = Laplace(functions, kept, penalty, groups, method.prior.shapes)
+        groups = model.columns.terms.leading.width
+        coefficients = Laplace(functions, kept, groups, method.prior.shapes)
         if maximum is not None and (clusters := maximum.variation.clusters) is not None:
             coefficients = Robust(Wald.of(functions, maximum), clusters.clustered, coefficients)
-    inference = describe_posterior(model, maximum, posterior, method, remarks, kept)
+    facts = posterior_facts(posterior, solver, method, model.study)
+    inference = describe_posterior(model, maximum, posterior, method, [*facts, *remarks], kept)
+    if not isinstance(solver, GroupSolver):
+        specificity = profile_specificity(solver.first_stage, solver.strata, posterior)
+        inference = replace(inference, specificity=specificity)
     return replace(inference, inflation=inflation, coefficients=coefficients, discounted=discounted)
 
 
@@ -160,7 +158,7 @@ def describe_posterior(
     maximum: Maximum | None,
     posterior: Mixture,
     method: Method,
-    remarks: list[Finding],
+    findings: list[Finding],
     evidence: Evidence,
 ) -> RegressionInference:
     covariance = None
@@ -172,7 +170,7 @@ def describe_posterior(
         evidence=evidence,
         predictor=model.predictor(posterior.coef, posterior.typical),
         targets=model.targets,
-        findings=(*posterior_facts(posterior, method), *remarks),
+        findings=tuple(findings),
         band_covariance=covariance,
         model=model,
         maximum=maximum,
@@ -184,7 +182,7 @@ def _inflation(model: Regression, maximum: Maximum | None) -> tuple[np.ndarray, 
     """What to divide the counts of each stratum and level by."""
     ones = np.ones((len(model.study.strata), model.study.coding.n_levels))
     if maximum is None or maximum.variation.clusters is None:
-        return ones if maximum is None else ones * maximum.variation.dispersion[:, None], None
+        return ones if maximum is None else ones * maximum.variation.divisor[:, None], None
     # Counts cluster as they are observed. Corrected for the test, a ratio may have no variance.
     observed = find_maximum(model.with_perfect_test(), maximum.variation.variance)
     assert observed.variation.clusters is not None
@@ -195,56 +193,66 @@ def _inflation(model: Regression, maximum: Maximum | None) -> tuple[np.ndarray, 
 def _discounted(
     model: Regression, inflation: np.ndarray, smoothed: Smoothed | None
 ) -> tuple[Model, np.ndarray]:
-    """The likelihood and any smoothing penalty, each divided by the `inflation`."""
+    """The likelihood with all its penalties, and any smoothing's alone, over the `inflation`."""
     cells, bends = model.study.cells, np.zeros((len(inflation), 1))
     divisor = inflation[cells.stratum, cells.level]
     if smoothed is not None:
         bends = smoothed.smoothing.ridge / inflation[:, 1:].mean(axis=1, keepdims=True)
-    return replace(
-        model.likelihood, events=cells.events / divisor, others=cells.others / divisor
-    ), bends
+    likelihood = model.likelihood.divided(divisor)
+    return replace(likelihood, penalty=vague_penalty(model, likelihood).plus_ridge(bends)), bends
 
 
 def _solver(
     model: Regression,
     likelihood: Model,
     bends: np.ndarray,
-    prior: tuple[float, float],
+    method: Method,
     smoothed: Smoothed | None,
-) -> Solver:
-    columns, reported, by_group = model.columns, model.targets.answerable, model.study.by_group
-    groups = columns.terms.leading.width
-    if columns.n_columns == groups > 1 and (patterns := _group_patterns(model)) is not None:
-        counts = by_group(likelihood.events), by_group(likelihood.others)
-        return GroupSolver(likelihood.link, *counts, patterns, prior, reported)
+) -> GroupSolver | TracedSolver | NormalSolver:
+    columns, reported, prior = model.columns, model.targets.answerable, method.prior.shapes
+    groups, stage = columns.terms.leading.width, FirstStage(*first_stage_of(model))
+    if groups > 1:
+        stage = crude = _crude_tables(model, likelihood, prior)
+        is_table = columns.n_columns == groups and _observed_alike(model)
+        if is_table and (groups == 2 or not method.feedback):
+            return GroupSolver(likelihood.link, crude, reported)
 
-    likelihood = replace(likelihood, penalty=vague_penalty(model, likelihood).plus_ridge(bends))
-    strata, sizes = _strata(model, likelihood, prior)
-    if outlying := model.outlying():
-        rest = _strata(model, likelihood.emptied(outlying.marked), prior)[0]
-        strata = list(map(BinomialConditional.deferring, strata, rest))
-
+    strata = _strata(model, likelihood, prior)
+    if method.feedback:
+        stage = WholeModel(*first_stage_of(model), strata)
     open_ended = columns.n_compared > columns.n_effects
-    very_many = open_ended and sizes[reported.stratum].sum() > _MOST_TRACED
+    very_many = open_ended and likelihood.sizes[reported.stratum].sum() > _MOST_TRACED
     if smoothed is None and not very_many:
-        return TracedSolver(strata, reported, model.observed, open_ended or groups > 2)
+        return TracedSolver(stage, strata, reported, open_ended or groups > 2)
     smoothing = None if smoothed is None else smoothed.smoothing
-    return NormalSolver(
-        strata, reported, columns.n_effects, smoothing, bends, model.unknowns.shape[1]
-    )
+    return NormalSolver(stage, strata, reported, columns.n_effects, smoothing, bends)
+
+
+def first_stage_of(model: Regression) -> tuple[Observe, int, int, int]:
+    """The arguments that every `FirstStage` begins with."""
+    observed = model.observed
+    return observed, len(observed.frame), model.unknowns.size, len(model.study.strata)
+
+
+def _crude_tables(model: Regression, likelihood: Model, prior: tuple[float, float]) -> CrudeTables:
+    cells, observed, by_group = model.study.cells, model.observed, model.study.by_group
+    events, others = by_group(likelihood.events), by_group(likelihood.others)
+    group = cells.stratum.astype(np.intp) * events.shape[1] + cells.level
+    # A group with nobody in it is given the first pattern.
+    empty = np.flatnonzero(totals(group, events.size, cells.trials) == 0)
+    at = np.append(observed.pattern, 0 * empty), np.append(group, empty)
+    people = np.append(cells.trials, np.ones(len(empty)))
+    shares = sparse.csc_array((people, at), (len(observed.frame), events.size))
+    shares.data /= shares.sum(axis=0).repeat(np.diff(shares.indptr))
+    return CrudeTables(*first_stage_of(model), events, others, shares, prior)
 
 
 def _strata(
     model: Regression, likelihood: Model, prior: tuple[float, float]
-) -> tuple[list[BinomialConditional], np.ndarray]:
-    """With each one's number of distinct cells."""
-    columns, (likelihood, first) = model.columns, likelihood.merged(model.observed.pattern)
-    pattern, adjusted = model.observed.pattern[first], columns.n_compared == columns.n_effects
-    strata = conditionals(likelihood, pattern, columns.terms.leading.width, prior)
-    if model.unknowns.size and columns.covariates is not None and adjusted:
-        fitted = model.aliasing.rank - columns.n_effects
-        strata = doubting_covariates(strata, likelihood, pattern, fitted)
-    return strata, likelihood.sizes
+) -> list[BinomialConditional]:
+    likelihood, first = likelihood.merged(model.observed.pattern)
+    groups = model.columns.terms.leading.width
+    return conditionals(likelihood, model.observed.pattern[first], groups, prior)
 
 
 def vague_penalty(model: Regression, likelihood: Model) -> Bordered:
@@ -256,9 +264,9 @@ def vague_penalty(model: Regression, likelihood: Model) -> Bordered:
     return (model.likelihood.penalty + vague).plus_ridge(trend)
 
 
-def _group_patterns(model: Regression) -> np.ndarray | None:
-    """How each stratum's groups are observed, if all the cells of a group are alike in that."""
+def _observed_alike(model: Regression) -> bool:
+    """Whether all the cells of each stratum's group have one accuracy."""
     cells, pattern = model.study.cells, model.observed.pattern
     found = np.zeros((len(model.study.strata), model.study.coding.n_levels), int)
     found[cells.stratum, cells.level] = pattern
-    return found if (found[cells.stratum, cells.level] == pattern).all() else None
+    return bool((found[cells.stratum, cells.level] == pattern).all())

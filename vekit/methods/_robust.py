@@ -11,9 +11,10 @@ from vekit._findings import Fact
 from vekit.inference._quasi_random import power_of_two, sobol
 from vekit.inference._result import Result, Targets
 from vekit.inference.pooling._roots import Root
+from vekit.inference.posterior._nodes import Unknowns
 from vekit.inference.robust._influence import Estimate, Predictions
 from vekit.inference.robust._ratios import RatioPosterior, RatioResult
-from vekit.methods._evidence import Roots, Unknowns
+from vekit.methods._evidence import Roots
 from vekit.methods._inference import Inference
 from vekit.model.robust._accuracy import LevelAccuracy
 from vekit.model.robust._crossfit import CrossFit

@@ -10,10 +10,11 @@ from vekit._findings import Fact
 from vekit.accuracy._priors import Beta
 from vekit.inference._result import Result, Targets
 from vekit.inference.pooling._roots import Root
+from vekit.inference.posterior._nodes import Unknowns
 from vekit.inference.trials._arms import Arms
 from vekit.inference.trials._intervals import katz_variance, likelihood_limits
 from vekit.inference.trials._results import ArmIntervals, ArmPosterior
-from vekit.methods._evidence import Roots, Unknowns
+from vekit.methods._evidence import Roots
 from vekit.methods._inference import Inference
 from vekit.model._arms import Trial
 from vekit.study._arguments import beta_shapes, check_choice

@@ -5,7 +5,7 @@ to have the population's coverage, which puts a floor under the share of cases v
 """
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -14,17 +14,20 @@ import pandas as pd
 from vekit._findings import Caution, Dropped, Finding
 from vekit._messages import first_few
 from vekit.accuracy._model import AccuracyModel, cube, evaluate, in_both_groups
-from vekit.accuracy._priors import check_proportion, is_number
 from vekit.accuracy._tests import DiagnosticTest
+from vekit.inference._periods import LEAST_TRUE, FalseRateBound, true_share
 from vekit.inference.likelihood._links import LOGIT
+from vekit.inference.likelihood._positivity import CellPeriods
 from vekit.inference.posterior._nodes import Observation
-from vekit.inference.sets._likelihood import LEAST_TRUE, true_share
 from vekit.model._observation import TestResult, average_accuracy
-from vekit.model._outlying import Outlying
-from vekit.model._positivity import NEEDS_POSITIVITY, TOO_LOW, all_false, positivity_evidence
-from vekit.study._arguments import column_name, column_names
+from vekit.study._arguments import column_names
+from vekit.study._positivity import N_TESTS, PERIOD, TOO_LOW, Calendar, Positivity, all_false
+from vekit.study._roles import Roles
 from vekit.study._rows import Cells
-from vekit.tables._columns import counts, located, proportions
+from vekit.study._sample import Sample
+from vekit.study.formula._syntax import formula_columns
+from vekit.tables._columns import counts, located, proportions, select
+from vekit.tables._groups import group_rows
 from vekit.tables._names import check_pair
 
 
@@ -32,15 +35,16 @@ from vekit.tables._names import check_pair
 class VaccinatedCase(TestResult):
     """The event is that a case, found by the test, was vaccinated.
 
-    `coverage` names a column of proportions or two of populations. `positivity` is a number, a
-    column's name, or None.
+    `coverage` names a column of proportions or two of populations. The `bound` is that which
+    the fitted cases put on the false-positive rate.
     """
 
     coverage: tuple[Hashable, ...]
-    positivity: Any
+    positivity: Positivity
+    bound: FalseRateBound | None = None
 
     @classmethod
-    def checked(cls, test: AccuracyModel, coverage: Any, positivity: Any) -> Self:
+    def checked(cls, test: AccuracyModel, coverage: Any, positivity: Positivity) -> Self:
         names = column_names(coverage, "coverage")
         if len(names) not in (1, 2):
             raise ValueError(
@@ -49,19 +53,50 @@ class VaccinatedCase(TestResult):
             )
         if len(names) == 2:
             check_pair(names[0], names[1], "coverage")
-        if is_number(positivity):
-            check_proportion(positivity, "positivity")
-        elif positivity is not None:
-            column_name(positivity, "positivity")
         return cls(test, names, positivity)
 
     @property
     def named(self) -> dict[Hashable, str]:
         """The columns that this reads, with the arguments that name them."""
         named = dict.fromkeys(self.coverage, "coverage")
-        if self.positivity is not None and not is_number(self.positivity):
-            named[self.positivity] = "positivity"
+        if self.positivity.is_column:
+            named[self.positivity.given] = "positivity"
         return named
+
+    def with_periods(self, sample: Sample, roles: Roles, time: Hashable | None) -> Sample:
+        """With each row's period and its number of tests, where the positivity is sampled."""
+        if not self.positivity.sampled:
+            return sample
+        frame, groups = select(sample.X, self.named), sample.groups()
+        # A row with no positivity is dropped later, as is any other with a missing value.
+        needed = ~np.isnan(self.positivity.of_rows(frame))
+        needed &= groups is None or groups.sum(axis=0) > 0
+        times = [time] * (time in sample.X.columns) + self.positivity.time_columns(sample.X)
+        one_a_row = sample.counts() is not None and roles.covariates is None
+        apart = np.arange(len(frame)) if one_a_row else self._covered(frame)
+        calendar = Calendar(
+            roles.by, formula_columns(roles.covariates), guessed=times, apart=[apart]
+        )
+        return self.positivity.added_to(sample, needed, calendar)
+
+    def bounded_by(self, cells: Cells) -> Self:
+        if self.positivity.given is None:
+            return self
+        positivity = self.positivity.of_rows(cells.table.frame())
+        if (periods := self.periods(cells)) is None:
+            return replace(self, bound=FalseRateBound.of(cells.trials, positivity, np.inf))
+        place, first = group_rows([cells.stratum, periods.first], len(cells))
+        each = np.bincount(place, cells.trials), positivity[first], periods.n_tests[first]
+        return replace(self, bound=FalseRateBound.of(*each))
+
+    def periods(self, cells: Cells) -> CellPeriods | None:
+        if not self.positivity.sampled:
+            return None
+        keys = [] if self.positivity.is_one_sample else [cells.table.array(PERIOD)]
+        place, first = group_rows([cells.stratum, *keys], len(cells))
+        position = first[place] - np.searchsorted(cells.stratum, cells.stratum)
+        positivity, none = self.positivity.of_rows(cells.table.frame()), np.zeros(len(cells))
+        return CellPeriods(position, positivity, cells.table.array(N_TESTS), none, none, none)
 
     def patterns(self, cells: Cells) -> np.ndarray:
         return np.arange(len(cells))
@@ -74,16 +109,15 @@ class VaccinatedCase(TestResult):
             return Observation(floor, floor + 1, offset, np.ones(1, bool), perfect)
         se, sp = evaluate(self.test, u, in_both_groups(frame))
         report = average_accuracy(se, sp, np.repeat([True, False], len(frame)), np.tile(people, 2))
-        true, false_share, false = self._true_positives(se, sp, frame)
-        true = np.maximum(true, LEAST_TRUE)
+        true, rates = self._true_positives(se, sp, frame)
+        true, false = np.maximum(true, LEAST_TRUE), rates["false_rate"]
         offset = offset + np.subtract(*np.split(np.log(np.maximum(se, 1e-12)), 2, axis=1))
-        seen = positivity_evidence(false, self._positive_share(frame), people) if false.any() else 0
         valid = (se + sp > 1).all(axis=1)
-        return Observation((1 - true) * false_share, true, offset, valid, report, seen)
-
-    def outlying(self, cells: Cells) -> Outlying | None:
-        positivity = self._positive_share(cells.table.frame())
-        return Outlying.among(cells.stratum, positivity, cells.trials, cells.copies)
+        seen = Observation((1 - true) * rates["false_vaccinated"], true, offset, valid, report)
+        if self.bound is None or not false.any():
+            return seen
+        bound = self.bound.log_probability(false @ people / max(people.sum(), 1e-300))
+        return replace(seen, log_likelihood=bound, rates=rates if self.positivity.sampled else {})
 
     def screen(self, cells: Cells) -> tuple[Cells, list[Finding]]:
         """Without the cells that say nothing about VE."""
@@ -109,19 +143,19 @@ class VaccinatedCase(TestResult):
         return cells, findings + false
 
     def _with_true_cases(self, cells: Cells) -> tuple[Cells, list[Finding]]:
-        if self.test == DiagnosticTest():
+        # A sampled positivity can fall below the false-positive rate by chance.
+        if self.test == DiagnosticTest() or self.positivity.sampled:
             return cells, []
         frame = cells.table.frame()
         se, sp = evaluate(self.test, cube(self.test.n_parameters, 64), in_both_groups(frame))
-        # A row that some accuracy allows stays, since low ones show how low the false rate is.
         hopeless = np.max(self._true_positives(se, sp, frame)[0], axis=0) <= 0
         if not hopeless.any():
             return cells, []
-        positivity = pd.Series(self._positive_share(frame).round(5), frame.index)
+        positivity = pd.Series(self.positivity.of_rows(frame).round(5), frame.index)
         where = f" ({located(positivity, hopeless)})"
         if hopeless.all():
             raise all_false(where)
-        advice = "All their cases would be false; check the specificity."
+        advice = "All their cases would be false; check the specificity, or pass n_tests."
         people = cells.trials[hopeless].sum()
         return cells.take(~hopeless), [
             Dropped(hopeless.sum(), f"where {TOO_LOW}{where}", advice, "cell", people)
@@ -137,20 +171,14 @@ class VaccinatedCase(TestResult):
 
     def _true_positives(
         self, se: np.ndarray, sp: np.ndarray, frame: pd.DataFrame
-    ) -> tuple[np.ndarray, ...]:
-        """The true share of positives, the share vaccinated of the false ones, and their rate."""
+    ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """The true share of the positives, and the rates that `CellPeriods` has."""
         coverage = self._covered(frame)
         shares = np.stack([coverage, 1 - coverage])
         false_by_group = (1 - sp).reshape(len(sp), 2, -1) * shares
         false, found = false_by_group.sum(axis=1), (se.reshape(len(se), 2, -1) * shares).sum(axis=1)
+        vaccinated = false_by_group[:, 0] / np.maximum(false, 1e-300)
+        rates = {"sensitivity": found, "false_rate": false, "false_vaccinated": vaccinated}
         if not (false > 0).any():
-            return np.ones(false.shape), false, false
-        true = true_share(self._positive_share(frame), found, false)
-        return true, false_by_group[:, 0] / np.maximum(false, 1e-300), false
-
-    def _positive_share(self, frame: pd.DataFrame) -> np.ndarray:
-        if self.positivity is None:
-            raise ValueError(NEEDS_POSITIVITY)
-        if is_number(self.positivity):
-            return np.full(len(frame), self.positivity)
-        return proportions(frame[self.positivity], f"The positivity {self.positivity!r}")
+            return np.ones(false.shape), rates
+        return true_share(self.positivity.of_rows(frame), found, false), rates

@@ -58,10 +58,18 @@ class Squares:
 
 
 def estimate_dispersion(
-    squares: Squares, sparse: Any, strata: Strata
+    squares: Squares, sparse: Any, strata: Strata, sampled: bool
 ) -> tuple[np.ndarray, list[Finding]]:
-    """At least 1 in the strata whose counts are `sparse`."""
+    """At least 1 where the counts are `sparse`, and everywhere if a positivity is `sampled`."""
     dispersion, findings = squares.pooled(), list[Finding]()
+    if sampled:
+        dispersion = np.maximum(dispersion, 1)
+        if has_spare(squares.total.sum(), freedom := squares.spare.sum()):
+            where = " in all" * squares.by_stratum
+            text = (
+                f"{value_range(dispersion)}, estimated on {freedom:,.0f} degrees of freedom{where}"
+            )
+            return dispersion, [Fact("Dispersion", f"{text} and at least 1, with Student's limits")]
     if (raised := sparse & (dispersion < 1)).any():
         findings.append(
             Remark(

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from vekit.accuracy._model import GROUP, AccuracyModel, evaluate
+from vekit.inference.likelihood._positivity import CellPeriods
 from vekit.inference.posterior._nodes import Observation
-from vekit.model._outlying import Outlying
 from vekit.study._rows import Cells
 
 
@@ -33,8 +33,8 @@ class TestResult:
         report = average_accuracy(se, sp, frame[GROUP].to_numpy(), people)
         return Observation(floor, span, np.zeros(floor.shape), valid, report)
 
-    def outlying(self, cells: Cells) -> Outlying | None:
-        """Any cells that are no evidence about the test's unknowns."""
+    def periods(self, cells: Cells) -> CellPeriods | None:
+        """Where a sampled positivity is part of the observation. It has no rates as yet."""
         return None
 
     def outcome(self, event: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from vekit import _progress
-from vekit._codes import constant, first_rows, renumber, stored, totals
+from vekit._codes import constant, first_rows, renumber, totals
 from vekit._findings import Finding
 from vekit.accuracy._tests import DiagnosticTest
 from vekit.inference._result import Targets
@@ -18,7 +18,6 @@ from vekit.inference.likelihood._links import Link
 from vekit.inference.likelihood._model import Model
 from vekit.inference.posterior._nodes import Observation
 from vekit.model._observation import TestResult
-from vekit.model._outlying import Outlying
 from vekit.model.terms._terms import Columns, Terms, learn_columns
 from vekit.study._rows import Cells, Rows
 from vekit.study._study import Study
@@ -37,9 +36,9 @@ class Observed:
         return self.observer.observe(u, self.frame, self.people)
 
     def at(self, u: np.ndarray) -> dict[str, Any]:
-        """Each cell's floor, span and offset at one point of the test's unknowns."""
+        """Each cell's floor, span, offset and any rates, at one point of the test's unknowns."""
         seen = self(u)
-        values = {"floor": seen.floor[0], "span": seen.span[0], "offset": seen.offset[0]}
+        values = {name: each[0] for name, each in seen.arrays().items()}
         return {
             name: constant(v[0], len(self.pattern)) if (v == v[0]).all() else v[self.pattern]
             for name, v in values.items()
@@ -59,18 +58,8 @@ class Regression:
     targets: Targets
 
     def at(self, unknowns: np.ndarray) -> "Regression":
-        likelihood = replace(self.likelihood, **self.observed.at(unknowns))
+        likelihood = self.likelihood.observed_as(self.observed.at(unknowns))
         return replace(self, unknowns=unknowns, likelihood=likelihood)
-
-    def outlying(self) -> Outlying | None:
-        """Any cells that are no evidence about the test's unknowns."""
-        uncertain = self.unknowns.size and stored(self.likelihood.floor).any()
-        return self.observed.observer.outlying(self.study.cells) if uncertain else None
-
-    def sound(self) -> Model:
-        """The likelihood without those cells, whose misfit would pass for noise."""
-        outlying = self.outlying()
-        return self.likelihood.emptied(outlying.marked) if outlying else self.likelihood
 
     def with_perfect_test(self) -> "Regression":
         observer = replace(self.observed.observer, test=DiagnosticTest())
@@ -97,16 +86,20 @@ def regression(study: Study, terms: Terms, link: Link, observer: TestResult) -> 
     )
     # A smoothing penalty will determine its columns even where no data do.
     penalised = np.tile(columns.smoothing_weights().any(axis=1), (len(study.strata), 1))
+    seen = observed.at(unknowns)
     likelihood = Model(
         link,
         design,
         cells.events,
         cells.others,
-        **observed.at(unknowns),
+        seen["floor"],
+        seen["span"],
+        seen["offset"],
         baseline=(np.arange(columns.n_columns) < terms.leading.width).astype(float),
         penalty=Bordered.ridge(penalised.astype(float), columns.factor),
         compared=terms.leading.relative(columns.n_compared),
-    )
+        periods=observer.periods(cells),
+    ).observed_as(seen)
     aliasing, penalty = find_aliasing(likelihood)
     likelihood = replace(likelihood, penalty=penalty)
     targets = columns.targets(study.reported, aliasing)
@@ -122,7 +115,7 @@ def observed_cells(cells: Cells, observer: TestResult) -> Observed:
 
 @dataclass(frozen=True)
 class RegressionPredictor:
-    """What a fitted regression keeps to answer for new rows."""
+    """What a fitted regression keeps for new rows. `unknowns` has one point, or one a stratum."""
 
     columns: Columns
     link: Link
@@ -135,10 +128,15 @@ class RegressionPredictor:
         return self.columns.targets(rows, self.aliasing)
 
     def probability(self, rows: Rows) -> np.ndarray:
-        design = self.columns.design(rows)
-        seen = self.observer.observe(self.unknowns, rows.table.frame(), np.ones(len(rows)))
-        risk = self.link.inverse(design.predict(self.coef) + seen.offset[0])[0]
-        outcome = self.observer.outcome(seen.floor[0] + seen.span[0] * risk)
+        design, outcome = self.columns.design(rows), np.empty(len(rows))
+        predictor, frame = design.predict(self.coef), rows.table.frame()
+        points, place = np.unique(self.unknowns, axis=0, return_inverse=True)
+        place = np.broadcast_to(place.ravel(), len(self.coef))[rows.stratum]
+        for number in np.unique(place):
+            at = place == number
+            seen = self.observer.observe(points[[number]], frame[at], np.ones(at.sum()))
+            risk = self.link.inverse(predictor[at] + seen.offset[0])[0]
+            outcome[at] = self.observer.outcome(seen.floor[0] + seen.span[0] * risk)
         return np.where(self.aliasing.predictable(design), outcome, np.nan)
 
     def check(self, rows: Rows) -> Iterator[Finding]:

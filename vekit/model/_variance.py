@@ -9,7 +9,7 @@ import pandas as pd
 
 from vekit._findings import Fact, Finding
 from vekit.accuracy._priors import is_number
-from vekit.inference._result import Targets
+from vekit.inference._result import Targets, student
 from vekit.inference.likelihood._dispersion import (
     ample_squares,
     sum_residuals,
@@ -73,7 +73,8 @@ class Variance:
 class Variation(Generic[C]):
     """What the data show: the `dispersion` used in each stratum, or else the `clusters`.
 
-    `plain` is the covariance with neither. An estimated dispersion has degrees of `freedom`.
+    `plain` is the covariance with neither. An estimated dispersion has degrees of `freedom`, and
+    with a sampled positivity its limits are Student's, as `small_sample` says.
     """
 
     variance: Variance
@@ -82,6 +83,7 @@ class Variation(Generic[C]):
     clusters: C | None
     remarks: tuple[Finding, ...]
     freedom: np.ndarray
+    small_sample: bool = False
 
     @classmethod
     def fixed(
@@ -106,9 +108,16 @@ class Variation(Generic[C]):
         """Whether the residuals set a dispersion, or draw a warning that there is one."""
         return self.variance.is_estimated or (self.variance.adds_nothing and bool(self.remarks))
 
+    @property
+    def divisor(self) -> np.ndarray:
+        """Of each stratum's log-likelihood: its dispersion, raised to give any Student's limits."""
+        if not self.small_sample:
+            return self.dispersion
+        return self.dispersion * (student(self.freedom, 0.05) / student(np.inf, 0.05)) ** 2
+
     def covariance(self, targets: Targets) -> np.ndarray:
         if self.clusters is None:
-            return self.plain * self.dispersion[:, None, None]
+            return self.plain * self.divisor[:, None, None]
         return self.clusters.covariance(targets)
 
     def student(self, targets: Targets) -> Student | None:
@@ -120,7 +129,7 @@ class Variation(Generic[C]):
     def inflation(self, targets: Targets) -> tuple[np.ndarray, list[Finding]]:
         """What to divide each stratum's counts by, where an interval is not Wald's."""
         if self.clusters is None:
-            return self.dispersion, []
+            return self.divisor, []
         effect = np.fmax.reduce(self.clusters.effects(targets), axis=1, initial=1)
         return effect, [discount_remark(effect)]
 
@@ -152,8 +161,10 @@ def estimate_variation(
     if fletcher:
         separate, shared = found.fletcher()
         used = replace(pearson, total=separate if by_stratum else shared)
-    sparse = found.sparse(by_stratum) & (not fletcher)
-    dispersion, findings = estimate_dispersion(used, sparse, study.strata)
+    sparse, sampled = found.sparse(by_stratum) & (not fletcher), model.periods is not None
+    dispersion, findings = estimate_dispersion(used, sparse, study.strata, sampled)
     rows = study.cells.table.index
     findings += check_wild_cells(pearson, found.each, model.stratum, rows, study.strata)
-    return Variation(variance, dispersion, fit.covariance, None, (*findings,), used.freedom)
+    return Variation(
+        variance, dispersion, fit.covariance, None, (*findings,), used.freedom, sampled
+    )

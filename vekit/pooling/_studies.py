@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import special
 from sklearn.utils.validation import check_is_fitted
 
+from vekit import _progress
 from vekit._findings import Caution, Finding
 from vekit._messages import first_few
 from vekit.estimators._base import BaseVE
@@ -17,7 +18,8 @@ from vekit.inference._result import Targets, exp, log
 from vekit.inference._shifted import ShiftedResult
 from vekit.inference.likelihood._intervals import LikelihoodResult
 from vekit.inference.pooling._roots import Root
-from vekit.methods._evidence import Roots, Unknowns, even_levels
+from vekit.inference.posterior._nodes import Unknowns
+from vekit.methods._evidence import Roots, even_levels
 from vekit.results._description import Wording
 from vekit.results._fitted import Fitted
 from vekit.tables._columns import as_frame, located, numbers
@@ -80,10 +82,11 @@ def _require_two(count: int) -> None:
 
 @dataclass(frozen=True)
 class _Part:
-    """The `rows` of one fit that are pooled."""
+    """The `rows` of one fit that are pooled, and its `progress` argument."""
 
     fitted: Fitted
     rows: np.ndarray
+    progress: bool
 
     @classmethod
     def of(cls, model: Any, level: Any, name: str) -> "_Part":
@@ -100,7 +103,7 @@ class _Part:
                 f"{name} has VEs that vary with {first_few(modifiers)} within one model, so they "
                 "are not independent. Fit one VE for each site."
             )
-        return cls(fitted, cls._rows_of(fitted, level, name))
+        return cls(fitted, cls._rows_of(fitted, level, name), model.progress)
 
     @staticmethod
     def _rows_of(fitted: Fitted, level: Any, name: str) -> np.ndarray:
@@ -152,10 +155,9 @@ def _from_fits(parts: list[_Part], index: pd.Index, scores: np.ndarray, alpha: f
     wording = parts[0].fitted.wording
     if counts is not None:
         _check_controls(parts, counts)
-    found = [
-        part.roots(points, scores)
-        for part, points in zip(parts, _shared_points(parts), strict=True)
-    ]
+    with _progress.shown("Pooling", all(part.progress for part in parts)):
+        pairs = zip(parts, _shared_points(parts), strict=True)
+        found = [part.roots(points, scores) for part, points in pairs]
     nodes = [list(chain(*node)) for node in zip(*found, strict=True) if all(node)]
     estimates = pd.DataFrame(np.vstack(values), index, _COLUMNS)
     return Studies(estimates, nodes, counts, wording, list(_check_fits(parts, nodes[0])))

@@ -15,8 +15,8 @@ class CohortSimulator(Epidemic):
     """People followed to their first positive test, while one dose is rolled out, oldest first.
 
     `X` has the spells of `vekit.data.follow_up`, with ``vaccinated``, ``age_group``, ``sex``, and
-    the ``positivity`` of the week in which each ends; `y` is a positive test there. Every infection
-    is tested, and one that the test misses leaves its person at risk.
+    the ``positivity`` and ``n_tests`` of the week in which each ends; `y` is a positive test there.
+    Every infection is tested, and one that the test misses leaves its person at risk.
 
     Parameters
     ----------
@@ -74,8 +74,10 @@ class CohortSimulator(Epidemic):
             bands=(0,),
         )
         week = week_of((X["stop"] - DAY_ZERO).dt.days)
-        positivity = week.map(course.tests.groupby("week")["result"].mean())
+        results = course.tests.groupby("week")["result"]
         X = X.drop(columns=list(dates)).assign(
-            vaccinated=X["status"] != "unvaccinated", positivity=positivity
+            vaccinated=X["status"] != "unvaccinated",
+            positivity=week.map(results.mean()),
+            n_tests=week.map(results.size()),
         )
         return Study(X, y, self._truth())

@@ -17,9 +17,9 @@ class MatchedSimulator(Epidemic):
     """Cases, with controls of their age group who were still at risk after that day.
 
     `X` has a row a person, with ``set``, ``date``, ``vaccinated``, ``days_since_dose``,
-    ``age_group``, ``sex``, and the ``positivity`` of that week and age group; `y` is being a case.
-    The sets come from a cohort that is large enough to have them, and the other parameters are
-    those of `CohortSimulator`.
+    ``age_group``, ``sex``, and the ``positivity`` and ``n_tests`` of that week and age group; `y`
+    is being a case. The sets come from a cohort that is large enough to have them, and the other
+    parameters are those of `CohortSimulator`.
 
     Parameters
     ----------
@@ -54,10 +54,10 @@ class MatchedSimulator(Epidemic):
         X = X.assign(set=number, date=DAY_ZERO + day, vaccinated=since >= 0)
         X["days_since_dose"] = np.where(since >= 0, since, np.nan)
         ages = course.people["age_group"].cat.codes.to_numpy()
-        shares = course.tests.groupby([ages[course.tests["person"]], "week"])["result"].mean()
-        X["positivity"] = shares.reindex(
-            pd.MultiIndex.from_arrays([ages[person], week_of(day)])
-        ).to_numpy()
+        results = course.tests.groupby([ages[course.tests["person"]], "week"])["result"]
+        periods = pd.MultiIndex.from_arrays([ages[person], week_of(day)])
+        X["positivity"] = results.mean().reindex(periods).to_numpy()
+        X["n_tests"] = results.size().reindex(periods).to_numpy()
         return Study(X, pd.Series(place < self.n_cases, name="case"), self._truth())
 
     def _cases(self, rng: np.random.Generator) -> tuple[Course, np.ndarray]:

@@ -34,10 +34,10 @@ _SHAPES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 class ScreeningSimulator:
     """Weekly cases by brand and age, with the coverage that the screening method needs.
 
-    `X` has ``brand``, ``age``, ``week``, ``coverage``, ``positivity`` and ``days_since_onset``.
-    `y` counts the vaccinated and the unvaccinated cases. The partly vaccinated are in neither, and
-    are counted in `X` as ``partly_vaccinated_cases``. Brands share the unvaccinated, so fit
-    several with ``by="brand"``.
+    `X` has ``brand``, ``age``, ``week``, ``coverage``, ``positivity``, its ``n_tests``, and
+    ``days_since_onset``. `y` counts the vaccinated and the unvaccinated cases. The partly
+    vaccinated are in neither, and are counted in `X` as ``partly_vaccinated_cases``. Brands share
+    the unvaccinated, so fit several with ``by="brand"``.
 
     Parameters
     ----------
@@ -139,6 +139,7 @@ class ScreeningSimulator:
         X["coverage"] = (counted / np.maximum(counted + rest, 1)).ravel()
         X["positivity"] = cases.sum(axis=0) / np.maximum(tested, 1)
         X["partly_vaccinated_cases"] = rng.poisson(part * risk * (1 - ve / 2)).ravel()
+        X["n_tests"] = tested
         y = pd.DataFrame({"vaccinated": cases[0], "unvaccinated": cases[1]})
         kept = (X["coverage"].between(0, 1, "neither") & (cases.sum(axis=0) > 0)).to_numpy()
         X, y = X[kept].reset_index(drop=True), y[kept].reset_index(drop=True)

@@ -15,7 +15,8 @@ Named = dict[Hashable, str]
 class Roles:
     """`design` has the columns that the design itself reads, such as coverage or contacts.
 
-    Its `keys` only place a row, as a matched set does, and their values mean nothing.
+    Its `keys` only place a row, as a matched set does, and their values mean nothing. So do the
+    `fit_keys`, which a prediction does not need.
 
     VE varies with the `modifiers`, besides the exposure and the strata. `time` is the column of a
     curve, which the reference level need not have. Without an exposure, `status` may name a column
@@ -29,6 +30,7 @@ class Roles:
     covariates: str | None = None
     design: Named = field(default_factory=dict)
     keys: Named = field(default_factory=dict)
+    fit_keys: Named = field(default_factory=dict)
     modifiers: tuple[Hashable, ...] = ()
     cluster: Hashable | None = None
     time: Hashable | None = None
@@ -61,7 +63,8 @@ class Roles:
 
     def for_fit(self) -> Named:
         named = {self.cluster: "cluster", self.noise: "time"}
-        return self.for_outcome() | {k: v for k, v in named.items() if k is not None}
+        named = {k: v for k, v in named.items() if k is not None}
+        return self.for_outcome() | named | self.fit_keys
 
     def time_is_optional(self, wanted: Named) -> bool:
         """Whether nothing but the curve reads its column, so that the reference may lack it."""

@@ -8,7 +8,6 @@ from scipy import special
 from vekit._findings import Caution, Fact, Finding
 from vekit._messages import count, first_few
 from vekit.accuracy._model import columns_read, evaluate, off_centre
-from vekit.inference.posterior._nodes import Mixture
 from vekit.inference.sets._trend import trend_scores
 from vekit.methods._inference import Inference
 from vekit.methods.sets._maximum import SetFit, penalised_maximum
@@ -30,7 +29,8 @@ def check_cohort(
     cells = fit.model.tally.cells
     used = f"{count(cells.events.sum())} events in {count(cells.trials.sum())} of person-time"
     if isinstance(design, RiskSets):
-        sets = sum(layout.arrangement.sets.size for layout in fit.model.layouts)
+        cases = (layout.likelihood.members.part_cases for layout in fit.model.layouts)
+        sets = sum(map(np.count_nonzero, cases))
         yield Fact("Used", f"{used}, and {sets:,} risk sets")
         model = f"Cox's, with {'Efron' if design.efron else 'Breslow'}'s ties"
         yield from _check_constant(fit, inference) if design.since is None else ()
@@ -38,8 +38,9 @@ def check_cohort(
     else:
         yield Fact("Used", f"{used}, in {count(fit.model.study.cells.trials.sum())} rows")
         model = "Poisson's"
-    baselines = f" and a baseline for each {first_few(design.strata)}" * bool(design.strata)
-    yield Fact("Model", model + baselines)
+    units = [first_few(design.strata)] * bool(design.strata)
+    units += ["period"] * fit.model.design.baseline_by_period
+    yield Fact("Model", model + f" and a baseline for each {' and '.join(units)}" * bool(units))
 
 
 def _check_fading(study: Study, since: Hashable) -> Iterator[Finding]:
@@ -73,9 +74,9 @@ def _check_fading(study: Study, since: Hashable) -> Iterator[Finding]:
 
 def _check_constant(fit: SetFit, inference: Inference) -> Iterator[Finding]:
     model, names, maximum = fit.model, fit.model.study.coding.group_names, fit.maximum
-    if isinstance(result := inference.result, Mixture) and model.unknowns.size:
+    if inference.specificity:
         # A wrong specificity makes VE seem to follow the epidemic, so not the prior's median.
-        maximum = penalised_maximum(model, model.observed.at(result.typical))[0]
+        maximum = penalised_maximum(model, model.observed.at(inference.specificity[0].best))[0]
     scores = np.zeros((2, len(model.layouts), len(names)))
     events = model.tally.by_group(model.tally.cells.events)
     tested = np.minimum(events, events[:, :1]) >= _FEWEST_EVENTS

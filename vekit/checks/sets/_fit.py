@@ -8,20 +8,22 @@ import pandas as pd
 from vekit._findings import Caution, Detail, Fact, Finding, Remark
 from vekit._messages import count
 from vekit.checks._curves import check_form, check_smoothing, curve_sizes
-from vekit.checks._posterior import check_integration, not_converged
+from vekit.checks._positivity import describe_positivity
+from vekit.checks._posterior import check_integration, check_specificity, not_converged
 from vekit.checks._regression import check_wald, covariates_named
+from vekit.inference._periods import LEAST_TRUE
 from vekit.inference._result import Targets
 from vekit.inference.design._bordered import diagonal_of
 from vekit.inference.likelihood._intervals import LikelihoodResult
 from vekit.inference.likelihood._model import row_products
 from vekit.inference.likelihood._profile import UNBOUNDED
-from vekit.inference.posterior._nodes import Mixture
-from vekit.inference.sets._likelihood import LEAST_TRUE
+from vekit.inference.posterior._mixture import Mixture
 from vekit.methods._inference import Inference
 from vekit.methods._maximum import ENDLESS
 from vekit.methods.sets._maximum import SetFit
-from vekit.model._positivity import TOO_LOW, all_false
 from vekit.model.sets._model import SetModel
+from vekit.model.sets._variance import fits
+from vekit.study._positivity import TOO_LOW, all_false
 
 _MANY_HOPELESS = 0.05  # of the cases; a quiet week's positivity is that low by chance
 _OF_COMPARED = "VE has no finite estimate: report the interval's upper limit."
@@ -36,6 +38,7 @@ def check_sets(inference: Inference, fit: SetFit) -> tuple[pd.DataFrame | None, 
     converged = fit.maximum.converged.copy()
     if isinstance(result, Mixture):
         findings += check_integration(result, model.observed, strata)
+        findings += check_specificity(inference.specificity, strata)
     elif isinstance(result, LikelihoodResult):
         converged[result.failed] = False
         findings += _check_wald(fit, result) if result.is_wald else ()
@@ -77,7 +80,12 @@ def _check_estimable(model: SetModel) -> Iterator[Finding]:
             f"and one that it can be compared with{cause}. Merge levels, or use coarser strata."
         )
     involved[lost.stratum] = False
-    if blamed := covariates_named(model.columns, involved):
+    if (blamed := covariates_named(model.columns, involved)) and model.design.baseline_by_period:
+        yield Remark(
+            f"With n_tests each period has its own baseline, which takes the place of {blamed}. "
+            "That coefficient is not estimable, and VE does not need it."
+        )
+    elif blamed:
         aliased = involved[:, model.columns.n_effects :].any(axis=1)
         yield Caution(
             f"The covariate {blamed} is aliased{where(aliased)}: the same throughout each set, or "
@@ -116,19 +124,25 @@ def _check_edges(fit: SetFit, bayes: bool) -> Iterator[Finding]:
 
 
 def _check_false_cases(fit: SetFit) -> Iterator[Finding]:
+    positivity, false_positives = fit.model.design.positivity, fit.maximum.has_false_positives
     likelihoods = [batch.likelihoods[0] for batch in fit.maximum.batches]
-    if not fit.maximum.has_false_positives:
-        if fit.model.design.positivity.given is not None:
-            yield Remark("positivity has no effect, since the test has no false positives.")
+    periods = [each.pools.periods for each in likelihoods if each.pools.periods is not None]
+    n_tests = np.hstack([[], *(each.n_tests for each in periods)])
+    yield from describe_positivity(positivity, false_positives, n_tests)
+    if not false_positives:
         return
+    hopeless = np.hstack([each.true_shares[each.members.case_part] for each in likelihoods])
+    hopeless = hopeless <= LEAST_TRUE
+    if positivity.sampled:
+        likelihoods = [each.likelihood for each in fits(fit.maximum)]
     cases = np.hstack([each.members.cases.count for each in likelihoods])
     true = np.hstack([each.true_shares[each.members.case_part] for each in likelihoods])
     if not len(cases):
         return
     yield Fact("True cases", f"about {cases @ true / cases.sum():.0%} of the positives")
-    if (hopeless := true <= LEAST_TRUE).all() and not fit.model.unknowns.size:
+    if hopeless.all() and not fit.model.unknowns.size:
         raise all_false()
-    if hopeless.any() and not fit.model.unknowns.size:
+    if hopeless.any() and not (fit.model.unknowns.size or positivity.sampled):
         yield (Caution if cases @ hopeless > _MANY_HOPELESS * cases.sum() else Remark)(
             f"For {count(cases[hopeless].sum())} of the {count(cases.sum())} cases, {TOO_LOW}. "
             "They are taken as false, and say nothing about VE. Check the specificity."

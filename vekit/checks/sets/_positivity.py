@@ -1,41 +1,37 @@
-"""Findings about a positivity that is too coarse or too noisy to share out the false positives."""
+"""Findings about a positivity that is too coarse to share out the false positives."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
 
 import numpy as np
-import pandas as pd
 
 from vekit._codes import add_up
 from vekit._findings import Caution, Finding, Remark
 from vekit._messages import first_few
-from vekit.checks._positivity import (
-    UNEVEN_PERIODS,
-    check_noisy_positivity,
-    check_unordered_positivity,
-    in_time,
-    uneven,
-)
-from vekit.inference.sets._likelihood import SetLikelihood
+from vekit.checks._positivity import UNEVEN_PERIODS, uneven
 from vekit.methods.sets._maximum import SetFit
-from vekit.model._noise import named_as_time
-from vekit.model.sets._layout import Layout
 from vekit.model.sets._person_time import PersonTime
 from vekit.model.sets._risk_sets import RiskSets
-from vekit.study.sets._rows import POSITIVITY, START, STOP
+from vekit.study._positivity import POSITIVITY
+from vekit.study.sets._rows import START, STOP
 
 _PERIODS = 8  # in which the incidence is compared
 _UNEVEN_STRATA = 1.3  # less than for periods, since strata have VEs of their own to bias
 _FOLLOWING = 0.25  # the least slope, on the log scale, of a positivity that follows the incidence
+_SMALL_STRATA = 5  # with fewer cases each, strata are taken to have few people too
 _ALIKE = 0.2  # this correlation of vaccination within sets can move VE by a point or two
 
 
-def check_cohort_positivity(
-    fit: SetFit, design: RiskSets | PersonTime, X: pd.DataFrame
-) -> Iterator[Finding]:
+def check_cohort_positivity(fit: SetFit, design: RiskSets | PersonTime) -> Iterator[Finding]:
     if fit.maximum.has_false_positives:
-        yield from _check_periods(fit) if isinstance(design, RiskSets) else _check_pools(fit)
-        yield from _check_strata(fit, design)
-        yield from _check_noise(fit, X)
+        is_cox = isinstance(design, RiskSets)
+        yield from _check_periods(fit) if is_cox else _check_pools(fit, design)
+        yield from _check_spanning(fit)
+        cells = fit.model.study.cells
+        cases = np.bincount(cells.table.distinct(design.strata)[1], design.amounts(cells)[0])
+        # Small strata cannot show an incidence of their own.
+        small = cases.sum() < _SMALL_STRATA * (n_strata := np.count_nonzero(cases))
+        yield from _check_strata(fit, design, () if small else design.strata)
+        yield from _check_small_strata(fit, design.strata, n_strata) if small else ()
 
 
 def _check_periods(fit: SetFit) -> Iterator[Finding]:
@@ -44,7 +40,10 @@ def _check_periods(fit: SetFit) -> Iterator[Finding]:
         return
     cells = fit.model.study.cells
     start, stop = cells.table.array(START), cells.table.array(STOP)
-    ends = np.linspace(start.min(), stop.max(), _PERIODS + 1)
+    # The periods end at events, since times may be too few to cut into equal lengths.
+    times = np.unique(np.append(start.min(), stop[cells.events > 0]))
+    even = np.linspace(times[0], times[-1], _PERIODS + 1)
+    ends = times[np.searchsorted(times, even, side="right") - 1]
     until = [
         (cells.events @ (stop <= t), cells.trials @ (np.clip(t, start, stop) - start)) for t in ends
     ]
@@ -68,59 +67,19 @@ def _check_risk_sets(fit: SetFit) -> Iterator[Finding]:
             )
 
 
-def _check_noise(fit: SetFit, X: pd.DataFrame) -> Iterator[Finding]:
-    """At the priors' medians, since noise moves the posterior to where it seems harmless."""
-    model, uncertain = fit.model, fit.model.unknowns.size > 0
-    if POSITIVITY not in model.design.keys:
-        return
-    likelihoods = model.observed.at(model.medians)
-    if isinstance(model.design, RiskSets):
-        yield from check_noisy_positivity(map(_by_risk_set, likelihoods), uncertain)
-        return
-    own = model.design.column if isinstance(model.design, PersonTime) else None
-    times = [name for name in named_as_time(X) if name != own]
-    found = [_by_column(X, times, *each) for each in zip(model.layouts, likelihoods, strict=True)]
-    if series := [each for each in found if each is not None]:
-        yield from check_noisy_positivity(series, uncertain)
-    else:
-        yield from check_unordered_positivity(map(_by_risk_set, likelihoods), uncertain)
-
-
-def _by_risk_set(likelihood: SetLikelihood) -> np.ndarray:
-    members, pools = likelihood.members, likelihood.pools
-    part = members.case_part
-    rows = [pools.positivity[part], members.cases.count, likelihood.true_shares[part]]
-    return np.array(rows)[:, np.argsort(pools.parts.codes[part], kind="stable")]
-
-
-def _by_column(
-    X: pd.DataFrame, times: list[Hashable], layout: Layout, likelihood: SetLikelihood
-) -> np.ndarray | None:
-    events, table = layout.arrangement.events, layout.cells.table
-    at = np.flatnonzero(events)
-    true = likelihood.true_shares[layout.arrangement.end[at] - 1]
-    values = np.array([table.array(POSITIVITY)[at], events[at], true])
-    found = (in_time(X, time, table.rows[at], values) for time in times)
-    # Along the wrong column, such as dates of birth, the positivity changes with nearly every case.
-    likely = [each for each in found if each is not None and _changes(each) <= events.sum() / 2]
-    return min(likely, key=_changes, default=None)
-
-
-def _changes(series: np.ndarray) -> int:
-    return int(np.count_nonzero(np.diff(series[0])))
-
-
-def _check_pools(fit: SetFit) -> Iterator[Finding]:
-    """False positives are shared out among the rows with one positivity."""
-    compared = total = 0.0
+def _check_pools(fit: SetFit, design: RiskSets | PersonTime) -> Iterator[Finding]:
+    """False positives are shared out within each period, so the groups must meet there."""
+    met, total = np.zeros((2, 2))
     for layout in fit.model.layouts:
-        members = layout.likelihood.members
-        level = layout.effects.level[members.effect]
-        present = np.unique([members.part, level], axis=1)[0]
-        mixed = np.bincount(present, minlength=members.n_parts) > 1
-        compared += members.cases.count @ mixed[members.case_part]
-        total += members.cases.count.sum()
-    if compared < total / 2:
+        arranged, exposed = layout.arrangement, layout.cells.level > 0
+        pools, pool = arranged.pools, arranged.pools.parts.codes[arranged.first]
+        time = add_up(pool, [arranged.amount * ~exposed, arranged.amount * exposed])
+        # Where the strata are the periods, one that lacks a group only says nothing of VE.
+        n_strata = len(layout.cells.table.distinct(design.strata)[0])
+        settled = time.all(axis=0) | (len(pools.weight) == n_strata)
+        met, total = met + time @ settled, total + time.sum(axis=1)
+    # Before a rollout only the reference has time, and after it perhaps only the exposed.
+    if (met < total / 2).all():
         raise ValueError(
             "positivity differs between the groups that are compared, so their false positives "
             "cannot be shared out. Give the positivity of everyone tested in each period."
@@ -132,9 +91,24 @@ def _check_pools(fit: SetFit) -> Iterator[Finding]:
         )
 
 
-def _check_strata(fit: SetFit, design: RiskSets | PersonTime) -> Iterator[Finding]:
-    cells, names = fit.model.study.cells, [*fit.model.study.roles.by, *design.strata]
-    if not names or fit.model.outlying():  # one wrong positivity hides how the rest follow
+def _check_spanning(fit: SetFit) -> Iterator[Finding]:
+    """The periods' counts then show how exact the positivity is."""
+    if any(layout.arrangement.pools.spanning.any() for layout in fit.model.layouts):
+        variation = fit.variation
+        yield (
+            Caution if variation.shows_misfit and not variation.variance.is_estimated else Remark
+        )(
+            "One baseline spans several periods, so each period's count is taken to be its true "
+            "cases over their share. Noise in the positivity then moves VE by more than the "
+            "interval allows. Name the period in strata, or pass n_tests."
+        )
+
+
+def _check_strata(
+    fit: SetFit, design: RiskSets | PersonTime, strata: Sequence[Hashable]
+) -> Iterator[Finding]:
+    cells, names = fit.model.study.cells, [*fit.model.study.roles.by, *strata]
+    if not names:
         return
     (events, time), group = design.amounts(cells), cells.table.distinct(names)[1]
     totals = add_up(group, [events, time])
@@ -153,11 +127,26 @@ def _check_strata(fit: SetFit, design: RiskSets | PersonTime) -> Iterator[Findin
     )
 
 
-def check_matched_positivity(fit: SetFit, X: pd.DataFrame) -> Iterator[Finding]:
+def _check_small_strata(
+    fit: SetFit, strata: Sequence[Hashable], n_strata: int
+) -> Iterator[Finding]:
+    """A stratum with a positivity of its own has its own mean risk, which needs many people."""
+    pools = [layout.arrangement.pools for layout in fit.model.layouts]
+    pooled = any(each.parts.size < len(each.weight) for each in pools)
+    n_values = fit.model.study.cells.table.columns[POSITIVITY].compact().size
+    if not pooled and n_strata > 2 * n_values:
+        yield Caution(
+            f"The strata of {first_few(strata)} are small, and the positivity is not common "
+            "to them, so false positives are shared out within each. That biases VE. Give one "
+            "positivity for each time, with a column of dates or weeks, or name in by what it "
+            "differs by."
+        )
+
+
+def check_matched_positivity(fit: SetFit) -> Iterator[Finding]:
     """The correction takes one mean risk for all the sets that share a positivity."""
     if not fit.maximum.has_false_positives:
         return
-    yield from _check_noise(fit, X)
     alike = pairs = 0.0
     for layout in fit.model.layouts:
         cells, sets, pools = layout.cells, layout.arrangement.sets, layout.arrangement.pools.parts

@@ -44,10 +44,11 @@ class Written:
         border = self.values.swapaxes(1, 2) @ (self.values * weights[:, :, None])
         if not size:
             return border, border[:, :, :0], border[:, 0, :0]
-        between = self._by_level(codes, size + 1, weights)[:, :, :-1]
+        between = self.level_sums(codes, size + 1, weights)[:, :, :-1]
         return border, between, _level_totals(codes, size, weights)
 
-    def _by_level(self, codes: np.ndarray, size: int, weights: np.ndarray) -> np.ndarray:
+    def level_sums(self, codes: np.ndarray, size: int, weights: np.ndarray) -> np.ndarray:
+        """The weighted sums of the rows with each code, with shape (problems, columns, codes)."""
         problems, cells = weights.shape
         rows = np.arange(len(self.values) * cells).reshape(-1, cells)
         at = _keys(codes, size, problems), np.broadcast_to(rows, weights.shape).ravel()

@@ -17,6 +17,7 @@ from vekit._codes import stored
 from vekit.inference.design._bordered import Bordered
 from vekit.inference.design._products import Matrix
 from vekit.inference.likelihood._links import Link
+from vekit.inference.likelihood._positivity import CellPeriods, ProfiledCells
 
 PER_CELL = ("events", "others", "floor", "span", "offset")
 # Cells worked on at once: enough to hide Python's overhead, few enough to stay in cache.
@@ -36,6 +37,8 @@ class Batch:
     padded to one length with empty cells, in which `real` is False. `baseline` is a direction of
     the coefficients that raises every predictor and changes no contrast. Under the log link, the
     barrier at a risk of zero is `lift` times as strong as that at one.
+
+    With `periods`, floor and span depend on the coefficients, and come from `at_best_positivity`.
     """
 
     link: Link
@@ -49,6 +52,8 @@ class Batch:
     penalty: Bordered
     baseline: np.ndarray
     lift: float = 1.0
+    periods: CellPeriods | None = None
+    profiled: ProfiledCells | None = None
 
     # A log risk above this may end on its bound, and needs the barrier's guidance.
     NEAR_BOUND: ClassVar[float] = -0.1
@@ -64,6 +69,8 @@ class Batch:
     @cached_property
     def perfect(self) -> bool:
         """Whether the observed risk is the true one."""
+        if self.periods is not None:
+            return False
         return not stored(self.floor).any() and bool((stored(self.span) == 1).all())
 
     @property
@@ -93,7 +100,27 @@ class Batch:
     def take(self, problems: np.ndarray | slice) -> Self:
         arrays = {name: getattr(self, name) for name in (*PER_CELL, "real", "penalty")}
         chosen = {name: values[problems] for name, values in arrays.items() if len(values) > 1}
-        return replace(self, design=self.design.take(problems), **chosen)
+        periods = self.periods and self.periods.map(lambda v: v[problems] if len(v) > 1 else v)
+        return replace(self, design=self.design.take(problems), periods=periods, **chosen)
+
+    def at_best_positivity(self, eta: np.ndarray) -> Self:
+        """With the floor and span of each period's likeliest positivity, given this predictor."""
+        if self.periods is None:
+            return self
+        found = self.periods.profile(self.events, self.others, self.link.inverse(eta)[0])
+        return replace(self, floor=found.floor, span=found.span, profiled=found)
+
+    @property
+    def positivity_log_likelihood(self) -> np.ndarray | float:
+        return 0.0 if self.profiled is None else self.profiled.log_likelihood
+
+    def information(self, weights: np.ndarray, expected: bool) -> Bordered:
+        """From the cells' own information, observed or `expected`. It lacks the penalty."""
+        found = self.design.gram(weights)
+        if self.profiled is None:
+            return found
+        lost = self.profiled.lost_information(self.design, expected)
+        return replace(found, border=found.border - lost)
 
     def with_ridge(self, ridge: np.ndarray) -> Self:
         return replace(self, penalty=self.penalty.plus_ridge(ridge))
@@ -132,7 +159,7 @@ class Batch:
         )
 
     def at(self, coef: np.ndarray, eta: np.ndarray) -> "_Point":
-        return _Point(self, coef, eta)
+        return _Point(self.at_best_positivity(eta), coef, eta)
 
     def observed(self, p: np.ndarray, q: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The probabilities of an observed event and of none, given the true ones."""
@@ -180,8 +207,9 @@ class Batch:
         return (self.events + self.others) * (slope / mean) * (slope / rest)
 
     def quadratic(self, coef: np.ndarray) -> tuple[np.ndarray, Bordered, np.ndarray]:
-        score, weight, drift = self.per_cell(Batch._with_drift, self.predictor(coef))
-        return self.design.transposed_times(score), self.design.gram(weight), drift
+        batch = self.at_best_positivity(eta := self.predictor(coef))
+        score, weight, drift = batch.per_cell(Batch._with_drift, eta)
+        return self.design.transposed_times(score), batch.information(weight, expected=True), drift
 
     def _with_drift(self, eta: np.ndarray) -> tuple[np.ndarray, ...]:
         p, q = self.link.inverse(eta)
@@ -274,6 +302,7 @@ class _Point:
                 barrier += weight[:, 0] * (log_p.sum(axis=1) + log_q.sum(axis=1))
             else:
                 barrier += (weight * (log_p + log_q)).sum(axis=1)
+        total += self._batch.positivity_log_likelihood
         return total - self._batch.roughness(self.coef) / 2, barrier
 
     def derivatives(self, strength: np.ndarray) -> tuple[np.ndarray, Bordered]:
@@ -289,7 +318,7 @@ class _Point:
         batch = self._batch
         score, information = batch.per_cell(with_barrier, self.eta)
         gradient = batch.design.transposed_times(score) - batch.penalty.times(self.coef)
-        return gradient, batch.design.gram(information) + batch.penalty
+        return gradient, batch.information(information, expected=False) + batch.penalty
 
 
 def _dot(first: np.ndarray, second: np.ndarray) -> np.ndarray:

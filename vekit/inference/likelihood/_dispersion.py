@@ -63,24 +63,21 @@ class Residuals:
         return self.few.sum() > SPARSE_SHARE * self.cells.sum()
 
 
-def observed_copies(model: Model, copies: np.ndarray) -> np.ndarray:
-    """With none in the cells that have been emptied."""
-    return copies * ((model.events > 0) | (model.others > 0))
-
-
 def sum_residuals(model: Model, fit: Fit, rank: np.ndarray, copies: np.ndarray) -> Residuals:
     """A cell stands for so many identical observations, its `copies`."""
-    trials, copies = model.events + model.others, observed_copies(model, copies)
+    trials = model.events + model.others
     excess = model.events - trials * fit.mean
     variance = np.maximum(trials * fit.mean * (1 - fit.mean), 1e-300)
     cells, squares = model.total(copies), excess**2 / variance
     inner = (trials > 0) & (fit.risk > _ON_EDGE) & (fit.risk < 1 - _ON_EDGE)
     informative = (model.total(inner) > 0) & (cells - rank > 1e-3)
+    # A period's tests add one observation and one unknown, and so no freedom.
+    of_tests = 0 if fit.profiled is None else fit.profiled[2]
     return Residuals(
         cells,
         model.total(copies * (variance < _FEW_EXPECTED * copies)),
         informative,
-        model.total(squares) * informative,
+        model.total(squares + of_tests) * informative,
         model.total(copies * excess * (1 - 2 * fit.mean) / variance) * informative,
         (cells - rank) * informative,
         squares / np.maximum(copies, 1) * informative[model.stratum],
@@ -98,7 +95,7 @@ def ample_squares(
     at = np.flatnonzero(trials >= 4)  # a variance of 1 needs that many
     at = at[trials[at] * fit.mean[at] * (1 - fit.mean[at]) >= copies[at]]
     squares = pearson_residuals(model.events[at], trials[at], fit.mean[at]) ** 2
-    observations = model.total(observed_copies(model, copies))
+    observations = model.total(copies)
     spare = np.maximum(observations - rank, 0).sum() / observations.sum()
     total, ample = (
         np.bincount(model.stratum[at], k, model.n_strata) for k in (squares, copies[at])

@@ -19,7 +19,8 @@ class Fit:
 
     `covariance` is that of the compared coefficients, as `Model.compared` measures them.
     `covariance_rows` has their covariances with all, and `variances` every coefficient's own.
-    `information` is the binomial one, for each batch of strata.
+    `information` is the binomial one, for each batch of strata. Where positivities are profiled
+    out, `profiled` has the cells' floor and span there, and the Pearson squares of the tests.
     """
 
     coef: np.ndarray
@@ -31,6 +32,7 @@ class Fit:
     risk: np.ndarray
     mean: np.ndarray
     score: np.ndarray
+    profiled: np.ndarray | None = None
     information: list[tuple[np.ndarray, Bordered]] = field(default_factory=list)
 
     @classmethod
@@ -43,7 +45,10 @@ class Fit:
             np.zeros((strata, columns)),
             np.zeros(strata),
             np.ones(strata, bool),
-            *np.empty((3, cells)),
+            np.empty(cells),
+            np.empty(cells),
+            np.empty(cells),
+            None if model.periods is None else np.empty((3, cells)),
         )
 
     def discounted(self, dispersion: np.ndarray) -> "Fit":
@@ -58,16 +63,21 @@ class Fit:
 
     def record(self, model: Model, strata: np.ndarray, batch: Batch, optimum: Optimum) -> None:
         """Fill in the strata of one batch."""
-        eta = batch.predictor(optimum.coef)
+        batch = batch.at_best_positivity(eta := batch.predictor(optimum.coef))
+        if self.profiled is not None and batch.profiled is not None:
+            found = batch.floor, batch.span, batch.profiled.pearson_squares
+            for target, each in zip(self.profiled, found, strict=True):
+                model.store(target, strata, each)
         self.coef[strata], self.converged[strata] = optimum.coef, optimum.converged
         self.log_likelihood[strata] = optimum.log_likelihood
         information, *values = batch.per_cell(_at_maximum, eta)
         for target, each in zip((self.risk, self.mean, self.score), values, strict=True):
             model.store(target, strata, each)
         del eta, values, each  # each is as long as the cells
-        self.information.append((strata, batch.design.gram(information) + batch.penalty))
-        found = self.information[-1][1].covariance(model.compared)
-        self.covariance[strata], self.covariance_rows[strata], self.variances[strata] = found
+        matrix = batch.information(information, expected=True) + batch.penalty
+        self.information.append((strata, matrix))
+        parts = matrix.covariance(model.compared)
+        self.covariance[strata], self.covariance_rows[strata], self.variances[strata] = parts
 
 
 def _at_maximum(batch: Batch, eta: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -12,6 +12,7 @@ from vekit.inference.design._bordered import Bordered
 from vekit.inference.design._design import Design, Scaling
 from vekit.inference.likelihood._binomial import PER_CELL, Batch
 from vekit.inference.likelihood._links import Link
+from vekit.inference.likelihood._positivity import CellPeriods
 
 # Numbers in one batch: enough to hide Python's overhead, few enough to stay in cache.
 BATCH_ENTRIES = 1 << 19
@@ -27,7 +28,8 @@ class Model:
     """Cells of counts, sorted by stratum. Each stratum has its own coefficients and `penalty`.
 
     Contrasts involve only the first coefficients, and are unchanged if the square matrix `compared`
-    is applied to those. `baseline` is as in `Batch`.
+    is applied to those. `baseline` is as in `Batch`. With `periods`, their positivities are
+    profiled out, and floor and span are only those of one value for each.
     """
 
     link: Link
@@ -40,6 +42,7 @@ class Model:
     baseline: np.ndarray
     penalty: Bordered
     compared: np.ndarray
+    periods: CellPeriods | None = None
 
     @property
     def stratum(self) -> np.ndarray:
@@ -68,30 +71,39 @@ class Model:
     @cached_property
     def perfect(self) -> bool:
         """As for a `Batch`. The likelihood then has one maximum, under either link."""
-        return not (stored(self.floor).any() or (stored(self.span) != 1).any())
+        exact = not (stored(self.floor).any() or (stored(self.span) != 1).any())
+        return exact and self.periods is None
 
     def total(self, values: np.ndarray) -> np.ndarray:
         """The sum over each stratum's cells."""
         return np.add.reduceat(values, self.starts, dtype=float)
 
     def take(self, cells: np.ndarray) -> Self:
-        arrays = {name: getattr(self, name)[cells] for name in PER_CELL}
-        return replace(self, design=self.design.take(cells), **arrays)
+        return replace(self, design=self.design.take(cells), **self._at(cells))
+
+    def _at(self, index: Any) -> dict[str, Any]:
+        """Everything that has a value for each cell, at this index."""
+        periods = self.periods and self.periods.map(lambda values: values[index])
+        return {name: getattr(self, name)[index] for name in PER_CELL} | {"periods": periods}
+
+    def observed_as(self, arrays: dict[str, Any]) -> Self:
+        """With each cell's floor, span and offset from `arrays`, and any rates of its period."""
+        plain = {name: arrays[name] for name in PER_CELL if name in arrays}
+        rates = {name: values for name, values in arrays.items() if name not in plain}
+        periods = replace(self.periods, **rates) if self.periods and rates else None
+        return replace(self, periods=periods, **plain)
 
     def light(self) -> Self:
         """For keeping: without what the design has cached."""
         return replace(self, design=replace(self.design))
 
-    def copies(self, count: int) -> Self:
-        """With all the strata over again, `count` times in all."""
-        cells, strata = (
-            np.tile(np.arange(size), count) for size in (len(self.events), self.n_strata)
-        )
+    def of_strata(self, strata: np.ndarray) -> Self:
+        """With these strata, in this order. One may be asked for many times."""
+        cells = np.concatenate([np.r_[self.cells_of(at)] for at in strata])
         model, scaling = self.take(cells), self.design.scaling
-        stratum = model.stratum + self.n_strata * np.arange(count).repeat(len(self.events))
         design = replace(
             model.design,
-            stratum=stratum,
+            stratum=np.arange(len(strata)).repeat(self.sizes[strata]),
             scaling=Scaling(scaling.centre[strata], scaling.scale[strata]),
         )
         return replace(model, design=design, penalty=self.penalty[strata])
@@ -114,21 +126,24 @@ class Model:
         design = self.design.with_average_rows(stratum, np.tile(leading, (self.n_strata, 1)))
         added = {name: np.full(len(stratum), float(name == "span")) for name in PER_CELL}
         arrays: dict[str, Any] = {k: np.append(getattr(self, k), added[k]) for k in PER_CELL}
+        zeros = np.zeros(len(stratum), int)
+        arrays["periods"] = self.periods and self.periods.map(lambda v: np.append(v, zeros))
         order = np.argsort(design.stratum, kind="stable")
         source = np.where(order < len(self.events), order, -1)
         return replace(self, design=design, **arrays).take(order), source
 
-    def emptied(self, cells: np.ndarray) -> Self:
-        """With nobody in the marked `cells`."""
-        return replace(self, events=self.events * ~cells, others=self.others * ~cells)
+    def divided(self, divisor: np.ndarray) -> Self:
+        """With each cell's counts, and its period's tests, over its `divisor`."""
+        periods = self.periods and replace(self.periods, n_tests=self.periods.n_tests / divisor)
+        events, others = self.events / divisor, self.others / divisor
+        return replace(self, events=events, others=others, periods=periods)
 
     def discounted(self, dispersion: np.ndarray) -> Self:
-        """The quasi-likelihood: counts divided by each stratum's dispersion."""
+        """The quasi-likelihood: counts and penalty over each stratum's dispersion."""
         if (dispersion == 1).all():
             return self
-        divisor = dispersion[self.stratum]
-        events, others = self.events / divisor, self.others / divisor
-        return replace(self, events=events, others=others, penalty=self.penalty.divided(dispersion))
+        divided = self.divided(dispersion[self.stratum])
+        return replace(divided, penalty=self.penalty.divided(dispersion))
 
     def cells_of(self, stratum: int) -> slice:
         return slice(self.starts[stratum], self.starts[stratum] + self.sizes[stratum])
@@ -160,7 +175,7 @@ class Model:
         """These strata as a batch, padded to the longest."""
         if (strata == strata[0]).all():
             cells, strata = self.cells_of(strata[0]), strata[:1]
-            arrays = {name: getattr(self, name)[None, cells] for name in PER_CELL}
+            arrays = self._at((None, cells))
             real = constant(True, self.sizes[strata[0]])[None]
             if self._is_large(strata[0]):
                 design = self.design.indexed(cells.start, cells.stop)
@@ -168,7 +183,7 @@ class Model:
                 design = self.design.stacked(np.arange(cells.start, cells.stop)[None])
         else:
             rows, real = self._padded(strata)
-            arrays = {name: getattr(self, name)[rows] for name in PER_CELL}
+            arrays = self._at(rows)
             arrays["events"] *= real
             arrays["others"] *= real
             design = self.design.stacked(rows)
@@ -189,7 +204,8 @@ class Model:
         return self.starts[strata, None] + steps * real, real
 
     def _is_large(self, stratum: int) -> bool:
-        return self.sizes[stratum] * self.design.n_border > _MOST_WRITTEN
+        """Profiling a positivity needs the rows written out, however many they are."""
+        return self.periods is None and self.sizes[stratum] * self.design.n_border > _MOST_WRITTEN
 
 
 def by_stratum(rows: np.ndarray, stratum: np.ndarray, matrices: np.ndarray) -> np.ndarray:

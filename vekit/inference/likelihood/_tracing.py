@@ -29,6 +29,7 @@ _STRAIGHT = 0.03  # with a smaller standard error, the two outer knots and the e
 _VAGUE = 3.0  # a larger standard error says nothing of where the knots belong
 # Caps on the work for a curve with a kink, where cubics never agree.
 _MOST_ROUNDS, _MOST_KNOTS, _MOST_PARTS = 12, 400, 8
+_NARROWEST = 1e-7  # of the pieces between which a jump to another maximum is sought
 _HALVINGS = 36
 
 # Given curves and log ratios: the log-likelihood lost there, and its derivative.
@@ -169,7 +170,9 @@ def _between(curves: Curves, slack: float) -> np.ndarray:
     steepness = (high - low) / width
     tolerance *= np.maximum(np.clip(steepness, 0.05, 1), steepness / _STEEP)
     parts = np.minimum(np.ceil((error / tolerance) ** 0.25), _MOST_PARTS)
-    added = np.where(matters & (width > 1e-7), np.maximum(parts - 1, 0), 0).astype(int)
+    added = np.where(matters & (width > _NARROWEST * slack**2), np.maximum(parts - 1, 0), 0).astype(
+        int
+    )
     piece = np.repeat(np.arange(len(left)), added)
     rank = np.arange(len(piece)) - np.repeat(np.cumsum(added) - added, added) + 1
     x = curves.x[left[piece]] + width[piece] * rank / parts[piece]

@@ -9,8 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from vekit import _progress
-from vekit.inference.design._bordered import NO_FACTOR, Bordered, inverse, times
-from vekit.inference.design._design import Design, Scaling
+from vekit.inference.design._bordered import Bordered, inverse, times
 from vekit.inference.likelihood._binomial import Batch
 from vekit.inference.likelihood._links import Link
 from vekit.inference.likelihood._model import Model
@@ -19,7 +18,6 @@ from vekit.inference.posterior._conditional import BARRIER, BOUND_BARRIER, Condi
 from vekit.inference.posterior._log_ratio import DAMPING, ROUGH_GAIN, Tracer
 from vekit.inference.posterior._nodes import Observation
 
-_PINNED = 1e-6  # a penalty that only keeps an empty group's coefficient finite
 _TRAITS = 4  # cells at which nodes are compared, to find the nearest
 # Under the log link, a path may keep this share of the people on the bound, or a little beyond it.
 # With more, the bound shapes the density, and every knot is a finished fit.
@@ -55,9 +53,12 @@ class BinomialConditional(Conditional[Batch]):
         def with_prior(counts: np.ndarray, shape: float) -> np.ndarray:
             return np.append(counts[0, : -self.groups], shape * integrated)[None]
 
-        offset = observation.offset
+        offset, periods = observation.offset, self.batch.periods
+        if periods is not None:
+            periods = replace(periods, **{k: at_cells(v, 0) for k, v in observation.rates.items()})
         return replace(
             self.batch,
+            periods=periods,
             events=with_prior(self.batch.events, self.prior[0]),
             others=with_prior(self.batch.others, self.prior_others),
             floor=at_cells(observation.floor, 0),
@@ -126,11 +127,16 @@ class _BinomialTracer(Tracer):
 
     def _evaluate(self, batch: Batch, coef: np.ndarray) -> tuple[np.ndarray, ...]:
         """The value, its gradient, the information on the shared risk, and the top predictor."""
-        eta = batch.predictor(coef)
-        p, q = batch.link.inverse(np.minimum(eta, -1e-9) if batch.bounded else eta)
-        score, information = batch.derivatives(p, q, observed := batch.observed(p, q))
+        batch = batch.at_best_positivity(eta := batch.predictor(coef))
+        value = batch.positivity_log_likelihood - batch.roughness(coef) / 2
+
+        def of_cells(piece: Batch, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            p, q = piece.link.inverse(np.minimum(eta, -1e-9) if piece.bounded else eta)
+            value[:] += piece.log_likelihood(p, q, observed := piece.observed(p, q))
+            return piece.derivatives(p, q, observed)
+
+        score, information = batch.per_cell(of_cells, eta)
         gradient = batch.design.transposed_times(score) - batch.penalty.times(coef)
-        value = batch.log_likelihood(p, q, observed) - batch.roughness(coef) / 2
         return value, gradient, information @ self._members, eta.max(axis=1)
 
 
@@ -145,23 +151,6 @@ def conditionals(
         )
         for s in range(model.n_strata)
     ]
-
-
-def doubting_covariates(
-    strata: list[BinomialConditional], model: Model, pattern: np.ndarray, fitted: np.ndarray
-) -> list[BinomialConditional]:
-    """With each stratum's trust in its covariates, of which so many columns are `fitted`."""
-    groups, shape = strata[0].groups, (model.n_strata, strata[0].groups)
-    design = Design(
-        model.design.blocks[:1], model.stratum, Scaling(np.zeros(shape), np.ones(shape)), NO_FACTOR
-    )
-    penalty = Bordered.ridge(np.full(shape, _PINNED), NO_FACTOR)
-    plain = replace(
-        model, design=design, baseline=np.ones(groups), penalty=penalty, compared=np.eye(groups)
-    )
-    plain, first = plain.merged(pattern)
-    crude = conditionals(plain, pattern[first], groups, strata[0].prior)
-    return [each.doubting(bare, k) for each, bare, k in zip(strata, crude, fitted, strict=True)]
 
 
 def covariate_penalty(model: Model, first: int, deviation: float) -> Bordered:

@@ -1,14 +1,14 @@
 """One stratum's regression, fitted at each node of the test's unknowns.
 
-The data say little about a test's accuracy, so a prior on each of many coefficients would decide
-it. A posterior therefore integrates only over the risks that its VE compares, and maximises over
-everything else, as a profile likelihood does (Severini 2000, Likelihood Methods in Statistics).
+Given the test's accuracy, a posterior integrates over the risks that its VE compares, and maximises
+over everything else, as a profile likelihood does (Severini 2000, Likelihood Methods in
+Statistics).
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Generic, Self, TypeVar
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Generic, TypeVar
 
 import numpy as np
 from scipy.spatial import distance
@@ -17,7 +17,7 @@ from vekit.inference.likelihood._links import Link
 from vekit.inference.likelihood._model import BATCH_ENTRIES
 from vekit.inference.likelihood._newton import Held, Optimum, Problems, maximise
 from vekit.inference.posterior._log_ratio import Tracer
-from vekit.inference.posterior._nodes import Observation, other_strata
+from vekit.inference.posterior._nodes import Observation
 
 # A fit ends with one more step after it promises less than this, which leaves far less. A rough
 # one only places the nodes, or starts a path that corrects it.
@@ -28,6 +28,7 @@ BARRIER = 0.002  # pseudo-counts in all: enough to keep a risk off zero, too few
 BOUND_BARRIER = 5e-4
 # Nodes fitted at once, times cells. Fewer stay in cache, and start nearer to a finished neighbour.
 _MOST_TERMS = 1 << 15
+_AGREEING = 2.0  # two fits whose coefficients differ by less have no risk that has sunk to zero
 
 B = TypeVar("B", bound=Problems)
 
@@ -42,12 +43,6 @@ class Fits(Generic[B]):
     value: np.ndarray
     converged: np.ndarray
 
-    def take(self, chosen: np.ndarray) -> "Fits[B]":
-        at = np.flatnonzero(chosen)
-        return Fits(
-            self.nodes[at], self.batch.take(at), self.coef[at], self.value[at], self.converged[at]
-        )
-
     def information(self) -> np.ndarray:
         point = self.batch.at(self.coef, self.batch.predictor(self.coef))
         return point.derivatives(np.full((1, 1), barrier(self.batch)))[1].border
@@ -57,16 +52,13 @@ class Fits(Generic[B]):
 class Conditional(ABC, Generic[B]):
     """The first `groups` coefficients have the Beta `prior`.
 
-    `pattern` gives each cell's column in an observation. Its own evidence about the test counts
-    for the share `trust`. The rest is that of `crude`, which lacks its covariates or some cells.
+    `pattern` gives each cell's column in an observation.
     """
 
     batch: B
     pattern: np.ndarray
     groups: int
     prior: tuple[float, float]
-    crude: "Conditional[B] | None" = None
-    trust: float = 1.0
     _finished: dict[bytes, list[np.ndarray]] = field(default_factory=dict)
 
     @property
@@ -85,38 +77,12 @@ class Conditional(ABC, Generic[B]):
     @abstractmethod
     def tracer(self, fits: Fits[B], integrated: np.ndarray) -> Tracer: ...
 
-    def maximum(
-        self, observation: Observation, integrated: np.ndarray, tolerance: float = _TOLERANCE
-    ) -> np.ndarray:
-        """The largest log-likelihood at each node, with priors on the `integrated` groups."""
+    def maximum(self, observation: Observation, tolerance: float = _TOLERANCE) -> np.ndarray:
+        """The largest log-likelihood at each node, with the priors of all the groups."""
         values = np.empty(len(observation.valid))
-        for found in self.fits(observation, integrated, tolerance=tolerance):
+        for found in self.fits(observation, np.ones(self.groups, bool), tolerance=tolerance):
             values[found.nodes] = found.value
-        return self.trust * values + self.crude_share(observation, integrated)
-
-    def doubting(self, crude: Self, fitted: float) -> Self:
-        """With its trust in its covariates, of which so many columns are `fitted`.
-
-        Risks that differ by a covariate say something of a false-positive rate, which is the same
-        in all. Differences that are only noise seem to as well, and sixty such columns cut coverage
-        to 86%. Van Houwelingen and le Cessie's (1990, Statistics in Medicine 9, 1303-1325)
-        shrinkage factor is the share that is not noise. Its square restores coverage in simulation.
-        """
-        zeros, none = np.zeros((1, self.pattern.max(initial=0) + 1)), np.zeros(self.groups, bool)
-        perfect = Observation(zeros, zeros + 1, zeros, np.ones(1, bool), {})
-        explained = 2 * (self.maximum(perfect, none) - crude.maximum(perfect, none))[0]
-        trust = max(1 - max(fitted, 0) / max(explained, 1e-9), 0) ** 2
-        return replace(self, crude=crude, trust=trust)
-
-    def deferring(self, crude: Self) -> Self:
-        """With all its evidence about the test from `crude`."""
-        return replace(self, crude=crude, trust=0.0)
-
-    def crude_share(self, observation: Observation, integrated: np.ndarray) -> np.ndarray | float:
-        """What stands in for the part of the maximum that is not trusted."""
-        if self.crude is None:
-            return 0.0
-        return (1 - self.trust) * self.crude.maximum(observation, integrated)
+        return values
 
     def fits(
         self,
@@ -140,16 +106,21 @@ class Conditional(ABC, Generic[B]):
             batch = self.given(observation, nodes, integrated)
             if ridge is not None:
                 batch = batch.with_ridge(ridge if len(ridge) == 1 else ridge[nodes])
-            start = _nearest(traits[nodes], *finished) if finished else None
+            start = _start(traits[nodes], *finished) if finished else None
             found = solve(batch, start, tolerance=_TOLERANCE if start is None else tolerance)
             latest = [traits[nodes], found.coef]
             finished[:] = _remembered(finished, latest) if finished else latest
             yield Fits(nodes, batch, found.coef, found.log_likelihood, found.converged)
 
 
-def _nearest(traits: np.ndarray, known: np.ndarray, coef: np.ndarray) -> np.ndarray:
-    more_false = np.maximum(known[:, 0] - traits[:, :1], 0)
-    return coef[(distance.cdist(traits, known, "sqeuclidean") + 1e3 * more_false).argmin(axis=1)]
+def _start(traits: np.ndarray, known: np.ndarray, coef: np.ndarray) -> np.ndarray:
+    """Between the nearest fits with fewer and with more false positives, or else the first."""
+    apart, excess = distance.cdist(traits, known, "sqeuclidean"), known[:, 0] - traits[:, :1]
+    fewer, more = ((apart + 1e3 * np.maximum(side * excess, 0)).argmin(axis=1) for side in (1, -1))
+    along, change = known[more] - known[fewer], coef[more] - coef[fewer]
+    share = ((traits - known[fewer]) * along).sum(axis=1) / ((along**2).sum(axis=1) + 1e-300)
+    share = share.clip(0, 1) * (np.abs(change).max(axis=1) < _AGREEING)
+    return coef[fewer] + share[:, None] * change
 
 
 def _remembered(finished: list[np.ndarray], latest: list[np.ndarray]) -> list[np.ndarray]:
@@ -177,18 +148,3 @@ def solve(
     final = barrier(batch)
     first, coef = (batch.first_barrier, batch.start()) if start is None else (final, start)
     return maximise(batch, batch.feasible(coef), first, final, held, tolerance)
-
-
-def others_maximised(strata: Sequence[Conditional], observation: Observation) -> np.ndarray:
-    """For each stratum and node, what the largest log-likelihoods of the others say."""
-    if len(strata) == 1 or len(observation.valid) == 1:
-        return np.zeros((len(strata), len(observation.valid)))
-    own = np.array([each.maximum(observation, np.zeros(each.groups, bool)) for each in strata])
-    return other_strata(own, observation.valid)
-
-
-def rough_evidence(strata: Sequence[Conditional], observation: Observation) -> np.ndarray:
-    """Near enough to every VE's own weights to place the nodes."""
-    if len(strata) == 1:
-        return strata[0].maximum(observation, np.ones(strata[0].groups, bool), ROUGH)
-    return others_maximised(strata, observation).mean(axis=0)

@@ -15,6 +15,8 @@ from scipy import special
 # Knots are this far apart in the root of the deviance, and end once the log density has fallen
 # this far. Beyond, it goes straight on.
 _ROOT_STEP, _LAST_DROP = 1.3, 7.0
+# A density with a smaller variance is so nearly normal that one knot on each side will do.
+_NARROW, _ONE_STEP = 0.05**2, 4.0
 _LONGEST = 0.6  # a step on which the density may steepen; one exponential is a cubic over this
 _FURTHEST, _MOST_KNOTS = 40.0, 20
 ROUGH_GAIN = 0.4  # a Newton step that promises more is not trusted, and the fit is finished
@@ -123,13 +125,14 @@ class Tracer(ABC):
         """Knots as rows of x, value, slope, width and first. A node that is done repeats itself."""
         knots, coef, direction, bend = [centre], coef.copy(), tangent.copy(), 1 / variance
         longest = np.full(len(coef), _LONGEST)
+        root_step = np.where(variance < _NARROW, _ONE_STEP, _ROOT_STEP)
         for _ in range(_MOST_KNOTS):
             x, value, slope = (last := knots[-1])[:3]
             drop, distance = np.maximum(centre[1] - value, 0), np.abs(x - centre[0])
             at = np.flatnonzero((drop < _LAST_DROP) & (distance < _FURTHEST))
             if not len(at):
                 break
-            wanted = (np.sqrt(2 * drop) + _ROOT_STEP) ** 2 / 2 - drop
+            wanted = (np.sqrt(2 * drop) + root_step) ** 2 / 2 - drop
             fall = np.maximum(-side * slope, _LEAST_SLOPE)
             step = 2 * wanted / (fall + np.sqrt(fall**2 + 2 * np.maximum(bend, 0) * wanted))
             step = side * np.minimum(step, longest)[at]

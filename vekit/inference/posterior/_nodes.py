@@ -1,33 +1,25 @@
 """Integration over the test's unknowns, by adaptive quasi-Monte Carlo importance sampling.
 
-Given the test's accuracy the strata are independent, so a posterior is a weighted mixture over
-nodes. Nodes are placed in normal scores, where every prior is a standard normal, and the proposal
-is matched to their weighted moments in rounds (Oh and Berger 1992, Journal of Statistical
-Computation and Simulation 41, 143-168).
+A posterior is a weighted mixture over nodes. Nodes are placed in normal scores, where every prior
+is a standard normal, and the proposal is matched to their weighted moments in rounds (Oh and Berger
+1992, Journal of Statistical Computation and Simulation 41, 143-168).
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import ClassVar, Protocol, Self
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Self
 
 import numpy as np
 from scipy import special
 
-from vekit.inference._quasi_random import lattice, power_of_two, resample
-from vekit.inference._result import Posterior
+from vekit.inference._quasi_random import lattice
 
-# The quantiles whose numerical error is measured: those of the default report.
-REPORTED = np.array([0.025, 0.5, 0.975])
 # Normal scores beyond these round to 0 and 1 on the unit cube.
 SCORE_RANGE = (-37.0, 8.0)
 FIRST_NODES = 128  # each costs a fit; more locate a posterior far from its prior in fewer rounds
-# The error aimed for in a regression's limits: this much VE, or this share of their distance apart.
-_ABSOLUTE_AIM, _RELATIVE_AIM = 5e-4, 0.002
-# A limit beyond this ratio says only that nothing is known, and its aim is a share of itself.
-_FAR_RATIO, _FAR_AIM = 2.0, 0.01
 # The scale of a logistic proposal, in standard deviations: about 0.55 would match a normal, and
 # the rest is a margin for its tails.
-_WIDTH = 0.65
+WIDTH = 0.65
 _MOST_ROUNDS, _AMPLE_SHARE = 40, 0.25
 
 
@@ -37,6 +29,7 @@ class Observation:
 
     `valid` marks the nodes at which the test is possible. `report` holds what users are shown of
     each node, such as its sensitivity. `log_likelihood` is that of any data besides the counts.
+    Where floor and span depend on a positivity, `rates` has the accuracy that they come from.
     """
 
     floor: np.ndarray
@@ -45,9 +38,30 @@ class Observation:
     valid: np.ndarray
     report: dict[str, np.ndarray]
     log_likelihood: np.ndarray | float = 0.0
+    rates: dict[str, np.ndarray] = field(default_factory=dict)
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        """All that a model's cells take from it, by name."""
+        return {"floor": self.floor, "span": self.span, "offset": self.offset} | self.rates
+
+    def take(self, nodes: np.ndarray) -> Self:
+        """Without the `log_likelihood`, which has gone into the nodes' weights by now."""
+        report, rates = ({k: v[nodes] for k, v in d.items()} for d in (self.report, self.rates))
+        offset = self.offset[nodes if len(self.offset) > 1 else [0]]
+        arrays = self.floor[nodes], self.span[nodes], offset, self.valid[nodes]
+        return type(self)(*arrays, report, rates=rates)
 
 
 Observe = Callable[[np.ndarray], Observation]
+
+
+def per_stratum(observe: Observe, points: Iterable[np.ndarray]) -> Iterator[Observation]:
+    """The observation at each stratum's `points`, worked out once where strata share them."""
+    last = None
+    for own in points:
+        if last is None or not np.array_equal(own, last):
+            last, seen = own, observe(own)
+        yield seen
 
 
 @dataclass(frozen=True)
@@ -64,90 +78,48 @@ class Nodes:
 
     def repeated(self, count: int) -> "Nodes":
         """Copies of a single node, with evenly spaced shifts."""
-        one, seen = np.zeros(count, int), self.observation
-        report = {name: values[one] for name, values in seen.report.items()}
-        seen = Observation(
-            seen.floor[one], seen.span[one], seen.offset[one], seen.valid[one], report
-        )
-        return Nodes(self.scores[one], (np.arange(count) + 0.5) / count, self.log_weight[one], seen)
-
-
-class Mixture(Posterior):
-    """A posterior over nodes. Each VE weighs them in its own way, and `weight` is the average.
-
-    `coef` is a typical value for each stratum. `error` is the largest numerical standard error of
-    a reported quantile, and `shortfall` the largest multiple of the error aimed for.
-    """
-
-    coef: np.ndarray
-    converged: np.ndarray
-    error = shortfall = 0.0
-    _worse_far_out = False
-
-    def __init__(self, nodes: Nodes, weights: np.ndarray) -> None:
-        self.weight = weights.mean(axis=0) if len(weights) else normalised(nodes.log_weight)
-        self.scores, self._report = nodes.scores, nodes.observation.report
-
-    @property
-    def typical(self) -> np.ndarray:
-        """The posterior medians of the unknowns, as one point of the unit cube."""
-        return special.ndtr(weighted_median(self.scores, self.weight))[None]
-
-    @property
-    def specificity_sd(self) -> float:
-        """The largest posterior standard deviation of any group's specificity."""
-        values = np.array([v for name, v in self._report.items() if name.startswith("sp")])
-        return float(np.sqrt((values - (values @ self.weight)[:, None]) ** 2 @ self.weight).max())
-
-    @property
-    def precision(self) -> str:
-        points = max(100 * self.error, 0.001)
-        where = f" above {1 - _FAR_RATIO:.0%}" * self._worse_far_out
-        return f"with a numerical error of about {points:.1g} percentage points or less{where}"
-
-    def _judge(self, errors: np.ndarray, ratios: np.ndarray) -> None:
-        """Set `error` and `shortfall`, from rows of the `REPORTED` quantiles and their errors."""
-        ratios = np.clip(ratios, 1e-100, 1e100)
-        far = ratios > _FAR_RATIO
-        self.error = float(errors[~far].max(initial=0))
-        self._worse_far_out = bool((errors[far] > max(self.error, 1e-5)).any())
-        aim = np.maximum(_ABSOLUTE_AIM, _RELATIVE_AIM * (ratios[:, -1:] - ratios[:, :1]))
-        self.shortfall = float((errors / np.where(far, _FAR_AIM * ratios, aim)).max(initial=0))
-
-    def _draw_nodes(
-        self, size: int, rng: np.random.Generator
-    ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        node = resample(self.weight, size, rng)
-        return node, {name: values[node] for name, values in self._report.items()}
-
-    def _own_nodes(
-        self, shared: np.ndarray, weight: np.ndarray, rng: np.random.Generator
-    ) -> np.ndarray:
-        """Nodes drawn by one VE's `weight`, which are the `shared` ones as often as can be."""
-        excess = np.maximum(weight - self.weight, 0)
-        if excess.sum() < 1e-12:
-            return shared
-        kept = rng.random(len(shared)) * self.weight[shared] <= weight[shared]
-        return np.where(kept, shared, resample(excess / excess.sum(), len(shared), rng))
-
-
-class Solver(Protocol):
-    """The inference within strata, given the nodes. An `exact` one is quick, and aims high."""
-
-    exact: ClassVar[bool]
-    nodes_per_unknown: ClassVar[int]
-
-    @property
-    def max_nodes(self) -> int: ...
-
-    def evidence(self, observation: Observation) -> np.ndarray:
-        """A quick approximation to the log marginal likelihood at each node."""
-
-    def solve(self, nodes: Nodes) -> Mixture: ...
+        one, shift = np.zeros(count, int), (np.arange(count) + 0.5) / count
+        return Nodes(self.scores[one], shift, self.log_weight[one], self.observation.take(one))
 
 
 @dataclass(frozen=True)
-class _Proposal:
+class Unknowns:
+    """Weighted points of a test's unknowns, as normal scores of their priors."""
+
+    scores: np.ndarray = field(default_factory=lambda: np.empty((1, 0)))
+    weight: np.ndarray = field(default_factory=lambda: np.ones(1))
+
+    @property
+    def size(self) -> int:
+        return self.scores.shape[1]
+
+    @classmethod
+    def averaged(cls, several: Sequence["Unknowns"]) -> "Unknowns":
+        """Their product would add up the pushes of each study's own priors."""
+        weight = np.concatenate([each.weight for each in several]) / len(several)
+        return cls(np.vstack([each.scores for each in several]), weight)
+
+    def score_quantiles(self, levels: np.ndarray) -> np.ndarray:
+        """Normal scores, with each unknown at its column of `levels`, or all at a single column."""
+        levels = np.broadcast_to(levels, (len(levels), self.size))
+        found, possible = np.empty(levels.shape), self.weight > 0
+        for at, column in enumerate(self.scores[possible].T):
+            weight = self.weight[possible][order := np.argsort(column)]
+            found[:, at] = np.interp(levels[:, at], np.cumsum(weight) - weight / 2, column[order])
+        return found
+
+    def quantiles(self, levels: np.ndarray) -> np.ndarray:
+        """The same, as points of the unit cube."""
+        return special.ndtr(self.score_quantiles(levels))
+
+    @property
+    def median(self) -> np.ndarray:
+        """One point of the unit cube, with shape (1, unknowns)."""
+        return special.ndtr(weighted_median(self.scores, self.weight))[None]
+
+
+@dataclass(frozen=True)
+class Proposal:
     """Correlated logistic variables, whose tails outlast those of any posterior here."""
 
     centre: np.ndarray
@@ -186,18 +158,20 @@ def locate(
     observe: Observe,
     dimensions: int,
     rng: np.random.Generator,
-    width: float = _WIDTH,
+    width: float = WIDTH,
     size: int = FIRST_NODES,
     confirm: bool = True,
-) -> tuple[_Proposal, Nodes]:
+) -> tuple[Proposal, Nodes]:
     """Find where the posterior of the unknowns lies, and place nodes there.
 
-    Without `confirm`, a move that rests on many of the nodes is trusted without another round.
+    Where `evidence` has a row for each of several posteriors, the nodes cover them all. Without
+    `confirm`, a move that rests on many of the nodes is trusted without another round.
     """
-    proposal = _Proposal(np.zeros(dimensions), np.eye(dimensions), width)
+    proposal = Proposal(np.zeros(dimensions), np.eye(dimensions), width)
     nodes = proposal.nodes(observe, size, rng)
     for _ in range(_MOST_ROUNDS if dimensions else 0):
-        weight = _tempered(nodes.log_weight + evidence(nodes.observation))
+        rows = np.atleast_2d(nodes.log_weight + evidence(nodes.observation))
+        weight = np.mean([_tempered(row) for row in rows], axis=0)
         matched = proposal.matched(nodes.scores, weight)
         if proposal.resembles(matched):
             break
@@ -206,26 +180,6 @@ def locate(
         if not confirm and 1 / (weight @ weight) > _AMPLE_SHARE * size:
             break
     return proposal, nodes
-
-
-def integrate(
-    solver: Solver, observe: Observe, dimensions: int, rng: np.random.Generator
-) -> Mixture:
-    """Add nodes until the numerical error is small, or the solver's budget is spent."""
-    # A wide proposal wastes nodes, but makes the integrand fade smoothly at the cube's faces.
-    # Where that is the only error, the lattice then converges far faster.
-    width = _WIDTH + max(0.4 * solver.exact * min(1, 2 / max(dimensions, 1)), 0.15)
-    size = power_of_two(solver.nodes_per_unknown * (2 * dimensions - 1), 32, FIRST_NODES)
-    proposal, nodes = locate(solver.evidence, observe, dimensions, rng, width, size, solver.exact)
-    most, size = max(solver.max_nodes, size), max(size, min(FIRST_NODES, solver.max_nodes))
-    while True:
-        if dimensions and len(nodes) < size:
-            nodes = proposal.nodes(observe, size, rng)
-        posterior = solver.solve(nodes)
-        if posterior.shortfall <= 1 or size >= most or not dimensions:
-            return posterior
-        growth = 2 ** int(np.clip(np.ceil(np.log2(posterior.shortfall) / 1.5), 1, 3))
-        proposal, size = proposal.matched(nodes.scores, posterior.weight), min(size * growth, most)
 
 
 def _tempered(log_weight: np.ndarray) -> np.ndarray:
@@ -241,20 +195,6 @@ def _tempered(log_weight: np.ndarray) -> np.ndarray:
         log_weight = log_weight / 1.5
         weight = normalised(log_weight)
     return weight
-
-
-def other_strata(maxima: np.ndarray, valid: np.ndarray) -> np.ndarray:
-    """What the other strata add to each one's log weights, from `maxima` of shape (strata, nodes).
-
-    Where true risks are near zero, half of them fall below the false-positive rate by chance, and
-    none can make up for it. Summed plainly, those small losses would rule out the true rate. So
-    among k others a loss d counts as ``log((k - 1 + exp(d)) / k)``: small losses are averaged,
-    and a clear one counts in full but for log k, the allowance for looking k times.
-    """
-    loss = np.maximum(maxima[:, valid].max(axis=1, keepdims=True, initial=-1e300) - maxima, 0)
-    if len(maxima) > 2:
-        loss = np.logaddexp(np.log(len(maxima) - 2), loss)
-    return loss - loss.sum(axis=0)
 
 
 def normalised(log_weight: np.ndarray) -> np.ndarray:

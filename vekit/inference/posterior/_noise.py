@@ -98,12 +98,15 @@ class Series:
         beside: np.ndarray,
     ) -> tuple[np.ndarray, ...]:
         """Fisher's step for both, the covariance, the value, its gain and the log determinant."""
-        p, q = batch.link.inverse(self._predictor(coef, noise) + batch.offset)
+        batch = batch.at_best_positivity(eta := self._predictor(coef, noise) + batch.offset)
+        p, q = batch.link.inverse(eta)
         score, weight = batch.derivatives(p, q)[0], batch.expected_information(p, q)
         pull = diagonal * noise + beside * np.roll(noise, -1, 1) + np.roll(beside * noise, 1, 1)
-        value = (
-            batch.log_likelihood(p, q) - (batch.roughness(coef) + (noise * pull).sum(axis=1)) / 2
-        )
+        value = batch.log_likelihood(p, q) + batch.positivity_log_likelihood
+        value -= (batch.roughness(coef) + (noise * pull).sum(axis=1)) / 2
+        of_coef = batch.information(weight, expected=True).border
+        if batch.profiled is not None:  # the cells of a period share their noise
+            weight = weight - batch.profiled.absorbed(1.0)
 
         # The problems are laid end to end, as one long tridiagonal system.
         weighted = self.rows.T[:, None, :] * weight
@@ -116,9 +119,7 @@ class Series:
         solved = lapack.dpttrs(pivots, lower, padded.T)[0].T[:, :-1].reshape(right.shape)
         taken = right.swapaxes(0, 1) @ solved.transpose(1, 2, 0)
 
-        information = (
-            weighted.swapaxes(0, 1) @ self.rows + batch.penalty.border - taken[:, :-1, :-1]
-        )
+        information = of_coef + batch.penalty.border - taken[:, :-1, :-1]
         gradient = score @ self.rows - batch.penalty.times(coef) - taken[:, :-1, -1]
         covariance = inverse(information)
         move = times(covariance, gradient)

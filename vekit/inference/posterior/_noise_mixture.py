@@ -2,24 +2,28 @@
 
 A bend in the curve and a slow swing in the noise look alike, so no one setting will do. Each
 stratum's settings are placed on an adaptive lattice, as the test's unknowns are, and each point is
-a normal component.
+a normal component. With an uncertain test the settings are weighed at one accuracy, that which fits
+best, so that the noise is not taken for a reason to move the test.
 """
 
-from dataclasses import dataclass, fields
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
 from typing import ClassVar
 
 import numpy as np
+from scipy import special
 
 from vekit.inference._quasi_random import power_of_two
 from vekit.inference._result import Targets
 from vekit.inference.likelihood._model import BATCH_ENTRIES
 from vekit.inference.posterior._conditional import Conditional
+from vekit.inference.posterior._first_stage import FirstStage
 from vekit.inference.posterior._nodes import (
+    FIRST_NODES,
     Nodes,
     Observation,
     locate,
     normalised,
-    other_strata,
     weighted_median,
 )
 from vekit.inference.posterior._noise import NoisyFits, Series
@@ -53,7 +57,7 @@ class NoisyStratum:
     ) -> None:
         # A stratum's lattices are its own, whatever the seed and whichever strata come before it.
         self._rng = rng = np.random.default_rng(0)
-        self.stratum, self._series, self.bends = stratum, series, bends
+        self.stratum, self._series, self.bends, self.typical = stratum, series, bends, typical
         self._start = coef, np.zeros(series.members.shape[0])
         unknowns = 2 + bool(bends.any())
         middle = self._settings(np.full((1, unknowns), 0.5)).report
@@ -61,8 +65,7 @@ class NoisyStratum:
 
         def evidence(settings: Observation) -> np.ndarray:
             found = self.fit(typical, settings.report)
-            self._begin_at(found, best := int(found.evidence.argmax()))
-            self.best = {name: values[[best]] for name, values in settings.report.items()}
+            self._begin_at(found, int(found.evidence.argmax()))
             return found.evidence
 
         self._proposal = locate(evidence, self._settings, unknowns, rng, _WIDTH, _LOCATING)[0]
@@ -91,11 +94,6 @@ class NoisyStratum:
         """One for each of the test's nodes."""
         return self._proposal.nodes(self._settings, len(beside), self._rng, beside.scores.shape[1])
 
-    def widen(self, placed: Nodes, weight: np.ndarray) -> None:
-        """For the next round. The noise that the counts imply varies with the test's accuracy."""
-        flatter = np.sqrt(weight)
-        self._proposal = self._proposal.matched(placed.scores, flatter / flatter.sum())
-
     def fit(self, observation: Observation, settings: dict[str, np.ndarray]) -> NoisyFits:
         """Either may have one row, which then serves all the other's."""
         size = max(len(observation.valid), len(settings["sd"]))
@@ -115,45 +113,39 @@ class NoisyStratum:
 
 @dataclass(frozen=True)
 class NoiseSolver:
+    first_stage: FirstStage
     strata: list[NoisyStratum]
     reported: Targets
-    uncertain: bool
 
     exact: ClassVar[bool] = False
-    nodes_per_unknown: ClassVar[int] = 16
 
     @property
-    def max_nodes(self) -> int:
+    def sizes(self) -> tuple[int, int]:
         cells = sum(each.stratum.batch.n_cells for each in self.strata)
-        return power_of_two(_BUDGET / cells, 128, 1024 * (1 + self.uncertain))
+        size = power_of_two(_BUDGET / cells, FIRST_NODES, 1024)
+        return size, size
 
-    def _others(self, observation: Observation) -> np.ndarray:
-        own = np.array([each.fit(observation, each.best).evidence for each in self.strata])
-        return other_strata(own, observation.valid) if len(own) > 1 else own
-
-    def evidence(self, observation: Observation) -> np.ndarray:
-        return self._others(observation).mean(axis=0)
-
-    def solve(self, nodes: Nodes) -> "NoiseMixture":
-        observation, known = nodes.observation, len(nodes) == 1
-        nodes = nodes.repeated(self.max_nodes) if known else nodes
-        log_weight = np.tile(nodes.log_weight, (len(self.strata), 1))
-        if len(self.strata) > 1 and not known:
-            log_weight += self._others(observation)
-        kept, found, described = self.reported.contrast.shape[1], [], []
-        for stratum, weight in zip(self.strata, log_weight, strict=True):
-            placed = stratum.settings(nodes)
-            prior, settings = placed.log_weight, placed.observation.report
-            fits = stratum.fit(observation, settings)
-            weight[:] = normalised(weight + prior + fits.evidence)
-            stratum.widen(placed, weight)
-            settled = bool(weight[~fits.converged].sum() < 1e-3)
+    def solve(self, nodes: Sequence[Nodes]) -> "NoiseMixture":
+        shared, known = nodes[0], len(nodes[0]) == 1
+        observation = self.first_stage.observe_all(special.ndtr(shared.scores))
+        shared = shared.repeated(self.sizes[0]) if known else shared
+        kept, weighed, found, described = self.reported.contrast.shape[1], [], [], []
+        for stratum in self.strata:
+            placed = stratum.settings(shared)
+            settings = placed.observation.report
+            typical = stratum.fit(stratum.typical, settings)
+            fits = typical if known else stratum.fit(observation, settings)
+            log_weight = shared.log_weight + placed.log_weight + typical.evidence
+            weighed.append(replace(shared, log_weight=log_weight))
+            weight = normalised(log_weight)
+            settled = bool(weight[~(fits.converged & typical.converged)].sum() < 1e-3)
             found.append((fits.coef, fits.covariance[:, :kept, :kept], settled))
             shrunk = weight * settings["smoothing"] @ np.einsum("cii->ci", fits.covariance)
             noise = weighted_median(np.column_stack([settings["sd"], settings["rho"]]), weight)
             described.append((noise, shrunk * stratum.bends))
         means, covariances, converged = map(np.array, zip(*found, strict=True))
-        posterior = NoiseMixture(nodes, log_weight, means, covariances, self.strata[0].stratum)
+        none, first = np.empty((len(weighed), 0, len(shared))), self.strata[0].stratum
+        posterior = NoiseMixture(weighed, none, means, covariances, first, self.reported)
         posterior.converged = converged
         posterior.noise, posterior.shrinkage = map(np.array, zip(*described, strict=True))
         posterior.measure(self.reported)

@@ -2,12 +2,11 @@
 
 Each component pairs a node of the test's unknowns with a quantile of the posterior of the
 smoothing parameter, and is fitted at those values, as in INLA (Rue, Martino and Chopin 2009,
-Journal of the Royal Statistical Society B 71, 319-392). A stratum's weights integrate over its own
-curves, with its covariates and the other strata at their maximum.
+Journal of the Royal Statistical Society B 71, 319-392).
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -17,18 +16,15 @@ from vekit.inference._quasi_random import block_error, power_of_two
 from vekit.inference._result import Draws, Targets, exp
 from vekit.inference.design._bordered import inverse
 from vekit.inference.likelihood._model import by_stratum
-from vekit.inference.posterior._conditional import (
-    Conditional,
-    as_risks,
-    others_maximised,
-    rough_evidence,
-)
+from vekit.inference.posterior._conditional import Conditional, as_risks
+from vekit.inference.posterior._first_stage import FirstStage, pair_evidence
+from vekit.inference.posterior._mixture import REPORTED, Mixture
 from vekit.inference.posterior._nodes import (
-    REPORTED,
-    Mixture,
+    FIRST_NODES,
     Nodes,
     Observation,
     normalised,
+    per_stratum,
 )
 from vekit.inference.smoothing._search import Smoothing
 
@@ -45,44 +41,44 @@ class NormalSolver:
     The first `n_effects` coefficients are integrated over.
     """
 
+    first_stage: FirstStage
     strata: Sequence[Conditional]
     reported: Targets
     n_effects: int
     smoothing: Smoothing | None
     ridge: np.ndarray
-    n_unknowns: int
 
     exact: ClassVar[bool] = False
-    nodes_per_unknown: ClassVar[int] = 32
 
     @property
-    def max_nodes(self) -> int:
+    def sizes(self) -> tuple[int, int]:
         work = sum(stratum.batch.n_cells + _OVERHEAD for stratum in self.strata)
-        return power_of_two(_BUDGET / work, 128, 512 * 2**self.n_unknowns)
+        most = power_of_two(_BUDGET / work, FIRST_NODES, 512 * 2**self.first_stage.n_unknowns)
+        return FIRST_NODES, most
 
-    def evidence(self, observation: Observation) -> np.ndarray:
-        return rough_evidence(self.strata, observation)
-
-    def solve(self, nodes: Nodes) -> "NormalMixture":
+    def solve(self, nodes: Sequence[Nodes]) -> "NormalMixture":
+        stage, measured = self.first_stage, len(nodes[0]) > 1
         averaged = self.smoothing is not None and self.smoothing.mass.size > 0
-        evidence, measured = others_maximised(self.strata, nodes.observation), len(nodes) > 1
-        if averaged and len(nodes) == 1:
-            nodes = nodes.repeated(_SMOOTHING_QUANTILES)
-        found = []
-        for number in range(len(self.strata)):
-            if measured or not averaged:
-                *fitted, integral = self._laplace(number, nodes.observation, None)
-                evidence[number] += integral
+        observations = per_stratum(stage.observe_all, (special.ndtr(own.scores) for own in nodes))
+        placed, found = [], []
+        for number, (own, seen) in enumerate(zip(nodes, observations, strict=True)):
+            evidence = stage.evidence(number, own)
+            if averaged and not measured:
+                own = own.repeated(_SMOOTHING_QUANTILES)
+                seen, evidence = seen.take(np.zeros(len(own), int)), np.empty((0, len(own)))
+            if stage.feedback or not averaged:
+                *fitted, integral = self._laplace(number, seen, None)
+                own = replace(own, log_weight=own.log_weight + stage.feedback * integral)
             if averaged:
-                ridge = (
-                    np.expm1(self._multiples(number, nodes.shift, measured)) * self.ridge[number]
-                )
-                *fitted, _ = self._laplace(number, nodes.observation, ridge)
-            found.append(fitted)
-        means, covariances, converged = map(np.array, zip(*found, strict=True))
-        weights = normalised(nodes.log_weight + evidence)
-        posterior = NormalMixture(nodes, weights, means, covariances, self.strata[0])
-        posterior.converged = np.all(converged | (weights < 1e-6), axis=1)
+                ridge = np.expm1(self._multiples(number, own.shift, measured)) * self.ridge[number]
+                *fitted, _ = self._laplace(number, seen, ridge)
+            placed.append(own)
+            found.append([evidence, *fitted])
+        evidence, means, covariances, converged = map(np.array, zip(*found, strict=True))
+        posterior = NormalMixture(
+            placed, evidence, means, covariances, self.strata[0], self.reported
+        )
+        posterior.converged = np.all(converged | (posterior.weights[:, 0] < 1e-6), axis=1)
         if measured:
             posterior.measure(self.reported)
         return posterior
@@ -100,9 +96,8 @@ class NormalSolver:
             at, information = fits.nodes, fits.information()
             means[at], covariances[at] = fits.coef, inverse(information)[:, :kept, :kept]
             volume = np.linalg.slogdet(information[:, effects, effects])[1] / 2
-            integral[at] = stratum.trust * fits.value - volume
+            integral[at] = fits.value - volume
             converged[at] = fits.converged
-        integral += stratum.crude_share(observation, np.ones(stratum.groups, bool))
         return means, covariances, converged, integral
 
     def _multiples(self, number: int, shift: np.ndarray, lattice: bool) -> np.ndarray:
@@ -119,19 +114,27 @@ class NormalSolver:
 
 
 class NormalMixture(Mixture):
-    """The arrays lead with (strata, components). `covariances` cover the contrasts' columns."""
+    """The arrays lead with the stratum, and have an entry for each component.
+
+    `evidence` is that of the first stage, and `covariances` cover the contrasts' columns.
+    """
 
     def __init__(
         self,
-        nodes: Nodes,
-        weights: np.ndarray,
+        nodes: Sequence[Nodes],
+        evidence: np.ndarray,
         means: np.ndarray,
         covariances: np.ndarray,
         stratum: Conditional,
+        reported: Targets,
     ) -> None:
-        super().__init__(nodes, weights)
-        self._weights, self._link, self._groups = weights, stratum.link, stratum.groups
-        self.coef = np.einsum("sc,sci->si", weights, means)
+        self._log_weight, self._evidence = np.array([each.log_weight for each in nodes]), evidence
+        by_level = np.zeros((len(nodes), reported.level.max(initial=1), 1))
+        if evidence.shape[1]:
+            by_level = evidence[:, :1] + evidence[:, 1:]
+        super().__init__(nodes, normalised(self._log_weight[:, None] + by_level))
+        self._link, self._groups = stratum.link, stratum.groups
+        self.coef = np.einsum("sc,sci->si", self.weights[:, 0], means)
         self._means, self._covariances = means[:, :, : covariances.shape[2]], covariances
 
     @property
@@ -155,18 +158,20 @@ class NormalMixture(Mixture):
         """Of the whole mixture, for each stratum."""
         apart = self._means - self.coef[:, None, : self._means.shape[2]]
         total = self._covariances + apart[..., None] * apart[..., None, :]
-        return np.einsum("sc,scij->sij", self._weights, total)
+        return np.einsum("sc,scij->sij", self.weights[:, 0], total)
 
     def components(self, targets: Targets) -> Iterator[tuple[np.ndarray, ...]]:
         """For some targets at a time: the components' weights, means and deviations."""
-        order = np.argsort(targets.stratum, kind="stable")
-        for rows in np.split(order, np.flatnonzero(np.diff(targets.stratum[order])) + 1):
-            pieces = 1 + len(rows) * len(self.weight) // 2**18
-            for part in filter(len, np.array_split(rows, pieces)):
-                stratum, contrast = targets.stratum[part[0]], targets.contrast[part]
+        for (stratum, level), rows in targets.by_curve().items():
+            weight, compared = self.weights[stratum, level], targets.contrast[rows[0]]
+            if np.count_nonzero(compared[1 : self._evidence.shape[1]]) > 1:  # two exposed levels
+                evidence = pair_evidence(self._evidence[stratum], compared)
+                weight = normalised(self._log_weight[stratum] + evidence)
+            for part in filter(len, np.array_split(rows, 1 + len(rows) * len(weight) // 2**18)):
+                contrast = targets.contrast[part]
                 variance = np.einsum("cti,ti->tc", contrast @ self._covariances[stratum], contrast)
                 means = contrast @ self._means[stratum].T
-                yield part, self._weights[stratum], means, np.sqrt(np.maximum(variance, 1e-24))
+                yield part, weight, means, np.sqrt(np.maximum(variance, 1e-24))
 
     def quantiles(self, targets: Targets, levels: np.ndarray) -> np.ndarray:
         goals = special.ndtri(np.clip(levels, 1e-15, 1 - 1e-15))[:, None]
@@ -187,17 +192,17 @@ class NormalMixture(Mixture):
         ratio = np.empty((size, len(targets)))
         strata = np.unique(targets.stratum)
         predictor = np.empty((size, len(strata), self._groups))
+        curves = targets.by_curve()
         for at, stratum in enumerate(strata):
-            means, (values, vectors) = (
-                self._means[stratum],
-                np.linalg.eigh(self._covariances[stratum]),
-            )
-            node = self._own_nodes(shared, self._weights[stratum], rng)
-            noise = rng.standard_normal((size, means.shape[1])) * np.sqrt(np.abs(values))[node]
-            coef = means[node] + by_stratum(noise, node, vectors.swapaxes(1, 2))
-            rows = targets.stratum == stratum
-            ratio[:, rows] = exp(coef @ targets.contrast[rows, : coef.shape[1]].T)
-            predictor[:, at] = coef[:, : self._groups]
+            means, covariances = self._means[stratum], self._covariances[stratum]
+            values, vectors = np.linalg.eigh(covariances)
+            roots = vectors * np.sqrt(np.abs(values))[:, None, :] @ vectors.swapaxes(1, 2)
+            noise = rng.standard_normal((size, means.shape[1]))
+            for level in np.unique(targets.level[targets.stratum == stratum]):
+                node = self._own_nodes(shared, self.weights[stratum, level], rng)
+                coef, rows = means[node] + by_stratum(noise, node, roots), curves[stratum, level]
+                ratio[:, rows] = exp(coef @ targets.contrast[rows, : coef.shape[1]].T)
+                predictor[:, at] = coef[:, : self._groups]
         return Draws(ratio, strata, as_risks(self._link, predictor), test)
 
 

@@ -2,17 +2,17 @@
 
 At each node the groups' risks are independent, so the distribution function of a ratio is one
 integral: over the more precisely known risk, of the other's distribution function. The model is
-that of Eusebi et al. (2022), who sampled it with JAGS. In a larger table, each VE integrates over
-its own two risks, and the others are at their maximum, so that their priors cannot move the test.
+that of Eusebi et al. (2022), who sampled it with JAGS. In a larger table, each VE is that model's
+for its own two groups.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
 from scipy import special
 
-from vekit import _progress
 from vekit.inference._quasi_random import (
     block_error,
     exponential_quantile,
@@ -21,103 +21,55 @@ from vekit.inference._quasi_random import (
 )
 from vekit.inference._result import Draws, Targets, exp
 from vekit.inference.likelihood._links import Link
-from vekit.inference.posterior._nodes import (
-    FIRST_NODES,
-    REPORTED,
-    Mixture,
-    Nodes,
-    Observation,
-    normalised,
-    other_strata,
-)
-from vekit.inference.posterior._risk_tables import RiskDensity, RiskTables
+from vekit.inference.posterior._first_stage import CrudeTables
+from vekit.inference.posterior._mixture import REPORTED, Mixture
+from vekit.inference.posterior._nodes import FIRST_NODES, Nodes, normalised
+from vekit.inference.posterior._risk_tables import RiskTables
 
 _AIM = 1.5e-4  # for the numerical standard error of a VE quantile
 # Each of several VEs costs as much as a whole table, so they are allowed this many times a
 # regression's error.
 _SEVERAL = 3
-# Of a risk's grid. Coarse grids suffice where many shifted ones are averaged; one must be fine.
-_SPACING, _FINE_SPACING = 0.17, 0.012
 
 
 @dataclass(frozen=True)
 class GroupSolver:
-    """Counts, and each cell's pattern of accuracy, with shape (strata, groups)."""
+    """For a study whose crude tables are all its data, so that the two stages are one."""
 
     link: Link
-    events: np.ndarray
-    others: np.ndarray
-    pattern: np.ndarray
-    prior: tuple[float, float]
+    first_stage: CrudeTables
     reported: Targets
 
     exact: ClassVar[bool] = True
-    nodes_per_unknown: ClassVar[int] = FIRST_NODES
 
     @property
-    def max_nodes(self) -> int:
-        return FIRST_NODES * power_of_two(1024 / self.events.size, 1, 256)
+    def sizes(self) -> tuple[int, int]:
+        return FIRST_NODES, FIRST_NODES * power_of_two(1024 / self.first_stage.events.size, 1, 256)
 
-    def density(self, observation: Observation, stratum: int) -> RiskDensity:
-        """One row for each group and node, the nodes running fastest."""
-        patterns, nodes = self.pattern[stratum], len(observation.valid)
-        return RiskDensity(
-            np.repeat(self.events[stratum], nodes)[:, None],
-            np.repeat(self.others[stratum], nodes)[:, None],
-            observation.floor.T[patterns].reshape(-1, 1),
-            observation.span.T[patterns].reshape(-1, 1),
-            *self.prior,
-        )
-
-    def maxima(self, observation: Observation) -> np.ndarray:
-        """The largest log-likelihoods, with shape (strata, groups, nodes)."""
-        found = [self.density(observation, at).maximum() for at in range(len(self.events))]
-        return np.reshape(found, (*self.events.shape, -1))
-
-    def evidence(self, observation: Observation) -> np.ndarray:
-        maxima, integrals = self.maxima(observation), []
-        for stratum in range(len(self.events)):
-            density = self.density(observation, stratum)
-            mode, deviation = density.peak()
-            integrals.append(density.log(mode) + np.log(deviation))
-        gains, at = np.reshape(integrals, maxima.shape) - maxima, self.reported
-        gained = (gains[at.stratum, 0] + gains[at.stratum, at.level]).sum(axis=0)
-        return _profiled(maxima, observation).mean(axis=0) + gained / max(len(at), 1)
-
-    def solve(self, nodes: Nodes) -> "GroupPosterior":
+    def solve(self, nodes: Sequence[Nodes]) -> "GroupPosterior":
         return GroupPosterior(self, nodes)
-
-
-def _profiled(maxima: np.ndarray, observation: Observation) -> np.ndarray:
-    """Each stratum's log weights with all risks at their maximum."""
-    return (own := maxima.sum(axis=1)) + other_strata(own, observation.valid)
 
 
 class GroupPosterior(Mixture):
     """Keeps the counts and the nodes, and rebuilds a stratum's tables when they are needed."""
 
-    def __init__(self, solver: GroupSolver, nodes: Nodes) -> None:
-        self._solver, self._observation = solver, nodes.observation
-        # Shifting each node's grid turns the grids' own error into noise that is measured.
-        self._shift = nodes.shift
-        strata, groups = solver.events.shape
-        maxima, reported = solver.maxima(nodes.observation), solver.reported
-        self._profiled = profiled = nodes.log_weight + _profiled(maxima, nodes.observation)
-        self._weights = np.empty(maxima.shape)
+    def __init__(self, solver: GroupSolver, nodes: Sequence[Nodes]) -> None:
+        self._link, self._crude, self._nodes = solver.link, solver.first_stage, nodes
+        (strata, groups), reported = self._crude.events.shape, solver.reported
+        weights = np.empty((strata, groups - 1, len(nodes[0])))
         self.coef, self.converged = np.empty((strata, groups)), np.ones(strata, bool)
         self._reported = np.full((strata, groups, 3), np.nan)
         errors = np.zeros((strata, groups, 3))
-        for stratum, weights in enumerate(self._weights):
+        for stratum, own in enumerate(weights):
             tables = self._tables(stratum)
-            gains = tables.log_evidence.reshape(groups, -1) - maxima[stratum]
-            weights[1:] = normalised(profiled[stratum] + gains[0] + gains[1:])
-            weights[0] = weights[1:].mean(axis=0)
+            evidence = tables.log_evidence.reshape(groups, -1)
+            own[:] = normalised(nodes[stratum].log_weight + evidence[0] + evidence[1:])
             risk = (tables.mass * special.expit(tables.logit)).sum(axis=1).reshape(groups, -1)
-            self.coef[stratum] = solver.link((risk * weights).sum(axis=1))
+            self.coef[stratum] = solver.link((risk * [own.mean(axis=0), *own]).sum(axis=1))
             for level in reported.level[reported.stratum == stratum]:
-                found = _LogRatio(tables, solver.link, level, weights[level]).quantiles(REPORTED)
+                found = _LogRatio(tables, solver.link, level, own[level - 1]).quantiles(REPORTED)
                 self._reported[stratum, level], errors[stratum, level] = found
-        super().__init__(nodes, self._weights[reported.stratum, reported.level])
+        super().__init__(nodes, weights)
         ratios = np.nan_to_num(exp(self._reported), posinf=0)
         self._judge((errors * ratios).reshape(-1, len(REPORTED)), ratios.reshape(-1, len(REPORTED)))
         if len(reported) > 1:
@@ -129,15 +81,11 @@ class GroupPosterior(Mixture):
         self.shortfall = float((errors / aim).max())
 
     def _tables(self, stratum: int) -> RiskTables:
-        _progress.step()
-        shift = np.tile(self._shift, self._solver.events.shape[1])[:, None]
-        density = self._solver.density(self._observation, stratum)
-        return RiskTables(density, _SPACING if len(self._shift) > 1 else _FINE_SPACING, shift)
+        return self._crude.tables(stratum, self._nodes[stratum])
 
     def _log_ratios(self, targets: Targets) -> "map[_LogRatio]":
         def one(stratum: int, level: int) -> _LogRatio:
-            weight = self._weights[stratum, level]
-            return _LogRatio(self._tables(stratum), self._solver.link, level, weight)
+            return _LogRatio(self._tables(stratum), self._link, level, self.weights[stratum, level])
 
         return map(one, targets.stratum, targets.level)
 
@@ -162,28 +110,28 @@ class GroupPosterior(Mixture):
         if first.stratum != second.stratum:
             return super().relative(first, second, alpha, rng)
         stratum, level, base = first.stratum[0], first.level[0], second.level[0]
-        tables, own = self._tables(stratum), self._solver.density(self._observation, stratum)
-        gains = (tables.log_evidence.ravel() - own.maximum().ravel()).reshape(-1, len(self.weight))
-        weight = normalised(self._profiled[stratum] + gains[level] + gains[base])
-        log_ratio = _LogRatio(tables, self._solver.link, level, weight, base)
+        tables, nodes = self._tables(stratum), self._nodes[stratum]
+        evidence = tables.log_evidence.reshape(-1, len(nodes))
+        weight = normalised(nodes.log_weight + evidence[level] + evidence[base])
+        log_ratio = _LogRatio(tables, self._link, level, weight, base)
         found = log_ratio.quantiles(np.array([0.5, alpha / 2, 1 - alpha / 2]))[0]
         below = np.clip(log_ratio.distribution(np.zeros(1))[0][0] @ weight, 0, 1)
         return np.append(exp(found), 2 * min(below, 1 - below))
 
     def draws(self, targets: Targets, size: int, rng: np.random.Generator) -> Draws:
-        groups = self._solver.events.shape[1]
+        groups, n_nodes = self.weights.shape[1:]
         shared, test = self._draw_nodes(size, rng)
         strata, place = np.unique(targets.stratum, return_inverse=True)
         logit = np.empty((size, len(strata), groups, 2))  # each level's risk, after its reference's
-        for at, (stratum, weights) in enumerate(zip(strata, self._weights[strata], strict=True)):
+        for at, (stratum, weights) in enumerate(zip(strata, self.weights[strata], strict=True)):
             tables, ranks = self._tables(stratum), np.indices((size, groups))[0]
             u = (rng.permuted(ranks, axis=0) + rng.random(ranks.shape)) / size
             for level in range(1, groups):
                 node = self._own_nodes(shared, weights[level], rng)
-                rows = node[:, None] + [0, level * len(self.weight)]
+                rows = node[:, None] + [0, level * n_nodes]
                 logit[:, at, level] = _sample(tables, rows, u[:, [0, level]])
         logit[:, :, 0] = logit[:, :, 1, :1]
-        value = special.log_expit(logit) if self._solver.link.bounded else logit
+        value = special.log_expit(logit) if self._link.bounded else logit
         ratio = exp(np.diff(value[:, place, targets.level])[..., 0])
         return Draws(ratio, strata, special.expit(logit[..., 1]), test)
 

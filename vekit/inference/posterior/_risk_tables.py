@@ -38,13 +38,6 @@ class RiskDensity:
         prior += (self.a + self.b) * np.log(np.maximum(p, q))
         return prior + self.events * np.log(mean) + self.others * np.log(rest)
 
-    def maximum(self) -> np.ndarray:
-        """The largest log-likelihood, without the prior."""
-        seen = self.events / np.maximum(self.events + self.others, 1e-300)
-        risk = np.clip((seen - self.floor) / self.span, 0, 1)
-        mean, rest = self._observed(risk, 1 - risk)
-        return special.xlogy(self.events, mean) + special.xlogy(self.others, rest)
-
     def peak(self) -> tuple[np.ndarray, np.ndarray]:
         """The mode, roughly, and the standard deviation that its curvature implies."""
         trials = self.events + self.others + self.a + self.b

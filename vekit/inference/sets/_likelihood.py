@@ -3,7 +3,8 @@
 A share q of the cases are true, and fall on members by their risk r and the test's sensitivity. The
 rest are false positives, and fall by the test's false-positive rate alone. With one accuracy for
 all, a member's observed relative risk is ``q r / mean(r) + 1 - q``. The mean is over a pool: the
-people who share one positivity.
+people who share one positivity. That gives each part the same total as its true risks, which suits
+a set within one period. Where a set spans several periods, each one's total is divided by its q.
 """
 
 from dataclasses import dataclass, replace
@@ -11,53 +12,17 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+from scipy import special
 
+from vekit.inference._periods import LEAST_TRUE, true_share
 from vekit.inference.sets._members import Grouping, Members, Risks, Sum
-from vekit.inference.sets._ties import Ties
-
-LEAST_TRUE = 1e-9  # share of true cases, which keeps a likelihood defined where all are false
-
-
-def true_share(positivity: np.ndarray, found: np.ndarray, false: np.ndarray) -> np.ndarray:
-    """The share of positives that are true, given the sensitivity and the false-positive rate."""
-    infected = np.minimum((positivity - false) / np.maximum(found - false, 1e-12), 1)
-    return 1 - false * (1 - infected) / np.maximum(positivity, 1e-12)
-
-
-@dataclass(frozen=True)
-class Pools:
-    """`parts` adds up by pool, and a share `weight` of each counts in its pool's means.
-
-    Each part has the `positivity` that its cases were found at.
-    """
-
-    parts: Grouping
-    weight: np.ndarray
-    positivity: np.ndarray
-
-    def sums(self, values: np.ndarray) -> np.ndarray:
-        """For each part, the sum over its pool."""
-        return self.parts((self.weight * values.T).T).take(self.parts.codes, axis=0)
-
-
-@dataclass(frozen=True)
-class FalsePositives:
-    """Each part's share of `true` cases.
-
-    What false positives add to a risk is its pool's sum of risks, times the part's `spread`, times
-    the false-positive `rate` of the pattern. `part` and `case` have those last two multiplied.
-    """
-
-    true: np.ndarray
-    spread: np.ndarray
-    rate: np.ndarray
-    part: np.ndarray
-    case: np.ndarray
+from vekit.inference.sets._positivity import FalsePositives, Pools, ProfiledSets
+from vekit.inference.sets._ties import Approximate, Ties
 
 
 @dataclass(frozen=True)
 class SetLikelihood:
-    """Its log is divided by the `dispersion`. With false positives, `muted` parts say nothing."""
+    """Its log, with the `constant` added, is divided by the `dispersion`."""
 
     members: Members
     ties: Ties
@@ -65,7 +30,7 @@ class SetLikelihood:
     sensitivity: np.ndarray | float = 1.0
     false: FalsePositives | None = None
     dispersion: float = 1.0
-    muted: np.ndarray | None = None
+    constant: float = 0.0
 
     @property
     def events(self) -> float:
@@ -73,7 +38,7 @@ class SetLikelihood:
 
     @property
     def true_shares(self) -> np.ndarray:
-        return np.ones(self.members.n_parts) if self.false is None else self.false.true
+        return np.ones(self.members.n_parts) if self.false is None else self.false.share
 
     def pool_means(self, values: np.ndarray) -> np.ndarray:
         """From a value for each pattern, the mean over each part's pool."""
@@ -82,46 +47,63 @@ class SetLikelihood:
         totals, people = (self.members.part_totals(v) for v in (values, np.ones(len(values))))
         return self.pools.sums(totals) / np.maximum(self.pools.sums(people), 1e-300)
 
+    def pattern_weights(self) -> np.ndarray:
+        """With which a value for each pattern averages to the cases' mean of their pools' means."""
+        members, pools = self.members, self.pools
+        people = pools.sums(members.part_totals(np.ones(members.covariates.shape[0])))
+        cases = pools.parts(members.part_cases)[pools.parts.codes]
+        on_parts = np.divide(pools.weight * cases, people, out=0.0 * people, where=people > 1e-9)
+        return members.presence.transposed(on_parts[members.part])
+
     def seen(self, sensitivity: np.ndarray, rate: np.ndarray) -> Self:
         """Through a test with this sensitivity and false-positive `rate` for each pattern."""
-        if not rate.any():
-            return replace(self, sensitivity=sensitivity, false=None)
-        members, found, mean = self.members, self.pool_means(sensitivity), self.pool_means(rate)
-        true = np.maximum(true_share(self.pools.positivity, found, mean), LEAST_TRUE)
-        rates, own = np.maximum(members.part_totals(rate), 0), rate[members.cases.pattern]
-        pooled = np.maximum(self.pools.sums(rates), 1e-300)
-        if (muted := self.muted) is not None:  # all false, and at one rate for everyone
-            true, at = np.where(muted, LEAST_TRUE, true), members.case_part
-            rates = np.where(muted, mean * members.part_totals(np.ones(len(rate))), rates)
-            own = np.where(muted[at], mean[at], own)
-        spread = (1 - true) / pooled
-        false = FalsePositives(true, spread, rate, spread * rates, spread[members.case_part] * own)
-        return replace(self, sensitivity=sensitivity, false=false)
+        false = None
+        if rate.any():
+            found, mean = self.pool_means(sensitivity), self.pool_means(rate)
+            false = FalsePositives.of(self.members, self.pools, rate, found, mean)
+            share = true_share(self.pools.positivity, found, mean)
+            false = false.with_shares(share.clip(LEAST_TRUE))
+        seen = replace(self, sensitivity=sensitivity, false=false)
+        return seen._with_all_false_apart() if self.pools.spanning.any() else seen
+
+    def _with_all_false_apart(self) -> Self:
+        """A period with no true cases says nothing of the baseline, and gets a set of its own."""
+        members, sets = self.members, self.pools.sets
+        apart = self.pools.spanning & (self.true_shares <= LEAST_TRUE)
+        codes = np.where(apart, sets.size + np.cumsum(apart) - 1, sets.codes)
+        split = Grouping(codes, sets.size + int(apart.sum()))
+        ties = Approximate.of(split, members.case_part, members.cases.count, False)
+        # As in Poisson's likelihood, so that values at different accuracies can be compared.
+        after, before = (each(members.part_cases) for each in (split, sets))
+        constant = special.xlogy(after, after).sum() - special.xlogy(before, before).sum()
+        return replace(self, ties=ties, constant=constant)
 
     def at(self, coef: np.ndarray) -> "Evaluation":
         return Evaluation(self, coef)
 
 
 class Evaluation:
-    """At one value of the coefficients. `part` and `case` are the observed risks."""
+    """At one value of the coefficients. `part` and `case` are the observed risks.
+
+    Where positivities are sampled, they are `profiled` out, and `likelihood` has their best values.
+    """
 
     def __init__(self, likelihood: SetLikelihood, coef: np.ndarray) -> None:
-        self.likelihood, self._count = likelihood, likelihood.members.cases.count
         self.risks = Risks(likelihood.members, coef, likelihood.sensitivity)
+        self.profiled, total = None, likelihood.constant
+        if likelihood.false is not None and likelihood.pools.periods is not None:
+            self.profiled = ProfiledSets(likelihood.false, likelihood.ties, self.risks)
+            likelihood = replace(likelihood, false=self.profiled.false)
+            total += self.profiled.positivity.log_likelihood.sum()
+        self.likelihood, self._count = likelihood, likelihood.members.cases.count
         self.part, self.case = self._observed(self.risks.part, self.risks.case)
         self.denominator = likelihood.ties.at(self.part, self.case)
-        total = self._count @ np.log(self.case) - self.denominator.value
+        total += self._count @ np.log(self.case) - self.denominator.value
         self.value = total / likelihood.dispersion
 
     def _observed(self, part: np.ndarray, case: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The map is linear, so it serves for rows of derivatives too."""
-        if (false := self.likelihood.false) is None:
-            return part, case
-        at, pooled = self.likelihood.members.case_part, self.likelihood.pools.sums(part).T
-        return (
-            (false.true * part.T + false.part * pooled).T,
-            (false.true[at] * case.T + false.case * pooled[..., at]).T,
-        )
+        false = self.likelihood.false
+        return (part, case) if false is None else false.observed(part, case)
 
     def _pulled(self, on_cases: np.ndarray) -> Sum:
         """The sum of true risks that changes as the log-likelihood does, to first order."""
@@ -144,17 +126,14 @@ class Evaluation:
     @cached_property
     def derivatives(self) -> tuple[np.ndarray, np.ndarray]:
         """Of the parts' and the cases' observed risks."""
-        return self._observed(self.risks.jacobian(), self._case_derivatives())
-
-    def _case_derivatives(self) -> np.ndarray:
-        return self.risks.case[:, None] * self.likelihood.members.case_rows
+        return self._observed(self.risks.jacobian, self.risks.case_jacobian())
 
     def information_terms(self) -> tuple[np.ndarray, np.ndarray]:
         """The information is their sum. With a perfect test, the first is a sum of squares."""
         if self.likelihood.false is None:  # the numerator is then linear in the coefficients
             squares = -self._pulled(-self.denominator.on_cases).hessian()
             return squares, self.denominator.curvature(
-                self.risks.jacobian(), self._case_derivatives
+                self.risks.jacobian, self.risks.case_jacobian
             )
         parts, cases = self.derivatives
         squares = cases.T * (self._count / self.case**2) @ cases - self._sum.hessian()
@@ -162,7 +141,8 @@ class Evaluation:
 
     @cached_property
     def information(self) -> np.ndarray:
-        return np.add(*self.information_terms()) / self.likelihood.dispersion
+        lost = 0 if self.profiled is None else self.profiled.lost_information
+        return (np.add(*self.information_terms()) - lost) / self.likelihood.dispersion
 
     def expected(self) -> tuple[np.ndarray, np.ndarray]:
         """Each slot's fitted numbers of true cases and of false ones."""

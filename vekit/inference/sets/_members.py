@@ -59,6 +59,10 @@ class Members:
         return self.part[self.cases.slot]
 
     @cached_property
+    def part_cases(self) -> np.ndarray:
+        return np.bincount(self.case_part, self.cases.count, self.n_parts)
+
+    @cached_property
     def case_rows(self) -> np.ndarray:
         covariates = dense(self.covariates[self.cases.pattern])
         return np.hstack([self.effects[self.effect[self.cases.slot]], covariates])
@@ -115,6 +119,10 @@ class Risks:
     def _covariate_sums(self) -> np.ndarray:
         return self.factor[:, None] * self.weighted.totals(self.members.covariates)
 
+    def case_jacobian(self) -> np.ndarray:
+        return self.case[:, None] * self.members.case_rows
+
+    @cached_property
     def jacobian(self) -> np.ndarray:
         """The derivatives of each part's total."""
         members = self.members

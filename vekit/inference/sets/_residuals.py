@@ -6,7 +6,7 @@ one's part is scaled up by its leverage and the interval is Student's, in the ma
 McCaffrey (2002, Survey Methodology 28, 169-181).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -15,6 +15,7 @@ from scipy import sparse
 from vekit.inference.likelihood._clusters import MANY, Robust
 from vekit.inference.sets._likelihood import Evaluation
 from vekit.inference.sets._members import dense
+from vekit.inference.sets._positivity import FalsePositives
 from vekit.inference.sets._presence import Stays
 from vekit.inference.sets._ties import Approximate, Terms
 
@@ -29,16 +30,22 @@ class Residuals:
         assert isinstance(ties, Approximate)
         assert isinstance(terms, Terms)
         self._fit, self._ties, self._terms, self._stays = fit, ties, terms, stays
+        self._false_positives = fit.likelihood.false
         self._rows, self._case = np.flatnonzero(events), case
         self._events, self._squares = events[self._rows], terms.squares()
 
     def expected(self) -> np.ndarray:
         """Each row's fitted number of events."""
-        return self._over_stays(self._terms.on_parts)
+        return self._over_stays(self._terms.on_parts, self._false_positives)
 
     def score(self, column: int) -> np.ndarray:
         fit, ties, members = self._fit, self._ties, self._fit.likelihood.members
         parts, cases = (each[:, column] for each in fit.derivatives)
+        derivative = self._derivative(column)
+        if (moved := self._moved(column)) is not None:
+            more = moved.observed(fit.risks.part, fit.risks.case)
+            parts, cases = parts + more[0], cases + more[1]
+            derivative += self._over_stays(self._terms.on_parts, moved)
         whole, own = ties.parts(parts), ties.cases(ties.count * cases)
         plain, once, twice = self._squares
         hazard, spared = self._terms.hazard, self._terms.spared
@@ -46,40 +53,60 @@ class Residuals:
         drift, own_drift = plain * whole - once * own, once * whole - twice * own
         mean = (hazard * whole - spared * own) / np.maximum(ties.cases(ties.count), 1e-300)
 
-        found = self._over_stays(drift[ties.parts.codes]) - self._derivative(column)
+        found = self._over_stays(drift[ties.parts.codes], self._false_positives) - derivative
         at = ties.parts.codes[members.case_part]
         each = cases / fit.case - mean[at] + spared[at] * cases - own_drift[at] * fit.case
         found[self._rows] += self._events * each[self._case]
         return found
 
-    def _over_stays(self, values: np.ndarray) -> np.ndarray:
+    def sample_variance(self) -> np.ndarray | float:
+        """What the tests behind any sampled positivities add to the variance of the score."""
+        if (profiled := self._fit.profiled) is None:
+            return 0.0
+        return profiled.response.T * profiled.positivity.sample_information @ profiled.response
+
+    def _moved(self, column: int) -> FalsePositives | None:
+        """How the observed risks change as any sampled positivities follow this coefficient."""
+        if (profiled := self._fit.profiled) is None:
+            return None
+        found = profiled.positivity
+        change = found.rate * profiled.response[found.periods.codes, column]
+        return replace(profiled.false, true=change, false=-change)
+
+    def _over_stays(self, values: np.ndarray, false: FalsePositives | None) -> np.ndarray:
         """Each row's sum, over its parts, of their `values` times its observed risk."""
         pooled = self._fit.likelihood.pools.sums(self._fit.risks.part)
-        return self._true(values, 1.0) + self._false(values * pooled)
+        return self._true(values, 1.0, false) + self._false(values * pooled, false)
 
     def _derivative(self, column: int) -> np.ndarray:
         """The same for the hazard, and the derivative of the row's risk."""
-        likelihood, hazard = self._fit.likelihood, self._terms.on_parts
+        likelihood, hazard, false = (
+            self._fit.likelihood,
+            self._terms.on_parts,
+            self._false_positives,
+        )
         members = likelihood.members
         if column < members.n_effects:
-            found = self._true(hazard, members.effects[members.effect, column])
+            found = self._true(hazard, members.effects[members.effect, column], false)
         else:
             values = dense(members.covariates[:, [column - members.n_effects]])[:, 0]
-            found = self._true(hazard, 1.0) * values[self._stays.pattern]
-        if likelihood.false is None:
+            found = self._true(hazard, 1.0, false) * values[self._stays.pattern]
+        if false is None:
             return found
-        pooled = likelihood.pools.sums(self._fit.risks.jacobian()[:, column])
-        return found + self._false(hazard * pooled)
+        pooled = likelihood.pools.sums(self._fit.risks.jacobian[:, column])
+        return found + self._false(hazard * pooled, false)
 
-    def _true(self, values: np.ndarray, at_slots: np.ndarray | float) -> np.ndarray:
-        likelihood, risks = self._fit.likelihood, self._fit.risks
-        values = values if likelihood.false is None else values * likelihood.false.true
-        slots = values[likelihood.members.part] * risks.factor * at_slots
+    def _true(
+        self, values: np.ndarray, at_slots: np.ndarray | float, false: FalsePositives | None
+    ) -> np.ndarray:
+        members, risks = self._fit.likelihood.members, self._fit.risks
+        values = values if false is None else values * false.true
+        slots = values[members.part] * risks.factor * at_slots
         return self._stays.amount * risks.weighted.over_stays(self._stays, slots)
 
-    def _false(self, values: np.ndarray) -> np.ndarray | float:
+    def _false(self, values: np.ndarray, false: FalsePositives | None) -> np.ndarray | float:
         members, stays = self._fit.likelihood.members, self._stays
-        if (false := self._fit.likelihood.false) is None:
+        if false is None:
             return 0.0
         sums = members.presence.over_stays(stays, (values * false.spread)[members.part])
         return stays.amount * false.rate[stays.pattern] * sums
@@ -121,7 +148,8 @@ class SetSandwich(Robust):
         scores = [np.bincount(cluster, residuals.score(k))[clusters] for k in range(len(penalty))]
         influence = (covariance @ scores / np.sqrt(1 - leverage)).T
         # A curve's penalty is a prior, whose share of the uncertainty the scores do not see.
-        whole = influence.T @ influence + covariance @ penalty @ covariance
+        apart = penalty + residuals.sample_variance()
+        whole = influence.T @ influence + covariance @ apart @ covariance
         # A group's own part of a variance is the reciprocal of its events.
         moved = np.vstack([np.arange(len(whole)) < n_levels - 1, np.eye(n_levels - 1, len(whole))])
         unseen = moved.T * (alone / expected.sum(axis=0).clip(1e-6)) @ moved

@@ -13,7 +13,8 @@ from vekit.inference.contacts._transmission import ZERO, Law, TransmissionResult
 from vekit.inference.likelihood._fit import fit_model
 from vekit.inference.likelihood._model import Model
 from vekit.inference.pooling._roots import Root
-from vekit.methods._evidence import Roots, Unknowns
+from vekit.inference.posterior._nodes import Unknowns
+from vekit.methods._evidence import Roots
 from vekit.methods._maximum import Maximum
 from vekit.methods.contacts._uncertainty import PREVALENCE_POINTS, Uncertainty
 from vekit.model._regression import Observed

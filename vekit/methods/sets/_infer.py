@@ -33,7 +33,7 @@ def infer_sets(
 
 def _likelihood(fit: SetFit, method: Method, coefficients: Wald | None) -> Inference:
     model, maximum, variation = fit.model, fit.maximum, fit.variation
-    reported, dispersion = model.targets.answerable, variation.dispersion
+    reported, dispersion = model.targets.answerable, variation.divisor
     wald = variation.covariance(reported) if method.name == "wald" else None
     maximum = replace(
         maximum,

@@ -31,7 +31,7 @@ class SetFit:
 
 def fit_sets(model: SetModel, variance: Variance) -> SetFit:
     _progress.begin("maximum likelihood")
-    likelihoods = model.sound()
+    likelihoods = model.observed.at(model.unknowns)
     fit = _with_variation(model, variance, *penalised_maximum(model, likelihoods))
     if fit.smoothing is None:
         return fit

@@ -8,7 +8,10 @@ import numpy as np
 from vekit import _progress
 from vekit.inference._result import Targets
 from vekit.inference.likelihood._intervals import LikelihoodResult
-from vekit.inference.posterior._nodes import Solver, integrate
+from vekit.inference.posterior._conflict import profile_specificity
+from vekit.inference.posterior._first_stage import FirstStage
+from vekit.inference.posterior._mixture import Mixture, Solver, integrate
+from vekit.inference.posterior._nodes import Unknowns
 from vekit.inference.posterior._normal_mixture import NormalMixture, NormalSolver
 from vekit.inference.posterior._traced import TracedSolver
 from vekit.inference.sets._batch import SetBatch
@@ -17,11 +20,11 @@ from vekit.inference.sets._posterior import SetConditional
 from vekit.methods._choice import COVARIATE_SD, TREND_SD, Method, posterior_facts
 from vekit.methods._coefficients import Functions, Wald, laplace_components, mixture_table
 from vekit.methods._discounted import Discounted, robust_wald
-from vekit.methods._evidence import SLACK, Roots, Traced, Unknowns
+from vekit.methods._evidence import SLACK, Roots, Traced
 from vekit.methods._inference import Inference
 from vekit.methods._recentre import recentred
 from vekit.methods.sets._maximum import SetFit, discounted, fit_sets
-from vekit.model.sets._model import PINNED, SetObserved
+from vekit.model.sets._model import SetObserved
 
 
 @dataclass(frozen=True)
@@ -59,29 +62,28 @@ class _Coefficients:
 
     functions: Functions
     strata: Sequence[SetConditional]
-    evidence: SetEvidence
+    observed: SetObserved
+    posterior: Mixture
     robust: Wald | None
 
     def table(self) -> np.ndarray:
         strata = [replace(each, _finished={}) for each in self.strata]
-        kept, robust = self.evidence, self.robust
-        components = laplace_components(self.functions, strata, kept.observed, kept.unknowns)
-        if robust is None:
+        components = laplace_components(self.functions, strata, self.observed, self.posterior)
+        if (robust := self.robust) is None:
             return mixture_table(components)
         spread = [means.var(axis=1) for means, _ in components]
         return replace(robust, variance=robust.variance + spread).table()
 
 
 def recentred_fit(first: SetFit, method: Method) -> SetFit:
-    def solver(fit: SetFit) -> Solver:
-        dispersion = fit.variation.dispersion
-        strata = _strata(fit, discounted(fit.maximum.batches, dispersion), method.prior.shapes)
-        return _solver(fit, strata, dispersion)
+    def strata(fit: SetFit) -> list[SetConditional]:
+        batches = discounted(fit.maximum.batches, fit.variation.dispersion)
+        return _strata(fit, batches, method.prior.shapes)
 
     def refit(unknowns: np.ndarray) -> SetFit:
         return fit_sets(replace(first.model, unknowns=unknowns), first.variation.variance)
 
-    return recentred(first, solver, refit, first.model.observed, first.model.unknowns.size)
+    return recentred(first, strata, refit, first.model.observed, first.model.unknowns.size)
 
 
 def posterior_inference(
@@ -90,22 +92,22 @@ def posterior_inference(
     _progress.begin("posterior")
     model, clusters = fit.model, fit.variation.clusters
     inflation, remarks = fit.variation.inflation(model.targets.answerable)
-    if outlying := model.outlying():
-        remarks = [*remarks, *outlying.warnings()]
     batches = discounted(fit.maximum.batches, inflation)
     strata = _strata(fit, batches, method.prior.shapes)
     solver = _solver(fit, strata, inflation)
-    posterior = integrate(solver, model.observed, model.study.test.n_parameters, rng)
-    evidence = SetEvidence(batches, model.observed, Unknowns(posterior.scores, posterior.weight))
-    robust = None if clusters is None else plain
+    posterior, robust = integrate(solver, rng), None if clusters is None else plain
+    coefficients = plain and _Coefficients(
+        plain.functions, strata, model.observed, posterior, robust
+    )
     return Inference(
         method=method.name,
         result=posterior,
-        evidence=evidence,
-        coefficients=plain and _Coefficients(plain.functions, strata, evidence, robust),
-        predictor=model.predictor(posterior.coef, posterior.typical),
+        evidence=SetEvidence(batches, model.observed, posterior.unknowns(0)),
+        coefficients=coefficients,
+        specificity=profile_specificity(solver.first_stage, strata, posterior),
+        predictor=model.predictor(posterior.coef, posterior.typical[:1]),
         targets=model.targets,
-        findings=(*posterior_facts(posterior, method), *remarks),
+        findings=(*posterior_facts(posterior, solver, method, model.study), *remarks),
         band_covariance=posterior.covariance() if isinstance(posterior, NormalMixture) else None,
         discounted=None if clusters is None else _discounted(fit, inflation),
     )
@@ -121,17 +123,6 @@ def _discounted(fit: SetFit, inflation: np.ndarray) -> Discounted:
 def _strata(
     fit: SetFit, batches: list[SetBatch], prior: tuple[float, float]
 ) -> list[SetConditional]:
-    """Any parts that are muted in the `batches` count for VE, but not for the test."""
-    sound = _with_priors(fit, batches, prior)
-    if batches[0].likelihoods[0].muted is None:
-        return sound
-    whole = [replace(b, likelihoods=[replace(b.likelihoods[0], muted=None)]) for b in batches]
-    return list(map(SetConditional.deferring, _with_priors(fit, whole, prior), sound))
-
-
-def _with_priors(
-    fit: SetFit, batches: list[SetBatch], prior: tuple[float, float]
-) -> list[SetConditional]:
     """With vague priors on a curve's trend, and on the covariates' spread within sets."""
     model, columns, found = fit.model, fit.model.columns, []
     number = np.arange(columns.n_columns)
@@ -144,19 +135,15 @@ def _with_priors(
             + np.diag(trends) / TREND_SD**2
         )
         batch = replace(batch, penalty=replace(batch.penalty, border=batch.penalty.border + vague))
-        stratum = SetConditional(batch, model.observed.patterns[at], groups, prior)
-        if model.unknowns.size and covariates.any():
-            crude = replace(
-                stratum, batch=batch.with_ridge(PINNED * covariates[None]), _finished={}
-            )
-            stratum = stratum.doubting(crude, (covariates & ~model.redundant[at]).sum())
-        found.append(stratum)
+        found.append(SetConditional(batch, model.observed.patterns[at], groups, prior))
     return found
 
 
 def _solver(fit: SetFit, strata: list[SetConditional], inflation: np.ndarray) -> Solver:
     model, reported = fit.model, fit.model.targets.answerable
+    n_patterns = len(model.observed.observed.frame)
+    stage = FirstStage(model.observed, n_patterns, model.unknowns.size, len(strata))
     if fit.smoothing is None:
-        return TracedSolver(strata, reported, model.observed, model.study.coding.n_levels > 2)
+        return TracedSolver(stage, strata, reported, model.study.coding.n_levels > 2)
     ridge, n_effects = fit.smoothing.ridge / inflation[:, None], model.columns.n_effects
-    return NormalSolver(strata, reported, n_effects, fit.smoothing, ridge, model.unknowns.size)
+    return NormalSolver(stage, strata, reported, n_effects, fit.smoothing, ridge)

@@ -2,24 +2,25 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from vekit._findings import Dropped, Finding
+from vekit._messages import first_few
 from vekit.accuracy._model import AccuracyModel
-from vekit.accuracy._priors import is_number
-from vekit.inference.sets._likelihood import Pools
+from vekit.inference._periods import Periods
 from vekit.inference.sets._members import Grouping, Members
+from vekit.inference.sets._positivity import Pools
 from vekit.inference.sets._ties import Approximate, Ties
 from vekit.model.terms._times import curve_screen
 from vekit.study._coding import Screen
+from vekit.study._positivity import N_TESTS, PERIOD, POSITIVITY, Positivity
 from vekit.study._roles import Named, Roles
 from vekit.study._rows import Cells
 from vekit.study._sample import Sample
 from vekit.study._study import Study, read_study
-from vekit.study.sets._positivity import Positivity
-from vekit.study.sets._rows import POSITIVITY
+from vekit.tables._groups import group_rows
 from vekit.tables._time import days
 
 _LOPSIDED = 0.25  # the share kept of those with no event, over that of the cases
@@ -30,8 +31,7 @@ class Arrangement:
     """One stratum's `cells`, each an `amount` that is present in the parts `first` to `end`.
 
     The end is excluded, and any `events` are in the last part. A curve is read at the part's `time`
-    less the cell's `origin`. Cells of one `lane` have the same level and origin. `sets` adds up the
-    parts by set.
+    less the cell's `origin`. Cells of one `lane` have the same level and origin.
     """
 
     cells: np.ndarray | None  # None is all of them
@@ -42,22 +42,35 @@ class Arrangement:
     events: np.ndarray
     origin: np.ndarray
     time: np.ndarray
-    sets: Grouping
     pools: Pools
+
+    @property
+    def sets(self) -> Grouping:
+        """Adds up the parts by set."""
+        return self.pools.sets
 
 
 @dataclass(frozen=True)
 class SetDesign(ABC):
-    """`since` is the column of any curve."""
+    """`since` is the column of any curve, and `by` has those of the groups fitted apart.
+
+    Without `false_positives`, the positivity changes nothing in how the sets are formed.
+    """
 
     positivity: Positivity
     since: Hashable | None
+    by: tuple[Hashable, ...]
+    false_positives: bool = field(default=True, kw_only=True)
 
     @property
     def keys(self) -> Named:
         """The columns that place a row in its sets."""
-        varies = self.positivity.given is not None and not self.positivity.is_constant
-        return self.own_keys | {POSITIVITY: "positivity"} if varies else self.own_keys
+        return self.own_keys | self.positivity.keys
+
+    @property
+    def baseline_by_period(self) -> bool:
+        """Whether the periods of the positivity split the sets that the user asked for."""
+        return False
 
     @property
     @abstractmethod
@@ -67,14 +80,11 @@ class SetDesign(ABC):
     def prepare(self, sample: Sample) -> tuple[Sample, list[Finding]]:
         """Checked, and with the columns that `keys` needs."""
 
-    def read(
-        self, sample: Sample, roles: Roles, test: AccuracyModel | None
-    ) -> tuple[Study, Sample]:
-        """With the rows as prepared, which are those that its cells number."""
+    def read(self, sample: Sample, roles: Roles, test: AccuracyModel | None) -> Study:
         sample, about_rows = self.prepare(sample)
         study = read_study(sample, roles, test, self.screen).after(about_rows)
         self.check_kept(sample, study)
-        return study, sample
+        return study
 
     def check_kept(self, sample: Sample, study: Study) -> None:
         """A column that only the cases have would leave them with nobody but each other."""
@@ -100,10 +110,6 @@ class SetDesign(ABC):
 
     def ties(self, arrangement: Arrangement, members: Members) -> Ties:
         return Approximate.of(arrangement.sets, members.case_part, members.cases.count, False)
-
-    @abstractmethod
-    def lengths(self, arrangement: Arrangement) -> np.ndarray:
-        """Each part's share of the study, in any unit, such that tests would grow with it."""
 
     def amounts(self, cells: Cells) -> tuple[np.ndarray, np.ndarray]:
         """Each cell's events, and the total that they are reported against."""
@@ -134,13 +140,30 @@ class SetDesign(ABC):
 
         Where those are cases, that is the cases over the tests that they came from.
         """
-        if POSITIVITY not in self.keys:
-            return np.full(
-                size, self.positivity.given if is_number(self.positivity.given) else np.nan
-            )
+        if self.positivity.given is None:
+            return np.full(size, np.nan)
         at = np.flatnonzero(amounts)
         values = cells.table.take(at).array(POSITIVITY)
         tests = amounts[at] / np.maximum(values, 1e-12)
         cases, tests = (np.bincount(group[at], each, size) for each in (amounts[at], tests))
-        # Equal values must stay equal, since they are pooled by value.
+        # Equal values must stay equal, since matched sets are pooled by value.
         return (cases / np.maximum(tests, 1e-300)).round(12)
+
+    def periods(
+        self, cells: Cells, amounts: np.ndarray, group: np.ndarray, size: int
+    ) -> Periods | None:
+        """With the period of each group's cells that have `amounts`; None if it is exact."""
+        if not self.positivity.sampled or not len(at := np.flatnonzero(amounts)):
+            return None
+        table, codes = cells.table.take(at), np.zeros(size, np.intp)
+        keys = [table.array(PERIOD)] * (not self.positivity.is_one_sample)
+        period, first = group_rows(keys, len(at), sort=True)
+        np.maximum.at(codes, group[at], period)
+        values = np.array([table.array(POSITIVITY), table.array(N_TESTS)])
+        if (differs := (values != values[:, first[codes[group[at]]]]).any(axis=0)).any():
+            raise ValueError(
+                "With n_tests, the cases of one set must share their positivity and n_tests, and "
+                f"those in rows {first_few(table.index[differs])} do not. Give the values of "
+                "everyone tested in that period, or stratify by what they differ by."
+            )
+        return Periods(codes, *values[:, first])

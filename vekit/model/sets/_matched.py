@@ -1,22 +1,24 @@
 """Matched sets, with the exact conditional likelihood."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from vekit._codes import add_up, renumber
 from vekit._findings import Caution, Finding
 from vekit.inference.sets._exact import Exact
-from vekit.inference.sets._likelihood import Pools
 from vekit.inference.sets._members import Grouping, Members
+from vekit.inference.sets._positivity import Pools
 from vekit.inference.sets._ties import Ties
 from vekit.model.sets._design import Arrangement, SetDesign
+from vekit.study._positivity import Calendar
 from vekit.study._roles import Named
 from vekit.study._rows import Cells
 from vekit.study._sample import Sample
 from vekit.study.sets._matching import read_sets
 from vekit.study.sets._rows import SET
+from vekit.tables._groups import group_rows
 
 # Controls that a mean risk rests on. Fewer would be noisy, and more would mix periods whose
 # coverage differs.
@@ -34,7 +36,11 @@ class MatchedSets(SetDesign):
 
     def prepare(self, sample: Sample) -> tuple[Sample, list[Finding]]:
         sample, findings = read_sets(sample, self.sets)
-        return self.positivity.added_to(sample), findings
+        if self.positivity.given is None:
+            return sample, findings
+        times = self.positivity.time_columns(sample.X) if self.positivity.sampled else []
+        calendar = Calendar(self.by, guessed=times, of_cases=True)
+        return self.positivity.added_to(sample, sample.events() > 0, calendar), findings
 
     def arrange(self, cells: Cells) -> Arrangement:
         codes, cases, controls = set_sizes(cells)
@@ -43,8 +49,12 @@ class MatchedSets(SetDesign):
         size, each = size * bool(len(used)), np.arange(len(used))
         sets = Grouping(codes.astype(np.intp), size)
         positivity = self.positivities(cells, cells.events, codes, size)
-        pool = _pooled(positivity, sets(cells.others))
+        periods = self.periods(cells, cells.events, codes, size)
+        keys = [positivity] if periods is None else [positivity, periods.codes]
+        pool = _pooled(group_rows(keys, size, sort=True)[0], sets(cells.others))
         pools = Grouping(pool[codes], int(pool.max(initial=-1)) + 1)
+        periods = periods and replace(periods, codes=periods.codes[codes])
+        weight, spanning = cells.others / cells.trials, np.zeros(len(used), bool)
         return Arrangement(
             used,
             each,
@@ -54,19 +64,13 @@ class MatchedSets(SetDesign):
             cells.events,
             -self.curve_times(cells),
             np.zeros(len(used)),
-            sets,
-            Pools(pools, cells.others / cells.trials, positivity[codes]),
+            Pools(pools, weight, sets, spanning, positivity[codes], periods),
         )
 
     def ties(self, arrangement: Arrangement, members: Members) -> Ties:
         return Exact.of(
             arrangement.sets, arrangement.amount, members.case_part, members.cases.count
         )
-
-    def lengths(self, arrangement: Arrangement) -> np.ndarray:
-        """Sets have no time, so each positivity stands for one period."""
-        period = np.unique(arrangement.pools.positivity, return_inverse=True)[1]
-        return 1 / np.bincount(period)[period]
 
     def check_held_out(self, cells: Cells) -> list[Finding]:
         _, cases, controls = set_sizes(cells)
@@ -89,10 +93,12 @@ def set_sizes(cells: Cells) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return codes, cases, controls
 
 
-def _pooled(positivity: np.ndarray, controls: np.ndarray) -> np.ndarray:
-    """Sets share a pool if they share a positivity. A small pool is joined to the next higher."""
-    values, place = np.unique(positivity, return_inverse=True)
-    pool, number, held = np.zeros(len(values), np.intp), 0, 0.0
+def _pooled(place: np.ndarray, controls: np.ndarray) -> np.ndarray:
+    """Sets share a pool if they share a `place` in the order of positivity.
+
+    A small pool is joined to the next higher.
+    """
+    pool, number, held = np.zeros(int(place.max(initial=-1)) + 1, np.intp), 0, 0.0
     for at, size in enumerate(np.bincount(place, controls).tolist()):
         pool[at], held = number, held + size
         if held >= _FEWEST_CONTROLS:

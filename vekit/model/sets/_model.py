@@ -2,20 +2,20 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from vekit import _progress
 from vekit._findings import Finding
 from vekit.accuracy._model import cube
+from vekit.inference._periods import FalseRateBound
 from vekit.inference._result import Targets
 from vekit.inference.likelihood._aliasing import Aliasing, redundant_columns
 from vekit.inference.posterior._nodes import Observation
 from vekit.inference.sets._batch import SetBatch
 from vekit.inference.sets._likelihood import SetLikelihood
 from vekit.model._observation import TestResult
-from vekit.model._outlying import Outlying
-from vekit.model._positivity import NEEDS_POSITIVITY, positivity_evidence
 from vekit.model._regression import Observed, observed_cells
 from vekit.model.sets._design import SetDesign
 from vekit.model.sets._layout import Layout, distinct_patterns, layouts
@@ -23,10 +23,10 @@ from vekit.model.terms._curve import Curve
 from vekit.model.terms._terms import Columns, Ratios, Terms, learn_columns
 from vekit.study._coding import Coding
 from vekit.study._patterns import accuracy_patterns
+from vekit.study._positivity import NEEDS_POSITIVITY
 from vekit.study._rows import Rows
 from vekit.study._sample import Sample
 from vekit.study._study import Study
-from vekit.tables._groups import group_rows
 
 PINNED = 1e14  # a penalty that holds a coefficient at zero
 
@@ -46,19 +46,31 @@ class SetObserved:
 
     def __call__(self, u: np.ndarray) -> Observation:
         """With what the positivity itself says of the false-positive rate."""
-        seen, columns = self.observed(u), []
+        seen = self.observed(u)
         if not seen.floor.any():
             return seen
-        for likelihood, pattern in zip(self.likelihoods, self.patterns, strict=True):
-            pools, part = likelihood.pools, likelihood.members.case_part
-            place, first = group_rows([pools.parts.codes[part], pools.positivity[part]], len(part))
-            false = [likelihood.pool_means(rates[pattern])[part[first]] for rates in seen.floor]
-            cases = np.bincount(place, likelihood.members.cases.count)
-            columns.append([*false, pools.positivity[part[first]], cases])
-        *false, positivity, cases = np.hstack(columns)
-        if not len(cases):
-            return seen
-        return replace(seen, log_likelihood=positivity_evidence(np.array(false), positivity, cases))
+        false_rate = seen.floor @ self._shares
+        return replace(seen, log_likelihood=self._bound.log_probability(false_rate))
+
+    @cached_property
+    def _shares(self) -> np.ndarray:
+        """Each pattern's share of the people whom the cases came from."""
+        pairs, size = zip(self.likelihoods, self.patterns, strict=True), len(self.observed.frame)
+        found = np.sum(
+            [np.bincount(at, each.pattern_weights(), size) for each, at in pairs], axis=0
+        )
+        return found / max(found.sum(), 1e-300)
+
+    @cached_property
+    def _bound(self) -> FalseRateBound:
+        columns = []
+        for each in self.likelihoods:
+            cases, periods = each.members.part_cases, each.pools.periods
+            if periods is None:
+                columns.append([cases, each.pools.positivity, np.full(len(cases), np.inf)])
+            else:
+                columns.append([periods.total(cases), periods.positivity, periods.n_tests])
+        return FalseRateBound.of(*np.hstack(columns))
 
     def at(self, u: np.ndarray) -> list[SetLikelihood]:
         """At one point of the test's unknowns."""
@@ -73,7 +85,7 @@ class SetModel:
     """`study` has the cells that are fitted, and `tally` the amounts that are reported.
 
     `spread` is the information with no effects at all. The columns that are `redundant` are pinned.
-    A fit takes the test's unknowns at `unknowns`, which begin as their `medians`.
+    A fit takes the test's unknowns at `unknowns`, which begin as their priors' medians.
     """
 
     study: Study
@@ -88,34 +100,9 @@ class SetModel:
     targets: Targets
     unknowns: np.ndarray
 
-    @property
-    def medians(self) -> np.ndarray:
-        return np.full(self.unknowns.shape, 0.5)
-
     def batches(self, likelihoods: Sequence[SetLikelihood]) -> list[SetBatch]:
         pairs = zip(likelihoods, self.redundant, strict=True)
         return [SetBatch.of(each, np.diag(PINNED * pinned)) for each, pinned in pairs]
-
-    def outlying(self) -> Outlying | None:
-        """Any parts, of one stratum after another, that are no evidence about the test."""
-        if not (self.unknowns.size and self.observed.observed(self.medians).floor.any()):
-            return None
-        columns = []
-        for each in self.layouts:
-            members, length = each.likelihood.members, self.design.lengths(each.arrangement)
-            cases = np.bincount(members.case_part, members.cases.count, members.n_parts)
-            stratum = np.full(members.n_parts, each.stratum)
-            columns.append((stratum, each.likelihood.pools.positivity, cases, length))
-        return Outlying.among(*map(np.concatenate, zip(*columns, strict=True)))
-
-    def sound(self) -> list[SetLikelihood]:
-        """The likelihoods at the `unknowns`, with those parts muted."""
-        found = self.observed.likelihoods
-        if outlying := self.outlying():
-            ends = np.cumsum([each.members.n_parts for each in found])
-            pairs = zip(found, np.split(outlying.marked, ends[:-1]), strict=True)
-            found = [replace(each, muted=parts) for each, parts in pairs]
-        return replace(self.observed, likelihoods=found).at(self.unknowns)
 
     def with_curve(self, curve: Curve) -> "SetModel":
         found = set_model(self.study, self.tally, self.design, curve)
@@ -131,7 +118,9 @@ def set_model(study: Study, tally: Study, design: SetDesign, curve: Curve | None
     terms = Terms(Ratios(study.coding.n_levels), curve)
     columns, matrix = learn_columns(replace(study, cells=patterns), terms)
     observed = observed_cells(patterns, TestResult(study.test))
-    if design.positivity.given is None and observed(cube(study.test.n_parameters, 16)).floor.any():
+    false_rates = observed(cube(study.test.n_parameters, 16)).floor
+    design = replace(design, false_positives=bool(false_rates.any()))
+    if design.false_positives and design.positivity.given is None:
         raise ValueError(NEEDS_POSITIVITY)
     found = list(layouts(design, study.cells, columns, matrix, place))
 

@@ -8,13 +8,14 @@ import pandas as pd
 
 from vekit._codes import SLOTS_PER_ROW, combine, constant, first_rows
 from vekit._findings import Finding
-from vekit.inference.sets._likelihood import Pools
 from vekit.inference.sets._members import Grouping, Members
+from vekit.inference.sets._positivity import Pools
 from vekit.inference.sets._presence import lay_out
 from vekit.inference.sets._ties import Approximate, Ties
 from vekit.model.sets._design import Arrangement, SetDesign
 from vekit.model.terms._times import WithoutFarTimes, beyond_gaps
 from vekit.study._coding import Screen, every_cell
+from vekit.study._positivity import PERIOD, Calendar
 from vekit.study._roles import Named
 from vekit.study._rows import Cells
 from vekit.study._sample import Sample
@@ -45,7 +46,10 @@ class RiskSets(SetDesign):
             sample = with_days_before(sample)
         else:
             check_whole_days(sample, self.since, dated)
-        return self.positivity.added_to(sample, dated=dated), findings
+        if self.positivity.given is None:
+            return sample, findings
+        calendar = Calendar(self.by, self.strata, sample.added[STOP], dated, of_cases=True)
+        return self.positivity.added_to(sample, sample.events() > 0, calendar), findings
 
     @property
     def screen(self) -> Screen:
@@ -57,37 +61,59 @@ class RiskSets(SetDesign):
         times = np.union1d(*(table.columns[name].values for name in (START, STOP)))
         start, stop = (
             np.searchsorted(times, column.values).take(column.codes)
-            + stratum.astype(np.intp) * len(times)
             for column in (table.columns[START], table.columns[STOP])
         )
-        sets = np.unique(stop[cells.events > 0])
-        first, end = (_how_many_up_to(sets, key, n_strata * len(times)) for key in (start, stop))
+        chosen, amount, events = None, cells.trials, cells.events
+        if shared := self.shares_positivity(cells):
+            # Everyone is copied into one more stratum, which has no cases and serves as the pool.
+            # A case's copy leaves just before its event.
+            rest, cases = np.flatnonzero(cells.others), np.flatnonzero(events)
+            chosen = np.concatenate([np.arange(len(cells)), rest, cases])
+            added = len(chosen) - len(cells)
+            stratum = np.append(stratum.astype(np.intp), np.full(added, n_strata))
+            amount = np.concatenate([amount, cells.others[rest], events[cases]])
+            start, stop = start[chosen], np.concatenate([stop, stop[rest], stop[cases] - 1])
+            cells, events = cells.take(chosen), np.pad(events, (0, added))
+        start, stop = (each + stratum.astype(np.intp) * len(times) for each in (start, stop))
+        sets = np.unique(stop[events > 0])
+        pool, weight = np.arange(len(sets)), np.ones(len(sets))
+        if shared:
+            moments, pool = np.unique(sets % len(times), return_inverse=True)
+            pool = np.append(pool, np.arange(len(moments)))
+            weight = np.append(0 * weight, np.ones(len(moments)))
+            sets = np.append(sets, n_strata * len(times) + moments)
+        size = (n_strata + shared) * len(times)
+        first, end = (_how_many_up_to(sets, key, size) for key in (start, stop))
         lane, origin = [stratum, cells.level], constant(0, len(cells))
         if self.since is not None:  # the first day at risk is the one after the start
-            since = self.curve_times(cells) - table.array(START)
+            since = self.curve_times(cells) - cells.table.array(START)
             lane.append(origin := np.where(cells.level > 0, 1 - since, 0).astype(np.int64))
-        alone = Grouping(np.arange(len(sets)), len(sets))
-        positivity = self.positivities(cells, cells.events, end - 1, len(sets))
-        return Arrangement(
-            None,
-            group_rows(lane, len(cells))[0],
-            first,
-            end,
-            cells.trials,
-            cells.events,
-            origin,
-            times[sets % len(times)].astype(float),
-            alone,
-            Pools(alone, np.ones(len(sets)), positivity),
+        pools = Pools(
+            Grouping(pool, int(pool.max(initial=-1)) + 1),
+            weight,
+            Grouping(np.arange(len(sets)), len(sets)),
+            np.zeros(len(sets), bool),
+            self.positivities(cells, events, end - 1, len(sets)),
+            self.periods(cells, events, end - 1, len(sets)),
         )
+        lanes, time = group_rows(lane, len(cells))[0], times[sets % len(times)].astype(float)
+        return Arrangement(chosen, lanes, first, end, amount, events, origin, time, pools)
+
+    def shares_positivity(self, cells: Cells) -> bool:
+        """Whether several strata have one positivity, which then describes all of them together.
+
+        The mean risk is then that of everyone who is at risk and does not become a case at that
+        time. Leaving the cases out keeps it right where only the strata with a case were kept.
+        """
+        if not (self.false_positives and self.strata):
+            return False
+        cases = cells.table.take(np.flatnonzero(cells.events))
+        if not self.positivity.is_column:
+            return len(cells.table.distinct(self.strata)[0]) > 1
+        return len(cases.distinct([PERIOD, *self.strata])[0]) > len(cases.distinct([PERIOD])[0])
 
     def ties(self, arrangement: Arrangement, members: Members) -> Ties:
         return Approximate.of(arrangement.sets, members.case_part, members.cases.count, self.efron)
-
-    def lengths(self, arrangement: Arrangement) -> np.ndarray:
-        """The time since the set before, or a typical one where a stratum begins."""
-        gaps = np.diff(arrangement.time, prepend=np.inf)
-        return np.where(gaps > 0, gaps, np.median(gaps[gaps > 0]) if (gaps > 0).any() else 1)
 
     def amounts(self, cells: Cells) -> tuple[np.ndarray, np.ndarray]:
         return cells.events, cells.trials * (cells.table.array(STOP) - cells.table.array(START))

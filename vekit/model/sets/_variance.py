@@ -8,6 +8,7 @@ from vekit.inference.likelihood._dispersion import SPARSE_SHARE, has_spare
 from vekit.inference.sets._likelihood import Evaluation
 from vekit.inference.sets._maximum import SetMaximum
 from vekit.inference.sets._residuals import Residuals, SetSandwich, SetSandwiches
+from vekit.inference.sets._ties import Approximate
 from vekit.model._clusters import Clusters
 from vekit.model._dispersion import (
     Squares,
@@ -43,10 +44,11 @@ def set_variation(
     squares, cells = Squares(total, spare, variance.by_stratum), model.study.cells
     short = (1 - SPARSE_SHARE) * spare - ample
     sparse = (short if variance.by_stratum else short.sum()) > 0
-    dispersion, findings = estimate_dispersion(squares, sparse, strata)
+    sampled = maximum.has_false_positives and model.design.positivity.sampled
+    dispersion, findings = estimate_dispersion(squares, sparse, strata, sampled)
     findings += check_diluted(dispersion, Squares(ample_total, ample, variance.by_stratum))
     findings += check_wild_cells(squares, np.hstack(each), cells.stratum, cells.table.index, strata)
-    return Variation(variance, dispersion, plain, None, (*findings,), squares.freedom)
+    return Variation(variance, dispersion, plain, None, (*findings,), squares.freedom, sampled)
 
 
 def fits(maximum: SetMaximum) -> list[Evaluation]:
@@ -60,15 +62,18 @@ def _residuals(layout: Layout, fit: Evaluation) -> Residuals:
 
 def _pearson(layout: Layout, fit: Evaluation, rank: float) -> tuple[np.ndarray, list[float]]:
     """Each row's square; then their sum and its freedom, of all rows and of the ample ones."""
-    arranged, muted = layout.arrangement, fit.likelihood.muted
-    heard = np.ones(len(arranged.time), bool) if muted is None else ~muted
-    rows, expected = layout.cells.trials * heard[arranged.first], _residuals(layout, fit).expected()
-    squares = (arranged.events - expected) ** 2 / np.maximum(expected, 1e-9) * (rows > 0)
-    spare = max(rows.sum() - rank - np.count_nonzero(arranged.sets(1.0 * heard)), 0)
+    arranged, rows, ties = layout.arrangement, layout.cells.trials, fit.likelihood.ties
+    assert isinstance(ties, Approximate)
+    expected = _residuals(layout, fit).expected()
+    squares = (arranged.events - expected) ** 2 / np.maximum(expected, 1e-9)
+    spare = max(rows.sum() - rank - len(np.unique(ties.parts.codes)), 0)
     ample = expected > _AMPLE * rows
     spare *= has_spare(squares.sum(), spare)  # a stratum at an edge may have no residuals at all
     share = rows[ample].sum() / max(rows.sum(), 1)
-    return squares / rows.clip(1), [squares.sum(), spare, squares[ample].sum(), share * spare]
+    # A period's tests add one observation and one unknown, and so no freedom.
+    of_tests = 0 if fit.profiled is None else fit.profiled.positivity.pearson_squares.sum()
+    total = squares.sum() + of_tests * (spare > 0)
+    return squares / rows.clip(1), [total, spare, squares[ample].sum(), share * spare]
 
 
 def _clusters(name: Hashable, model: SetModel, maximum: SetMaximum) -> Clusters:
