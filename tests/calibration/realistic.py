@@ -81,7 +81,8 @@ def rows():
     def labelled(designs, test, ve):
         for design, model, simulator in designs:
             labels = {"design": design, "estimator": type(model).__name__, "test": test, "ve": ve}
-            yield labels, model, simulator, REPLICATES
+            slow = test == "uncertain" and design.endswith("strata")
+            yield labels, model, simulator, 200 if slow else REPLICATES
 
     for test, ve in product(TESTS, (0.5, 0.8, 0.95)):
         if test == "uncertain" or ve == 0.8:

@@ -58,14 +58,28 @@ def realistic_table(rows):
 
 
 def designs_table(rows):
+    """Where over 5% of fits found a conflict with the prior, that share is shown too."""
+    conflict = rows.get("conflict", pd.Series(0, rows.index))
     table = rows.assign(
         Design=rows["design"].str[0].str.upper() + rows["design"].str[1:],
-        test=rows["test"].str.capitalize(),
-        cell=list(map(cell, rows.itertuples())),
+        test=rows["test"].str[0].str.upper() + rows["test"].str[1:],
+        cell=list(map(cell, rows.itertuples()))
+        + conflict.map(" [{:.0%}]".format).where(conflict > 0.05, ""),
     )
-    cells = table.groupby(["Design", "test"], sort=False)["cell"].first()
-    order = table["Design"][table["test"] == "Fixed"]  # the test that has every design
-    return cells.unstack(sort=False).loc[order].fillna("").reset_index()
+    cells = table.groupby(["Design", "test"], sort=False)["cell"].first().unstack(sort=False)
+    fullest = table[table["test"] == table["test"].value_counts().idxmax()]
+    order = pd.concat([fullest, table])["Design"].unique()
+    return cells.loc[order, table["test"].unique()].fillna("").reset_index()
+
+
+def sampled_table(rows):
+    """With a column for each test, and another where the fit is given `n_tests`."""
+    sampled = rows["setting"].map({"exact": "", "n_tests": ", `n_tests`"})
+    return designs_table(rows.assign(test=rows["test"] + sampled))
+
+
+def misfit_table(rows):
+    return designs_table(rows.assign(test=rows["setting"]))
 
 
 def crossed_table(rows):
@@ -154,11 +168,13 @@ def write():
     page = (DOCS / "calibration.md").read_text("utf-8")
     for name, make in (
         ("realistic", realistic_table),
+        ("misfit", misfit_table),
+        ("positivity", sampled_table),
         ("crossed", crossed_table),
         ("curves", curves_table),
         ("contacts", contacts_table),
         ("pooling", pooling_table),
-        ("sets", designs_table),
+        ("sets", sampled_table),
         ("robust", designs_table),
     ):
         rows = pd.read_csv(HERE / f"{name}.csv").dropna(subset="replicates")

@@ -1,18 +1,19 @@
-"""What the estimators that take a positivity share: its noise, and a test unlike its prior."""
+"""What the estimators that take a positivity share: its periods, its noise, and the cut."""
 
 from functools import partial
 
 import numpy as np
 import pandas as pd
 import pytest
+from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
+from statsmodels.tools.numdiff import approx_fprime
 
-from tests.helpers import quietly, warns
+from tests.helpers import quietly, triple, warns
 from vekit import (
     Beta,
     CohortVE,
     DiagnosticTest,
-    DifferentialTest,
     MatchedVE,
     ScreeningMethodVE,
     Spline,
@@ -32,7 +33,7 @@ def season(tests, false):
 
 def screening(weeks, **settings):
     X = weeks.drop(columns=["v", "u"])
-    return ScreeningMethodVE(**TEST, **settings).fit(X, weeks[["v", "u"]])
+    return ScreeningMethodVE(**TEST | settings).fit(X, weeks[["v", "u"]])
 
 
 def rows(weeks):
@@ -43,56 +44,21 @@ def rows(weeks):
 def person_time(weeks, **settings):
     X = rows(weeks).eval("years = 4000 + 2000 * vaccinated")
     X = pd.concat([X[:3].assign(years=0, y=0), X[::-1]])  # rows that the fit must drop
-    return CohortVE(person_time="years", strata="week", **TEST, **settings).fit(X, X["y"])
+    return CohortVE(person_time="years", strata="week", **TEST | settings).fit(X, X["y"])
 
 
-def matched(weeks):
+def matched(weeks, **settings):
     """Each case has a set, with five controls of whom three are vaccinated."""
     X = rows(weeks)
     cases = X.loc[X.index.repeat(X["y"])].reset_index(drop=True).assign(y=1, others=0)
     controls = (cases.assign(vaccinated=v, y=0, others=2 + v) for v in (0, 1))
     X = pd.concat([cases, *controls]).rename_axis("set").reset_index()
-    X["dose_day"], X["week"] = X["set"] % 97, X["week"].mask(X["set"] % 20 == 0)
-    return MatchedVE(**TEST).fit(X.drop(columns="y"), X[["y", "others"]])
+    X["dose_day"] = X["set"] % 97  # named like a time, and no time
+    return MatchedVE(**TEST | settings).fit(X.drop(columns="y"), X[["y", "others"]])
 
 
 def said(model):
     return " ".join(str(model.summary()).split())
-
-
-@pytest.mark.parametrize("fit", [screening, person_time, matched])
-def test_one_week_far_below_its_neighbours_is_named(fit):
-    weeks = season(400, 0.02)
-    with quietly():
-        assert "jumps" not in said(fit(weeks))
-    weeks.loc[2, "seen"] = 1 / 150
-    with warns("positivity jumps about"):
-        fit(weeks)
-
-
-def test_noise_that_is_harmless_with_a_known_test_is_named_with_an_uncertain_one():
-    weeks = season(2000, 0.02)
-    weeks["seen"] *= np.tile([0.85, 1.15], 15)
-    with warns("positivity jumps about"):
-        model = screening(weeks)
-    with quietly():
-        model.set_params(test=DiagnosticTest(0.9, 0.98)).fit(weeks, weeks[["v", "u"]])
-    assert "jumps" not in said(model)
-
-
-def test_sets_with_no_time_or_the_wrong_one_say_that_the_noise_is_not_checked():
-    X = rows(season(60, 0.02)).drop(columns="week")
-    cases = X.loc[X.index.repeat(X["y"])].assign(y=1).reset_index(drop=True)
-    controls = cases.assign(y=0, vaccinated=np.arange(len(cases)) % 5 < 3)
-    X = pd.concat([cases, controls]).astype({"vaccinated": bool}).rename_axis("set").reset_index()
-    born = pd.to_datetime(np.random.default_rng(0).permutation(len(X)), unit="D")
-    for each in (X, X.assign(born=born)):
-        with quietly():
-            text = said(
-                MatchedVE(test=DiagnosticTest(0.9, 0.98), positivity="seen").fit(each, X["y"])
-            )
-        assert "taken as exact" in text
-        assert "jumps" not in text
 
 
 def test_a_specificity_far_from_its_prior_is_not_taken_for_overdispersion():
@@ -127,161 +93,239 @@ def test_a_fitted_specificity_does_not_use_up_the_residuals_of_a_few_rows():
         assert estimated > screening(weeks, dispersion=1).conf_int().diff(axis=1)["upper"].item()
 
 
-def spells(weeks):
+def spells(weeks, **settings):
     X = rows(weeks)
     cases = X.loc[X.index.repeat(X["y"])].assign(y=1, others=0)
     cases["stop"] = 7 * cases["week"] + 1 + np.arange(len(cases)) % 7
     rest = pd.DataFrame({"vaccinated": [0, 1], "stop": 211, "y": 0, "others": [4e6, 6e6]})
     X = pd.concat([cases, rest], ignore_index=True)
-    by_week = weeks["seen"].set_axis(7 * weeks["week"] + 1)
-    model = CohortVE(time="stop", test=TEST["test"], positivity=by_week)
+    by_week = weeks.set_axis(7 * weeks["week"] + 1)
+    given = {k: by_week[v] if isinstance(v, str) else v for k, v in (TEST | settings).items()}
+    model = CohortVE(time="stop", **given)
     return model.fit(X[["stop", "vaccinated"]], X[["y", "others"]])
 
 
-def specificity_on_a_grid(weeks):
-    """Its quantiles from these weeks alone, and with a week that adds only 1 positive in 150.
-
-    One low week among many counts for less than it would alone, so a fit lies between the two.
-    """
-    false = stats.beta(2, 98).ppf((np.arange(300) + 0.5) / 300)
-    ratio, rate = np.geomspace(0.02, 0.4, 200), false[:, None, None]
-    found = 0.6 * ratio[:, None] / (0.6 * ratio[:, None] + 0.4)
-    seen, v, u = weeks[["seen", "v", "u"]].to_numpy().T
-    wrong = np.minimum(rate * (0.9 - seen) / (0.9 - rate) / seen, 1)
-    share = (1 - wrong) * found + 0.6 * wrong
-    log = np.log(share) @ v + np.log1p(-share) @ u
-    alone = np.exp(log - log.max()) @ (np.sqrt(ratio) / (1 + ratio))
-    return [
-        1 - np.interp([0.975, 0.5, 0.025], (np.cumsum(mass) - mass / 2) / mass.sum(), false)
-        for mass in (alone, alone * stats.beta(2, 150).sf(false))
-    ]
-
-
-def fit_with_a_low_week(fit, tests):
-    weeks = season(tests, 0.02)
-    weeks.loc[2, "seen"] = 1 / 150
-    with warns("A positivity of 0.00667 is far lower"):
-        model = fit(weeks)
-    found = model.posterior_["sp"].quantile([0.025, 0.5, 0.975]).to_numpy()
-    return model, found, *specificity_on_a_grid(weeks.drop(index=2))
-
-
-@pytest.mark.parametrize("fit", [partial(screening, dispersion=1), person_time, spells])
-@pytest.mark.parametrize("tests", [500, 4000])
-def test_one_low_week_with_many_cases_does_not_cut_off_the_specificity(fit, tests):
-    model, found, least, most = fit_with_a_low_week(fit, tests)
-    assert found == pytest.approx(found.clip(least, most), abs=5e-4)
-    assert model.estimates_["ve"].item() == pytest.approx(0.9, abs=0.01)
-
-
-@pytest.mark.parametrize("fit", [partial(screening, dispersion="ar1"), matched])
-def test_nor_does_it_in_the_models_that_learn_less_from_the_other_weeks(fit):
-    _, (lower, median, upper), least, most = fit_with_a_low_week(fit, 500)
-    assert median == pytest.approx(np.clip(median, least[1], most[1]), abs=1e-3)
-    assert lower < most[0] < least[2] < upper
-
-
-def test_small_strata_that_share_a_low_week_do_not_cut_it_off_either():
-    weeks = season(60, 0.02)
-    weeks.loc[2, "seen"] = 1 / 150
-    X = pd.concat([weeks.assign(site=site) for site in range(8)], ignore_index=True)
-    with warns("0.00667 is far lower"):
-        model = screening(X, by="site", dispersion=1)
-    assert model.posterior_["sp"].quantile(0.025) < 0.98
-
-
-def test_a_low_week_says_nothing_of_a_difference_in_specificity_between_groups():
-    weeks = season(4000, 0.02)
-    weeks.loc[2, "seen"] = 1 / 150
-    X = rows(weeks).eval("years = 4000 + 2000 * vaccinated")
-    test = DifferentialTest(*(DiagnosticTest(0.9, Beta(98, n)) for n in (2, 2.001)))
-    model = CohortVE(person_time="years", strata="week", test=test, positivity="seen")
-    found = []
-    for cases in (X["y"], X["y"].mask(X["week"] == 2, X["y"].shift(30).fillna(X["y"].shift(-30)))):
-        with warns("far lower"):
-            found.append(
-                model.fit(X, cases).posterior_[["sp_vaccinated", "sp_unvaccinated"]].median()
-            )
-    assert found[0].tolist() == pytest.approx(found[1].tolist(), abs=3e-4)
-
-
-@pytest.mark.parametrize("shape", ["equal cases", "rounded", "a large region"])
-def test_periods_of_unequal_size_are_not_taken_for_a_wrong_positivity(shape):
-    weeks = season(2000, 0.02)
-    if shape == "equal cases":
-        weeks[["v", "u"]] = (300 * weeks[["v", "u"]].div(weeks["v"] + weeks["u"], axis=0)).round()
-    elif shape == "rounded":
-        weeks["seen"] = weeks["seen"].round(2)
-    else:
-        sizes = enumerate([200, 220, 240, 260, 3000])
-        weeks = pd.concat([season(n, 0.02).eval(f"seen = seen + {at} / 1e5") for at, n in sizes])
-    with quietly():
-        assert "far lower" not in said(screening(weeks, dispersion=1))
-
-
-def test_a_low_week_is_named_though_testing_grows_twentyfold():
-    weeks = season(np.geomspace(200, 4000, 30), 0.02)
-    weeks.loc[9, "seen"] = 0.015
-    with warns("0.015 is far lower"):
-        assert screening(weeks).posterior_["sp"].median() == pytest.approx(0.98, abs=0.005)
-
-
-def test_so_is_a_peak_that_holds_over_a_third_of_the_cases():
-    weeks = season(1000, 0.02).iloc[[0, 3, 6, 15, 25, 29]].reset_index(drop=True)
-    weeks.loc[3, "seen"] = 0.015
-    with warns("0.015 is far lower"):
-        assert screening(weeks, dispersion=1).posterior_["sp"].quantile(0.025) < 0.98
-
-
-@pytest.mark.parametrize("fit", [screening, person_time])
-def test_a_low_week_that_is_a_stratum_of_its_own_is_named(fit):
-    weeks = season(1000, 0.02).eval("peak = week == 15")
-    with quietly():
-        assert "far lower" not in said(fit(weeks, by="peak"))
-    weeks.loc[15, "seen"] = 0.008
-    with warns("0.008 is far lower.* can decide the specificity for all"):
-        fit(weeks, by="peak")
+DESIGNS = pytest.mark.parametrize("fit", [screening, person_time, matched, spells])
+KNOWN = DiagnosticTest(0.9, 0.98)
+EIGHT = pd.DataFrame(
+    {
+        "week": range(8),
+        "coverage": [0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.75, 0.8],
+        "v": [3, 5, 11, 22, 24, 19, 14, 12],
+        "u": [22, 41, 68, 90, 61, 27, 11, 6],
+        "k": [4, 9, 14, 25, 17, 8, 0, 3],
+        "n": [100, 120, 120, 150, 150, 120, 60, 100],
+    }
+).eval("seen = k / n")
 
 
 @pytest.mark.parametrize(
-    ("fit", "low"),
-    [(screening, 0.015), *((partial(person_time, dispersion="estimate"), p) for p in (0, 0.015))],
+    ("sp", "n_tests", "expected", "tolerance"),
+    [
+        (0.98, "n", [0.8211, 0.7451, 0.8852], 1e-4),
+        (0.98, None, [0.8180, 0.7437, 0.8774], 1e-4),
+        (Beta(98, 2), "n", [0.810, 0.700, 0.993], 2e-3),
+        (Beta(98, 2), None, [0.805, 0.697, 0.986], 2e-3),
+    ],
 )
-def test_a_low_week_does_not_set_the_dispersion(fit, low):
-    weeks = season(3000, 0.02)
-    cases = (weeks["v"] + weeks["u"]).astype(int)
-    weeks["v"] = np.random.default_rng(0).binomial(cases, weeks["v"] / cases)
-    weeks["u"] = cases - weeks["v"]
+def test_eight_weeks_match_a_separate_solver(sp, n_tests, expected, tolerance):
+    given = {"test": DiagnosticTest(0.9, sp), "positivity": "seen", "n_tests": n_tests}
+    X = rows(EIGHT).eval("years = vaccinated * coverage + (1 - vaccinated) * (1 - coverage)")
     with quietly():
-        without = fit(weeks.drop(index=15)).dispersion_
-    weeks.loc[15, "seen"] = low
-    with warns("far lower"):
-        model = fit(weeks)
-    assert model.dispersion_ == pytest.approx(without, rel=0.01)
-    assert "positivity does not" not in said(model)
+        fits = [
+            screening(EIGHT, dispersion=1, **given),
+            CohortVE(person_time="years", strata="week", **given).fit(X, X["y"]),
+        ]
+    for model in fits:
+        assert_allclose(triple(model), expected, atol=tolerance)
+        assert ("as n_tests" in said(model)) == (n_tests is None) != ("8 periods" in said(model))
 
 
-def test_a_low_week_does_not_bend_a_curve():
-    weeks = season(3000, 0.02)
-    weeks.loc[15, "seen"] = 0.015
-    with warns("far lower"):
-        model = screening(weeks, smooth=Spline("week"), dispersion=1)
-    assert model.estimates_["ve"].to_numpy() == pytest.approx(0.9, abs=0.01)
-    assert "abruptly" not in said(model)
+def share_vaccinated(log_ratio, p, weeks):
+    true = 1 - 0.02 * (0.9 - p) / (0.88 * p)
+    coverage = weeks["coverage"].to_numpy()
+    return true * special.expit(special.logit(coverage) + log_ratio) + (1 - true) * coverage
 
 
-@pytest.mark.parametrize("fit", [screening, person_time])
-def test_a_flat_season_with_no_time_warns_that_its_own_positivity_is_noisy(fit):
-    rng = np.random.default_rng(0)
-    v, u = rng.poisson([[19], [21]], (2, 30))
-    weeks = pd.DataFrame({"coverage": 0.6, "v": v, "u": u, "seen": (v + u) / rng.poisson(1000, 30)})
-    weeks["week"] = [f"p{n}" for n in range(30)]
-    with warns("Each positivity has few cases"):
-        fit(weeks)
+def test_covariates_within_a_period_share_its_sample():
+    young = EIGHT.drop(index=[6, 7]).assign(old=0)
+    weeks = pd.concat([young, young.eval("old = 1\nv = 2 * v\ncoverage = coverage + 0.1")])
+    cases, period = (weeks["v"] + weeks["u"]).to_numpy(), weeks["week"].to_numpy()
+
+    def means(unknowns):
+        p, log_ratio = np.exp(unknowns[2:]), unknowns[0] + unknowns[1] * weeks["old"].to_numpy()
+        return np.append(share_vaccinated(log_ratio, p[period], weeks), p)
+
+    events, trials = np.append(weeks["v"], young["k"]), np.append(cases, young["n"])
+    start = np.append([-1, 0], np.log(young["seen"]))
+    best = optimize.minimize(lambda x: -stats.binom.logpmf(events, trials, means(x)).sum(), start).x
+    slopes, mean = approx_fprime(best, means, centered=True), means(best)
+    error = np.sqrt(np.linalg.inv(slopes.T * trials / (mean * (1 - mean)) @ slopes)[1, 1])
+    pearson = ((events - trials * mean) ** 2 / (trials * mean * (1 - mean))).sum() / 10
+
+    given = {"test": KNOWN, "n_tests": "n", "covariates": "old", "method": "wald"}
+    found = screening(weeks, dispersion=1, **given).coefficients_.iloc[0]
+    assert_allclose(found[["coef", "se"]], [best[1], error], atol=1e-4)
+    assert pearson < 1 == screening(weeks, **given).dispersion_
+
+
+def test_an_estimated_dispersion_counts_the_tests_and_has_students_limits():
+    weeks = EIGHT.assign(v=[7, 4, 21, 20, 44, 17, 14, 12])
+    cases, k, n = (weeks["v"] + weeks["u"]).to_numpy(), weeks["k"], weeks["n"]
+
+    def loss(unknowns):
+        mean = share_vaccinated(unknowns[0], p := unknowns[1:] / 100, weeks)
+        return -(stats.binom.logpmf(weeks["v"], cases, mean) + stats.binom.logpmf(k, n, p)).sum()
+
+    def best(low, high):
+        start, bounds = [(low + high) / 2, *[5] * 8], [(low, high), *[(2, 90)] * 8]
+        return optimize.minimize(loss, start, bounds=bounds, tol=1e-13)
+
+    top = best(-4, 0)
+    mean = share_vaccinated(top.x[0], p := top.x[1:] / 100, weeks)
+    squares = (weeks["v"] - cases * mean) ** 2 / (cases * mean * (1 - mean))
+    dispersion = (squares + (k - n * p) ** 2 / (n * p * (1 - p))).sum() / 7
+    model = screening(weeks, test=KNOWN, n_tests="n")
+    assert model.dispersion_ == pytest.approx(dispersion, rel=1e-3)
+    for limit in np.log1p(-triple(model)[1:]):
+        root = np.sqrt(2 * (best(limit, limit).fun - top.fun) / dispersion)
+        assert root == pytest.approx(stats.t.ppf(0.975, 7), abs=3e-3)
+
+
+@DESIGNS
+def test_very_many_tests_make_the_positivity_exact(fit):
+    weeks, given = season(200, 0.02), {"dispersion": 1} if fit is screening else {}
+    weeks["seen"] += weeks["week"] * 1e-9  # matched sets with an exact positivity pool equal values
     with quietly():
-        text = said(fit(season(2000, 0.02).assign(week=weeks["week"])))
-    assert "taken as exact" in text
-    assert "few cases" not in text
+        found = [triple(fit(weeks, test=KNOWN, n_tests=n, **given)) for n in (None, 1e9, 20)]
+    assert_allclose(found[0], found[1], atol=1e-5)
+    assert np.ptp(found[2]) > np.ptp(found[0])
+
+
+@DESIGNS
+def test_weeks_whose_positivities_tie_stay_apart(fit):
+    weeks = season(200, 0.02).assign(n=40)
+    weeks["seen"] = np.random.default_rng(0).binomial(40, weeks["seen"]) / 40
+    with quietly():
+        model = fit(weeks, test=KNOWN, n_tests="n")
+        untied = fit(weeks.eval("seen = seen + week * 1e-11"), test=KNOWN, n_tests="n")
+    assert weeks["seen"].nunique() < 15
+    assert "40 tests in each of 30 periods" in said(model)
+    assert_allclose(triple(model), triple(untied), atol=1e-6)
+
+
+def test_a_line_list_has_the_periods_of_its_counts():
+    X = rows(EIGHT)
+    X = X.loc[X.index.repeat(X["y"])].sample(frac=1, random_state=0).reset_index(drop=True)
+    model = ScreeningMethodVE(test=KNOWN, positivity="seen", n_tests="n", dispersion=1)
+    for columns in (["week", "coverage", "seen", "n"], ["coverage", "seen", "n"]):
+        assert_allclose(
+            triple(model.fit(X[columns], X["vaccinated"])), [0.8211, 0.7451, 0.8852], atol=1e-4
+        )
+    assert np.isfinite(model.predict_proba(X[["coverage", "seen"]])).all()
+
+
+@pytest.mark.parametrize(
+    "columns", [["t"], ["birth_date"], ["onset_date"], ["text_date"], ["dose_month", "week"]]
+)
+@pytest.mark.parametrize("estimator", [ScreeningMethodVE, CohortVE, MatchedVE])
+def test_other_columns_do_not_split_the_periods(estimator, columns):
+    X = rows(EIGHT)
+    X = X.loc[X.index.repeat(X["y"])].reset_index(drop=True).assign(y=1)
+    if estimator is not ScreeningMethodVE:
+        X = pd.concat([X, X.assign(y=0, vaccinated=X.index % 2)]).rename_axis("set").reset_index()
+    day = pd.to_datetime(7 * X["week"] + X.index % 7, unit="D")
+    born = pd.to_datetime(X.index, unit="D")
+    X = X.assign(t=X["week"], birth_date=born, onset_date=day, dose_month=X.index % 5, years=1)
+    X["text_date"] = day.dt.strftime("%d/%m/%Y")
+    model = estimator(test=KNOWN, positivity="seen", n_tests="n")
+    model.set_params(**{"person_time": "years"} if estimator is CohortVE else {})
+    y = X["vaccinated" if estimator is ScreeningMethodVE else "y"]
+    X = X.filter([*columns, "set", "vaccinated", "coverage", "seen", "n", "years"])
+    with quietly():
+        assert "each of 8 periods" in said(model.fit(X, y))
+
+
+def test_one_positivity_and_one_number_of_tests_are_one_sample():
+    with quietly():
+        model = screening(EIGHT, test=KNOWN, positivity=0.1, n_tests=500)
+    assert "500 tests in each of 1 period" in said(model)
+
+
+@DESIGNS
+@pytest.mark.parametrize(
+    ("given", "message"),
+    [
+        ({"n_tests": 0}, "n_tests must be a positive number"),
+        ({"n_tests": np.nan}, "n_tests must be a positive number"),
+        (
+            {"n_tests": 50, "positivity": None},
+            "n_tests is the number of tests behind the positivity",
+        ),
+        ({"n_tests": [50, 60]}, "n_tests must be a column's name"),
+        ({"n_tests": "zero"}, "n_tests is not positive in row"),
+        ({"n_tests": "gap"}, "n_tests is missing in row"),
+    ],
+)
+def test_bad_numbers_of_tests_are_refused_by_name(fit, given, message):
+    weeks = EIGHT.assign(zero=EIGHT["k"], gap=EIGHT["n"].mask(EIGHT["week"] == 3))
+    with pytest.raises(ValueError, match=message):
+        fit(weeks, **given)
+
+
+def test_a_series_of_tests_needs_every_period_of_the_positivity():
+    n_tests = EIGHT["n"].set_axis(7 * EIGHT["week"] + 1)
+    for short in (n_tests.drop(22), n_tests[::2]):
+        with pytest.raises(ValueError, match=r"n_tests (has no value|is missing)"):
+            spells(EIGHT, n_tests=short)
+
+
+@pytest.mark.parametrize(
+    "fit", [screening, partial(screening, dispersion="ar1"), person_time, spells]
+)
+@pytest.mark.parametrize("n_tests", [None, 150])
+def test_the_cases_do_not_move_the_test(fit, n_tests):
+    """They point to a specificity of 0.96, and one week seems to rule out most of the prior."""
+    weeks = season(2000, 0.04)
+    weeks.loc[2, "seen"] = 1 / 150
+    with quietly():
+        found = fit(weeks, n_tests=n_tests).posterior_["sp"].quantile([0.1, 0.5, 0.9])
+    assert_allclose(found, stats.beta.ppf([0.1, 0.5, 0.9], 98, 2), atol=2e-3)
+
+
+@pytest.mark.parametrize("fit", [screening, person_time, matched])
+@pytest.mark.parametrize("n_tests", [None, 40])
+def test_the_false_positive_rate_is_below_the_cases_mean_positivity(fit, n_tests):
+    weeks = EIGHT.assign(seen=EIGHT["seen"] / 3 + 0.003)
+    share = (weeks["v"] + weeks["u"]) / (weeks["v"] + weeks["u"]).sum()
+    false, mean = stats.beta.ppf((np.arange(2000) + 0.5) / 2000, 2, 98), share @ weeks["seen"]
+    error = np.sqrt(false * (1 - false) * (share**2).sum() / (n_tests or 1e12))
+    weight = stats.norm.cdf((mean - false) / error)
+    with quietly():
+        found = fit(weeks, n_tests=n_tests).posterior_["sp"].mean()
+    assert found == pytest.approx(1 - np.average(false, weights=weight), abs=1e-4)
+
+
+@pytest.mark.parametrize("fit", [screening, person_time, spells])
+def test_cases_that_contradict_the_prior_say_so(fit):
+    test = DiagnosticTest(0.9, Beta(990, 10))
+    with quietly():
+        assert "suggests a specificity" not in said(fit(season(5000, 0.01), test=test))
+    with warns("suggests a specificity below"):
+        fit(season(5000, 0.03), test=test)
+
+
+@pytest.mark.parametrize(
+    "settings", [{"smooth": Spline("week")}, {"dispersion": "ar1"}, {"coverage_error": 0.1}]
+)
+def test_a_sample_widens_curves_noise_and_an_error_of_coverage_alike(settings):
+    weeks, settings = season(2000, 0.02), {"test": KNOWN, "dispersion": 1} | settings
+    with quietly():
+        exact, many, few = (
+            screening(weeks, n_tests=n, **settings).estimates_ for n in (None, 1e9, 30)
+        )
+    assert_allclose(many, exact, atol=2e-4)
+    assert (few["upper"] - few["lower"]).mean() > (exact["upper"] - exact["lower"]).mean()
 
 
 def test_one_positivity_is_named_where_it_biases_the_screening_method():

@@ -88,11 +88,10 @@ def test_false_positives_are_taken_out(positivity):
 
 def test_an_uncertain_test_matches_direct_integration():
     sp = stats.beta(490, 10).ppf((np.arange(2000) + 0.5) / 2000)[:, None]
-    share = np.linspace(0, 1, 4001)[1:-1]
+    share = (np.arange(4000) + 0.5) / 4000
     true = 0.8 * (0.098 - (1 - sp)) / (0.8 - (1 - sp)) / 0.098
-    density = stats.binom.pmf(250, 980, true * share + (1 - true) / 2).sum(axis=0) * stats.beta.pdf(
-        share, 0.5, 0.5
-    )
+    each = stats.binom.pmf(250, 980, true * share + (1 - true) / 2) / np.sqrt(share * (1 - share))
+    density = (each / each.sum(axis=1, keepdims=True)).sum(axis=0)  # no accuracy gains weight
     found = np.interp(
         [0.5, 0.975, 0.025], (np.cumsum(density) - density / 2) / density.sum(), share
     )
@@ -174,43 +173,24 @@ def test_one_unlikely_case_is_not_taken_for_noise_that_lasts():
     assert [str(each.message)[:16] for each in caught] == ["One cell decides"]
 
 
-def sentinel_weeks(share):
-    """Exact counts at VE 0.7 and a false-positive rate of 0.015, with the positivity given."""
+def exact_weeks():
+    """Exact counts at VE 0.7 and a false-positive rate of 0.015, with their positivity."""
     infected = 0.015 + 0.08 * np.exp(-(((np.arange(30) - 15) / 6) ** 2))
     true, false = 3000 * 0.85 * infected, 3000 * 0.015 * (1 - infected)
     y = np.outer(true, [0.18 / 0.58, 0.4 / 0.58]) + np.outer(false, [0.6, 0.4])
-    X = pd.DataFrame({"week": range(30), "coverage": 0.6, "seen": share((true + false) / 3000)})
+    X = pd.DataFrame({"week": range(30), "coverage": 0.6, "seen": (true + false) / 3000})
     return X, y.round()
 
 
-def test_a_positivity_from_few_tests_is_named():
-    model = binomial(test=DiagnosticTest(0.85, 0.985), positivity="seen")
-    assert model.fit(*sentinel_weeks(lambda exact: exact)).ve_ == pytest.approx(0.7, abs=0.003)
-    X, y = sentinel_weeks(lambda exact: np.random.default_rng(0).binomial(150, exact) / 150)
-    X["week"] = pd.date_range("2021-01-04", periods=30, freq="7D").astype(str)
-    order = np.random.default_rng(0).permutation(30)
-    with warns("positivity jumps about"):
-        model.fit(X.iloc[order], y[order])
-
-
-def test_groups_and_waves_are_not_taken_for_noise_in_the_positivity():
-    model = binomial(test=DiagnosticTest(0.85, 0.985), positivity="seen")
-    X, y = sentinel_weeks(lambda exact: exact)
-    # Every fifth week has a steep wave, and testing that grows with it.
-    model.fit(X[::5], (20 * y * X[["seen"]].to_numpy())[::5].round())
-    assert "jumps" not in str(model.summary())
-    with quietly():
-        model.fit(pd.concat([X, X.assign(seen=3 * X["seen"])]), np.vstack([y, y]))
-    assert "jumps" not in str(model.summary())
-
-
-def test_many_quiet_weeks_are_kept_and_show_a_better_specificity():
-    X, y = sentinel_weeks(lambda exact: exact)
+def test_many_quiet_weeks_are_kept_and_bound_the_test_only_through_the_mean():
+    X, y = exact_weeks()
     X.loc[:11, "seen"], y[:12] = np.linspace(0.009, 0.011, 12), [18, 12]
     with quietly():
         model = binomial(test=DiagnosticTest(0.85, Beta(197, 3)), positivity="seen").fit(X, y)
     assert model.counts_["total"].item() == y.sum()  # twelve are below the prior's median rate
-    assert model.posterior_["sp"].quantile(0.05) > stats.beta.ppf(0.1, 197, 3)
+    ruled_out = stats.beta.cdf(1 - np.average(X["seen"], weights=y.sum(axis=1)), 197, 3)
+    expected = stats.beta.ppf(ruled_out + 0.05 * (1 - ruled_out), 197, 3)
+    assert model.posterior_["sp"].quantile(0.05) == pytest.approx(expected, abs=3e-4)
     assert np.isfinite(model.score(X[:12], y[:12]))
     with pytest.raises(ValueError, match="Every case would be false"):
         model.fit(X[:12], y[:12])

@@ -1,4 +1,4 @@
-"""An uncertain test with covariates or strata: the data move it, and other priors do not."""
+"""An uncertain test with covariates or strata: only each VE's own table moves it."""
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,7 @@ from scipy import special, stats
 from tests.helpers import quietly, regression_cells, triple, warns
 from tests.reference import profiled
 from vekit import (
+    AccuracyModel,
     Beta,
     DiagnosticTest,
     DifferentialTest,
@@ -16,6 +17,7 @@ from vekit import (
     ScreeningMethodVE,
     Spline,
     TestNegativeVE,
+    pool,
 )
 from vekit.simulate import TestNegativeSimulator
 
@@ -25,10 +27,14 @@ VAGUE = DiagnosticTest(0.9, Beta(98, 2))
 
 @BOTH
 @pytest.mark.parametrize(
-    ("status", "sp"),
-    [pytest.param("one dose", Beta(197, 3), marks=pytest.mark.slow), ("two doses", 0.98)],
+    ("status", "sp", "update_test"),
+    [
+        pytest.param("one dose", Beta(197, 3), "crude", marks=pytest.mark.slow),
+        pytest.param("one dose", Beta(197, 3), "model", marks=pytest.mark.slow),
+        ("two doses", 0.98, "crude"),
+    ],
 )
-def test_covariates_match_brute_force(estimator, status, sp):
+def test_covariates_match_brute_force(estimator, status, sp, update_test):
     X, y = regression_cells()
     at = X.eval("region == 'north' and status in ('none', @status)").to_numpy()
     X, y = X[at].assign(vaccinated=lambda t: t["status"] != "none"), y[at]
@@ -39,10 +45,20 @@ def test_covariates_match_brute_force(estimator, status, sp):
     )
     counts = y[:, 0], y.sum(axis=1)
     expected = profiled.adjusted(
-        X["vaccinated"].to_numpy(), x, *counts, 0.8, rates, estimator is TestNegativeVE
+        X["vaccinated"].to_numpy(),
+        x,
+        *counts,
+        0.8,
+        rates,
+        estimator is TestNegativeVE,
+        update_test == "crude",
     )
     model = estimator(
-        test=DiagnosticTest(0.8, sp), covariates="age + month", method="bayes", prior=Beta(0.5, 0.5)
+        test=DiagnosticTest(0.8, sp),
+        covariates="age + month",
+        method="bayes",
+        prior=Beta(0.5, 0.5),
+        update_test=update_test,
     )
     with quietly():
         assert_allclose(triple(model.fit(X, y)), expected, atol=2e-3)
@@ -60,7 +76,7 @@ def test_strata_match_brute_force(strata):
             X, np.c_[events.ravel(), (totals - events).ravel()]
         )
     rates = profiled.false_positive_rates((2, 98), 300)
-    expected = [profiled.stratified(events, totals, 0.9, rates, s) for s in range(strata)]
+    expected = [profiled.table(*counts, 0.9, rates) for counts in zip(events, totals, strict=True)]
     assert_allclose(model.estimates_, expected, atol=2e-3)
     assert_allclose(model.posterior_["ve"].median(), model.ve_, atol=4e-3)
 
@@ -93,13 +109,20 @@ def test_a_median_that_leans_on_the_priors_says_so(estimator):
         assert "too uncertain" not in str(validated.fit(X, y).summary())
 
 
-def test_a_stratum_with_hardly_any_positives_does_move_it():
-    X, y = expected_counts(12, [0.12, 0.024])
-    y[-2:] = [[9, 2991], [3, 2997]]
+@pytest.mark.parametrize("column", ["by", "exposure"])
+def test_a_group_with_hardly_any_positives_moves_the_test_for_its_own_ve_alone(column):
+    events, totals = np.array([[188, 62], [188, 3]]), np.array([[1500, 1500], [1500, 3000]])
+    X = pd.DataFrame({"by": [0, 0, 1, 1], "vaccinated": [0, 1, 0, 1], "exposure": [0, 1, 0, 2]})
+    y = np.c_[events.ravel(), (totals - events).ravel()]
+    rows = [0, 1, 3] if column == "exposure" else [0, 1, 2, 3]
     with quietly():
-        model = MisclassifiedVE(test=VAGUE, by="s").fit(X, y)
-    assert np.median(model.posterior_["sp"]) > 0.997
-    assert model.ve_[0] == pytest.approx(1 - 62 / 188, abs=0.015)
+        model = MisclassifiedVE(test=VAGUE, reference=0, **{column: column}).fit(
+            X.iloc[rows], y[rows]
+        )
+    rates = profiled.false_positive_rates((2, 98), 2000)
+    expected = [profiled.table(events[0], totals[0], 0.9, rates[3::8])]
+    expected.append(profiled.table(events[1], totals[1], 0.9, rates[:100]))
+    assert_allclose(model.estimates_, expected, atol=2e-3)
 
 
 def test_columns_that_explain_nothing_do_not_move_the_test():
@@ -144,50 +167,143 @@ def test_screening_covariates_have_a_posterior_at_new_values():
     assert_allclose(*limits, atol=2e-4)
 
 
-def test_one_low_positivity_is_evidence_and_no_cut_off():
-    X = pd.DataFrame({"coverage": 0.5 + np.arange(30) / 300, "seen": [0.05] * 29 + [0.01]})
-    coverage, seen = X.to_numpy().T
-
-    def share(rate, ratio):
-        true = np.maximum(1 - rate * (1 - (seen - rate) / (0.9 - rate)) / seen, 0)
-        return true * special.expit(special.logit(coverage) + np.log(ratio)) + (1 - true) * coverage
-
-    cases = np.array([300] * 29 + [1])
-    events = np.round(cases * share(0.015, 0.3))
-    rates, log_ratio = profiled.false_positive_rates((2, 198), 400), np.arange(-9, 0, 0.01)
-    mean = share(rates[:, None, None], np.exp(log_ratio)[:, None])
-    log_density = stats.binom.logpmf(events, cases, mean).sum(axis=2) - np.log(
-        np.cosh(log_ratio / 2)
-    )
-    # The last week's one positive among 100 tests, with a flat prior on its true prevalence.
-    mass = stats.beta.sf(rates, 2, 100) @ np.exp(log_density - log_density.max())
-    model = ScreeningMethodVE(
-        test=DiagnosticTest(0.9, Beta(198, 2)), positivity="seen", dispersion=1
-    )
-    found = triple(model.fit(X, np.column_stack([events, cases - events])))
-    assert_allclose(found, profiled.ve_quantiles(log_ratio, mass), atol=5e-3)
+PERIODS = pd.DataFrame({"period": [1, 2, 3, 4] * 2, "vaccinated": np.repeat([False, True], 4)})
+POSITIVE = np.array([30, 120, 180, 40, 9, 28, 66, 25])
+RESULTS = np.c_[POSITIVE, np.array([600, 700, 600, 400, 300, 500, 700, 700]) - POSITIVE]
+UNCERTAIN = DiagnosticTest(Beta(90, 10), Beta(98, 2))
 
 
-def test_many_low_positivities_do_not_pull_the_false_positive_rate_down():
-    rng, rates, ranks = np.random.default_rng(0), profiled.false_positive_rates((3, 197), 200), []
-    for rate in rates:
-        tests = rng.poisson(280, 20)
-        cases = np.maximum(rng.binomial(tests, rate + 0.02), 1)
-        weight = np.exp(positivity_evidence(np.tile(rates[:, None], 20), cases / tests, cases))
-        ranks.append(weight[rates < rate].sum() / weight.sum())
-    assert np.mean(ranks) == pytest.approx(0.5, abs=0.04)  # two errors of a mean of uniforms
+@pytest.mark.parametrize(
+    ("estimator", "update_test", "expected"),
+    [
+        (TestNegativeVE, "crude", [0.805, 0.704, 0.930]),
+        (TestNegativeVE, "model", [0.796, 0.711, 0.874]),
+        (MisclassifiedVE, "crude", [0.752, 0.644, 0.911]),
+        (MisclassifiedVE, "model", [0.729, 0.640, 0.823]),
+    ],
+)
+def test_four_periods_match_a_separate_solver(estimator, update_test, expected):
+    model = estimator(test=UNCERTAIN, covariates="C(period)", update_test=update_test)
+    assert_allclose(triple(model.fit(PERIODS, RESULTS)), expected, atol=1e-3)
+    text = " ".join(str(model.summary()).split())
+    assert ("two-stage (cut)" in text) == ("unadjusted table" in text) == (update_test == "crude")
+    if update_test == "crude":
+        found = model.posterior_["sp"].quantile([0.5, 0.025, 0.975])
+        assert_allclose(found, [0.979, 0.943, 0.997], atol=1e-3)
 
 
-@pytest.mark.parametrize("sentinel", [100, 300])
-def test_a_positivity_from_fewer_tests_than_the_cases_does_not_cut_the_prior(sentinel):
-    rng, rates, ranks = np.random.default_rng(0), profiled.false_positive_rates((3, 197), 200), []
-    for rate in rates:
-        cases = rng.binomial(3000, rate + 0.013 + 0.07 * np.exp(-(np.linspace(-2.5, 2.5, 30) ** 2)))
-        seen = rng.hypergeometric(cases, 3000 - cases, sentinel) / sentinel
-        weight = np.exp(positivity_evidence(np.tile(rates[:, None], 30), seen, cases))
-        ranks.append(weight[rates < rate].sum() / weight.sum())
-    covered = np.mean(np.abs(np.array(ranks) - 0.5) < 0.475)
-    assert covered > 0.95 - 3 * np.sqrt(0.95 * 0.05 / 200)
+def test_update_test_is_checked():
+    with pytest.raises(ValueError, match="update_test must be one of 'crude', 'model'"):
+        TestNegativeVE(test=UNCERTAIN, update_test=True).fit(PERIODS, RESULTS)
+    with warns("update_test='model' has no effect"):
+        TestNegativeVE(test=DiagnosticTest(0.9, 0.98), update_test="model").fit(PERIODS, RESULTS)
+
+
+def season(false, trough=0.05, ve=0.8, people=4000):
+    """The expected counts of 30 weeks, at a sensitivity of 0.9."""
+    X = pd.MultiIndex.from_product([range(30), [0, 1]], names=["week", "vaccinated"])
+    X = X.to_frame(index=False)
+    odds = (trough + 0.5 * np.exp(-(((X["week"] - 15) / 5) ** 2))) * (1 - ve * X["vaccinated"])
+    positive = people * (false + (0.9 - false) * odds / (1 + odds))
+    return X, np.c_[positive, people - positive].round()
+
+
+def test_a_stiff_spline_moves_the_test_only_on_request():
+    model = TestNegativeVE(test=UNCERTAIN, covariates="cr(week, df=4)")
+    with quietly():
+        ve, lower, upper = triple(model.fit(*season(0.02)))
+        assert lower < 0.8 < upper
+        assert ve == pytest.approx(0.8, abs=0.02)
+        assert triple(model.set_params(update_test="model").fit(*season(0.02)))[1] > 0.8
+
+
+@pytest.mark.parametrize(("false", "side"), [(0.0003, "above"), (0.03, "below")])
+def test_a_regression_that_contradicts_the_prior_says_so(false, side):
+    model = TestNegativeVE(test=DiagnosticTest(0.9, Beta(990, 10)), covariates="C(week)")
+    model.fit(*season(0.01, trough=0.005))
+    with warns(f"suggests a specificity {side} the prior's range"):
+        model.fit(*season(false, trough=0.005))
+
+
+class TwoKinds(AccuracyModel):
+    """One of two specificities, which no polynomial can interpolate."""
+
+    n_parameters = 1
+
+    def accuracy(self, u, X):
+        return 0.9, np.where(u < 0.4, 0.99, 0.97)
+
+
+class TwoSources(AccuracyModel):
+    """False positives from two sources, whose sum is Gamma(2, 0.01)."""
+
+    n_parameters = 2
+
+    def accuracy(self, u, X):
+        return 0.9, 1 + 0.01 * np.log(u).sum(axis=1, keepdims=True).clip(-50)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("test", [TwoKinds(), TwoSources()])
+def test_models_that_defeat_interpolation_match_brute_force(test):
+    grid = np.arange(0.002, 0.085, 0.004)
+    rates = {0.01: np.log(0.4), 0.03: np.log(0.6)}
+    if isinstance(test, TwoSources):
+        rates = dict(zip(grid, stats.gamma.logpdf(grid, 2, scale=0.01), strict=True))
+    x, counts = pd.get_dummies(PERIODS["period"]).to_numpy(float)[:, 1:], (POSITIVE, RESULTS.sum(1))
+    expected = profiled.adjusted(PERIODS["vaccinated"].to_numpy(), x, *counts, 0.9, rates, True)
+    model = TestNegativeVE(test=test, covariates="C(period)").fit(PERIODS, RESULTS)
+    assert_allclose(triple(model), expected, atol=2e-3)
+
+
+def test_an_idle_covariate_leaves_the_posterior_of_a_differential_test():
+    test = DifferentialTest(DiagnosticTest(Beta(70, 30), Beta(98, 2)), UNCERTAIN, shared="sp")
+    X, y = expected_counts(2, [0.2, 0.06])
+    settings = {"test": test, "prior": Beta(0.5, 0.5)}
+    with quietly():
+        fits = [TestNegativeVE(covariates=f, **settings).fit(X, y) for f in (None, "s")]
+    assert_allclose(*map(triple, fits), atol=2e-3)
+
+
+@pytest.mark.parametrize("smooth", [None, Spline("day", 4)])
+def test_a_stratum_is_the_same_analysis_as_alone(smooth):
+    parts = [season(0.002, people=300), season(0.02, trough=0.3, ve=0.6, people=300)]
+    parts = [
+        (X.assign(s=at, day=X["week"].where(X["vaccinated"] > 0)), y)
+        for at, (X, y) in enumerate(parts)
+    ]
+    model = TestNegativeVE(test=UNCERTAIN, covariates="cr(week, df=6)", smooth=smooth)
+    with quietly():
+        alone = [(model.fit(*each).estimates_, model.predict_proba(each[0])) for each in parts]
+        X, y = pd.concat([X for X, _ in parts]), np.vstack([y for _, y in parts])
+        model.set_params(by="s").fit(X, y)
+    assert_allclose(model.estimates_, np.vstack([each[0] for each in alone]), atol=6e-3)
+    assert_allclose(model.predict_proba(X), np.vstack([each[1] for each in alone]), atol=1e-3)
+
+
+def test_the_test_cancels_from_a_comparison_of_equal_strata_and_stays_in_their_pool():
+    X, y = season(0.02)
+    X, y = pd.concat([X.assign(s=at) for at in range(4)]), np.vstack([y] * 4)
+    with quietly():
+        model = TestNegativeVE(test=UNCERTAIN, covariates="C(week)", by="s").fit(X, y)
+        pooled = pool(model, method="fixed", interval="wald")
+    ve, lower, upper = triple(model)
+    assert model.compare(0, 1)["upper"] < 0.3 < 1 - (1 - upper) / (1 - ve)
+    assert_allclose([pooled.lower, pooled.upper], [lower, upper], atol=0.012)
+
+
+def test_small_adjusted_sites_are_pooled_with_few_fits(monkeypatch):
+    """Without the covariates' penalty their profiles are jagged, and take many thousands."""
+    simulator = TestNegativeSimulator(n_people=1000, n_clinics=4, ve=0.85, test=UNCERTAIN)
+    study, steps = simulator.generate(0), []
+    X = study.X.assign(x=np.random.default_rng(0).normal(size=1000))
+    model = TestNegativeVE(test=UNCERTAIN, by="clinic", covariates="age_group + cr(x, df=3)")
+    with quietly():
+        model.fit(X, study.y)
+        monkeypatch.setattr("vekit._progress.step", lambda: steps.append(1))
+        pooled = pool(model)
+    assert pooled.lower < 0.85 < pooled.upper
+    assert len(steps) < 2000
 
 
 @pytest.mark.slow

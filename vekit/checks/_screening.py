@@ -110,7 +110,7 @@ def check_lasting_noise(maximum: Maximum | None, time: Hashable | None) -> Itera
 def check_true_cases(model: Regression) -> None:
     """With the test's unknowns at their medians, where every fit begins."""
     if (model.likelihood.span <= LEAST_TRUE).all():
-        raise all_false(", at its prior's median")
+        raise all_false(", at its prior's median" * bool(model.unknowns.size))
 
 
 def check_positivity(model: Regression, positivity: Positivity) -> Iterator[Finding]:

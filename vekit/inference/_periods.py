@@ -20,7 +20,7 @@ import numpy as np
 from scipy import special
 
 LEAST_TRUE = 1e-9  # share of true cases, which keeps a likelihood defined where all are false
-_TOLERANCE, _LONGEST_STEP, _MOST_STEPS = 1e-8, 1.0, 100  # of Newton's method in log p
+_TOLERANCE, _LONGEST_STEP, _MOST_STEPS = 1e-7, 1.0, 100  # of Newton's method in log p
 
 # From each unit's q to the first derivative of C by it, and minus the second.
 Derivatives = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -93,7 +93,9 @@ class Periods:
             above, below = np.where(slope > 0, [log_p, below], [above, log_p])
             step = slope / np.maximum(information, np.abs(slope) / _LONGEST_STEP + 1e-300)
             new = np.clip(log_p + step, low, high)
-            if not (moving := np.abs(new - log_p) > _TOLERANCE).any():
+            # A step counts in log p, or in standard errors where those are smaller.
+            distance = np.abs(new - log_p) * np.sqrt(1 + np.abs(information))
+            if not (moving := distance > _TOLERANCE).any():
                 break
             outside = moving & ((new <= above) | (new >= below))
             new[outside] = (above[outside] + below[outside]) / 2
@@ -155,9 +157,11 @@ class TruePositivity:
     @property
     def log_likelihood(self) -> np.ndarray:
         """Of each period's tests, less its largest possible value."""
-        seen = self.periods.positivity
-        divergence = special.rel_entr(seen, self.p) + special.rel_entr(1 - seen, 1 - self.p)
-        return -self.periods.n_tests * divergence * self.used
+        # Written in the difference, so that it keeps its digits among very many tests.
+        seen, excess = self.periods.positivity, self.p - self.periods.positivity
+        positive = special.xlog1py(seen, excess / np.maximum(seen, 1e-300))
+        negative = special.xlog1py(1 - seen, -excess / np.maximum(1 - seen, 1e-300))
+        return self.periods.n_tests * (positive + negative) * self.used
 
     @property
     def pearson_squares(self) -> np.ndarray:

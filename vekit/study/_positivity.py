@@ -4,8 +4,9 @@ A period is a step of a Series, or else the rows of one stratum that share a tim
 a number of tests. Equal values at different times are different samples.
 """
 
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+import re
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ from vekit.study._sample import Sample
 from vekit.study.sets._rows import column, refuse
 from vekit.tables._columns import numbers, plain, proportions
 from vekit.tables._groups import group_rows, unwrapped
-from vekit.tables._names import MONTH, WEEK, says, words_of
+from vekit.tables._names import MONTH, OF_VACCINES, WEEK, says, words_of
 from vekit.tables._time import as_time, dates, days
 
 POSITIVITY, N_TESTS, PERIOD = "_vekit_positivity", "_vekit_n_tests", "_vekit_period"
@@ -29,7 +30,10 @@ NEEDS_POSITIVITY = (
     "specificity of 1."
 )
 TOO_LOW = "positivity is no higher than the test's false-positive rate"
-_TIME_WORDS = {"date", "day", "period", "time"}
+_OF_A_PERSON = re.compile(r"dob|born|\w*birth\w*|age|vacc\w*|boost\w*|since")
+_AS_GOOD_AS_EXACT = 1e12  # tests; with more, the positivity's error is lost in rounding
+# A column with a value of its own in more of the rows than this cannot be shown to be their time.
+_TOO_FINE = 0.75
 _MONTHS_DIFFER = 3 / 28
 
 
@@ -41,9 +45,8 @@ def all_false(where: str = "") -> ValueError:
 class Calendar:
     """How a design's rows are placed in time.
 
-    The time is `known`, or else one of the columns `guessed` from their names. Rows that are
-    `of_cases` have their own days, several of which may make up a period. Where no time is found,
-    rows are in different periods if they differ in any of `apart`.
+    The time is `known`, or else one of the columns `guessed` from their names. Where none is found
+    and n_tests cannot tell periods apart, rows are in different ones if they differ in `apart`.
     """
 
     by: Sequence[Hashable] = ()
@@ -51,7 +54,6 @@ class Calendar:
     known: np.ndarray | None = None
     dated: bool = False
     guessed: Sequence[Hashable] = ()
-    of_cases: bool = False
     apart: Sequence[Any] = ()
 
 
@@ -144,7 +146,7 @@ class Positivity:
         return [
             name
             for name, dtype in X.dtypes[~X.columns.duplicated(keep=False)].items()
-            if name not in (*own, *besides) and (dtype.kind == "M" or _names_time(name))
+            if name not in (*own, *besides) and _may_be_calendar(name, dtype.kind == "M")
         ]
 
     def added_to(self, sample: Sample, needed: np.ndarray, calendar: Calendar) -> Sample:
@@ -165,10 +167,14 @@ class Positivity:
             fix = "Give the number of tests behind each period's positivity."
             refuse(rows, missing, "n_tests is missing", fix)
             refuse(rows, found[N_TESTS] <= 0, "n_tests is not positive", fix)
+            found[N_TESTS] = np.minimum(found[N_TESTS], _AS_GOOD_AS_EXACT)
             step = own_step if step is None else step
         values = group_rows([*found.values()], len(positivity), sort=True)[0]
         if step is None:
-            found[PERIOD] = _periods(rows, needed, values, calendar)
+            # Where the numbers of tests differ, two periods seldom have the same values by chance.
+            ties = self.sampled and len(values) and np.ptp(found[N_TESTS]) == 0
+            apart = [np.asarray(each)[needed] for each in calendar.apart if ties]
+            found[PERIOD] = _periods(rows, values, replace(calendar, known=times, apart=apart))
         else:
             found[PERIOD] = group_rows([step, values], len(values), sort=True)[0]
         for name, each in found.items():
@@ -178,9 +184,16 @@ class Positivity:
         return sample
 
 
-def _names_time(name: Hashable) -> bool:
+def _names_period(name: Hashable) -> bool:
     words = words_of(name)
-    return bool(words & _TIME_WORDS) or says(WEEK, words) or says(MONTH, words)
+    return says(WEEK, words) or says(MONTH, words) or bool(words & {"period", "quarter", "year"})
+
+
+def _may_be_calendar(name: Hashable, dated: bool) -> bool:
+    words = words_of(name)
+    if words & OF_VACCINES or says(_OF_A_PERSON, words):
+        return False
+    return dated or _names_period(name) or bool(words & {"date", "day", "time"})
 
 
 def _read(
@@ -218,9 +231,7 @@ def _read(
     return values[at], starts[at]
 
 
-def _periods(
-    rows: Sample, needed: np.ndarray, values: np.ndarray, calendar: Calendar
-) -> np.ndarray:
+def _periods(rows: Sample, values: np.ndarray, calendar: Calendar) -> np.ndarray:
     """Number the periods of rows whose positivity and tests have these codes, as `values`.
 
     The time is the coarsest at which the values are all the same, across the strata if possible.
@@ -229,27 +240,44 @@ def _periods(
     def codes(*columns: Any) -> np.ndarray:
         return group_rows(list(map(unwrapped, columns)), len(values), sort=True)[0].astype(np.intp)
 
-    def named(names: Sequence[Hashable], argument: str) -> list[pd.Series]:
-        return [plain(column(rows, name, argument)) for name in names]
-
     if not len(values):
         return values
-    by = codes(*named(calendar.by, "by"))
-    stratum = codes(by, *named(calendar.strata, "strata"))
-    times = [codes(each) for each in named(calendar.guessed, "time") if each.notna().all()]
-    times = times if calendar.known is None else [codes(calendar.known[needed])]
+    by = codes(*(plain(column(rows, name, "by")) for name in calendar.by))
+    stratum = codes(by, *(plain(column(rows, name, "strata")) for name in calendar.strata))
+    times = [(codes(time), daily) for time, daily in _times(rows, calendar)]
     for group in (by, stratum):
-        for time in sorted(times, key=np.max):
-            if codes(group, time, values).max() > (moment := codes(group, time)).max():
+        for time, daily in sorted(times, key=lambda each: each[0].max()):
+            period = codes(group, time)
+            if codes(period, values).max() > period.max():
                 continue
-            if not calendar.of_cases:
-                return moment
-            period = _runs(moment, group, values)
-            if calendar.known is None and period.max() >= len(values) / 2:
-                continue  # a column such as the date of birth, which tells all the cases apart
-            if group is stratum or _mostly_shared(period, stratum, by):
+            period = _runs(period, group, values) if daily else period
+            if calendar.known is None and period.max() >= _TOO_FINE * len(values):
+                continue
+            if group is stratum or not daily or _mostly_shared(period, stratum, by):
                 return period
-    return codes(stratum, values, *(np.asarray(each)[needed] for each in calendar.apart))
+    return codes(stratum, values, *calendar.apart)
+
+
+def _times(rows: Sample, calendar: Calendar) -> Iterator[tuple[Any, bool]]:
+    """Each possible time, and whether it counts days, several of which may make up a period."""
+
+    def within_a_week(days: np.ndarray) -> bool:
+        return bool((np.diff(np.unique(days)) < 7).any())
+
+    if calendar.known is not None:
+        yield calendar.known, not calendar.dated or within_a_week(calendar.known)
+    for name in calendar.guessed:
+        if (time := plain(column(rows, name, "time"))).isna().any():
+            continue
+        if _names_period(name):
+            yield time, False
+            continue
+        try:
+            time = as_time(time, name)
+        except ValueError:  # the user did not name this column, which may be no time at all
+            continue
+        dated = time.dtype.kind == "M"
+        yield time, within_a_week(days(time)) if dated else "day" in words_of(name)
 
 
 def _runs(moment: np.ndarray, group: np.ndarray, values: np.ndarray) -> np.ndarray:

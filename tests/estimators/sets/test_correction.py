@@ -158,6 +158,180 @@ def test_matched_sets(matched, name):
         )
 
 
+def profiled_out(log_likelihood, size, positivity, n_tests):
+    """The coefficients and errors where `log_likelihood(coef, p)` is maximised with each p too."""
+
+    def joint(unknowns):
+        p = np.exp(unknowns[size:]) * positivity
+        of_tests = n_tests * (positivity * np.log(p) + (1 - positivity) * np.log1p(-p))
+        return log_likelihood(unknowns[:size], p) + of_tests.sum()
+
+    return with_errors(*maximum(joint, size + len(positivity)))[:size]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["fixed", "differential"])
+def test_a_cohort_with_a_sampled_positivity(cohort, name):
+    X, y = cohort
+    (se, false, test), monthly = accuracy(name, X), pd.Series([0.1, 0.2, 0.1], WEEKLY.index[::5])
+    model = CohortVE(
+        test=test, covariates="I(age / 50)", positivity=monthly, n_tests=40, method="wald"
+    )
+
+    def log_likelihood(coef, p):
+        return cox(X, y.to_numpy(), se, false, lambda day: p[(day - 1) // 35])(coef)
+
+    expected = profiled_out(log_likelihood, 2, monthly.to_numpy(), 40)
+    assert_allclose(coefficients(model.fit(X, y)), expected, atol=1e-4)
+    X["share"], X["n"] = monthly.asof(pd.DatetimeIndex(X["stop"])).to_numpy(), 40
+    model.set_params(positivity="share", n_tests="n")
+    assert_allclose(coefficients(model.fit(X, y)), expected, atol=1e-4)
+    assert "each of 3 periods" in " ".join(str(model.summary()).split())
+
+
+def test_matched_sets_with_a_sampled_positivity(matched):
+    X = matched[0].query("set <= 80").groupby("set").filter(lambda s: 0 < s["case"].mean() < 1)
+    week, shares = X["set"].to_numpy() % 2, np.array([0.12, 0.12])
+    (se, false, test), case = accuracy("fixed", X), X["case"].to_numpy() > 0
+    design = X[["vaccinated", "x"]].to_numpy(float)
+    sets = [
+        (at[case[at]], np.array([*combinations(at, case[at].sum())]))
+        for at in X.groupby("set").indices.values()
+    ]
+
+    def log_likelihood(coef, p):
+        risk = np.exp(design @ coef)
+        share = np.choose(
+            week, [observed(risk, se, false, p[w], ~case * (week == w)) for w in (0, 1)]
+        )
+        return sum(np.log(share[own].prod() / share[every].prod(1).sum()) for own, every in sets)
+
+    model = MatchedVE(test=test, covariates="x", positivity="p", n_tests="n", method="wald")
+    with quietly():
+        model.fit(X.assign(p=shares[week], n=50 + 25 * week), case)
+    expected = profiled_out(log_likelihood, 2, shares, np.array([50, 75]))
+    assert_allclose(coefficients(model), expected, atol=1e-4)
+    with pytest.raises(ValueError, match="cases of one set must share their positivity"):
+        model.fit(X.assign(p=0.1, n=50 + np.arange(len(X))), case)
+
+
+def test_clusters_allow_for_a_sampled_positivity():
+    X = stored("sets/groups.csv").eval("vaccinated = dose > 0").eval("share = 0.05 + month / 40")
+    (se, false, test), (month, _) = accuracy("fixed", X), pd.factorize(X["month"], sort=True)
+    design = np.column_stack([X["vaccinated"], X["sex"] == "M", np.eye(3)[month]]) * 1.0
+    seen, time = np.unique(X["share"]), X["time"].to_numpy()
+
+    def of_rows(unknowns):
+        risk, p = np.exp(design @ unknowns[:5] - 6), seen * np.exp(unknowns[5:])
+        shares = [observed(risk, se, false, p[m], time * (month == m)) for m in range(3)]
+        means = np.array([np.average(risk, weights=time * (month == m)) for m in range(3)])
+        return stats.poisson.logpmf(X["ill"], time * np.choose(month, shares) * means[month])
+
+    def joint(unknowns):
+        p = seen * np.exp(unknowns[5:])
+        return 9 * of_rows(unknowns).sum() + 300 * (seen @ np.log(p) + (1 - seen) @ np.log1p(-p))
+
+    best, covariance = maximum(joint, 8)
+    scores, p = approx_fprime(best, of_rows, centered=True), seen * np.exp(best[5:])
+    meat = 9 * scores.T @ scores + np.diag(np.pad(300 * p / (1 - p), (5, 0)))
+    many = pd.concat([X] * 9, ignore_index=True).reset_index()
+    settings = {"person_time": "time", "positivity": "share", "n_tests": 300, "cluster": "index"}
+    model = CohortVE(test=test, covariates="sex", strata="month", **settings).fit(many, many["ill"])
+    expected = with_errors(best, covariance @ meat @ covariance)[:2]
+    assert_allclose(coefficients(model), expected, atol=1e-4)
+
+
+def expected_weeks(coverage, rate, time=5e4):
+    """Counts with no noise, at VE 0.8, where 3% have another illness."""
+    week, vaccinated = np.repeat(range(len(coverage)), 2), np.tile([0, 1], len(coverage))
+    time = time * np.where(vaccinated, coverage[week], 1 - coverage[week])
+    infected = time * rate[week] * np.where(vaccinated, 0.2, 1)
+    X = pd.DataFrame({"g": week, "vaccinated": vaccinated, "time": time})
+    X = X.assign(cases=0.85 * infected + 0.03 * 0.03 * time, tests=infected + 0.03 * time)
+    total = X.groupby("g").transform("sum")
+    return X.assign(share=total["cases"] / total["tests"])
+
+
+IN_TIME = {"test": FIXED, "person_time": "time", "positivity": "share"}
+ROLLOUT = 0.9 * special.expit((np.arange(20) - 10) / 2)
+
+
+@pytest.mark.parametrize(
+    ("fall", "settings"), [(0, {}), (0.08, {"covariates": "g"}), (0.08, {"strata": "g"})]
+)
+def test_a_baseline_may_span_several_periods(fall, settings):
+    X = expected_weeks(ROLLOUT, 0.002 * np.exp(-fall * np.arange(20)))
+    model = CohortVE(**IN_TIME, **settings).fit(X, X["cases"])
+    assert model.ve_ == pytest.approx(0.8, abs=1e-5)
+    assert_allclose(model.coefficients_["coef"], -fall, atol=1e-6)
+    sampled = model.set_params(n_tests=1e9).fit(X, X["cases"])
+    assert_allclose(
+        triple(sampled), triple(CohortVE(**IN_TIME, strata="g").fit(X, X["cases"])), atol=1e-4
+    )
+
+
+def test_a_period_that_is_all_false_does_not_pull_the_baseline():
+    X = expected_weeks(ROLLOUT, np.full(20, 0.002))
+    X.loc[X["g"] == 17, "share"] = 0.01
+    with quietly():
+        assert CohortVE(**IN_TIME).fit(X, X["cases"]).ve_ == pytest.approx(0.8, abs=1e-5)
+
+
+def test_a_noisy_positivity_under_one_baseline_is_named():
+    X = expected_weeks(ROLLOUT, np.full(20, 0.002), time=5e5)
+    X["share"] *= np.where(X["g"] % 2, 0.9, 1.1)
+    with warns("One baseline spans several periods"):
+        CohortVE(**IN_TIME).fit(X, X["cases"])
+
+
+def test_so_is_a_wave_that_the_baselines_of_small_strata_lack():
+    weeks = expected_weeks(np.full(4, 0.5), np.array([0.001, 0.002, 0.008, 0.002]), time=2e5)
+    X = pd.concat([weeks.assign(home=home) for home in range(5000)]).rename(columns={"g": "week"})
+    y = np.random.default_rng(0).poisson(X["cases"] / 5000)
+    with warns("does not fit their counts"):
+        CohortVE(**IN_TIME, strata="home").fit(X, y)
+
+
+@pytest.mark.parametrize("settings", [{"strata": "g"}, {"covariates": "I(g < 8)"}])
+def test_a_wave_may_come_before_the_rollout(settings):
+    week = np.arange(20)
+    X = expected_weeks(np.clip((week - 7) / 14, 0, 1), np.where(week < 8, 0.006, 0.002))
+    assert CohortVE(**IN_TIME, **settings).fit(X, X["cases"]).ve_ == pytest.approx(0.8, abs=1e-5)
+
+
+def homes(shares, only_with_a_case):
+    """Pairs who are both, one or neither vaccinated, with the cases expected at VE 0.6."""
+    own, other = np.array([[1, 1, 0, 0], [1, 0, 1, 0]])
+    people = 2e5 * np.array([2 * shares[0], shares[1], shares[1], 2 * shares[2]])
+    true, false = 0.85 * 0.002 * np.where(own, 0.4, 1) * people, 0.03 * 0.02 * people
+    kind = np.repeat(range(4), (true + false).round().astype(int))
+    X = pd.DataFrame({"home": np.repeat(range(len(kind)), 2), "stop": 1})
+    X = X.assign(vaccinated=np.c_[own[kind], other[kind]].ravel(), y=np.tile([1, 0], len(kind)))
+    X["others"] = 1 - X["y"]
+    if not only_with_a_case:
+        rest = {"home": -1, "stop": 1, "vaccinated": own, "y": 0, "others": people.round()}
+        X = pd.concat([X, pd.DataFrame(rest)], ignore_index=True)
+    return X, (true + false).sum() / (true / 0.85 + false / 0.03).sum()
+
+
+@pytest.mark.parametrize(
+    ("shares", "only_with_a_case"), [([0.7225, 0.255, 0.0225], True), ([0.65, 0.2, 0.15], False)]
+)
+def test_small_strata_share_the_mean_risk_of_their_positivity(shares, only_with_a_case):
+    X, positivity = homes(shares, only_with_a_case)
+    model = CohortVE(time="stop", strata="home", test=FIXED, method="wald")
+    for given in (positivity, "share"):
+        model.set_params(positivity=given).fit(X.assign(share=positivity), X[["y", "others"]])
+        assert model.ve_ == pytest.approx(0.6, abs=0.006)
+
+
+def test_small_strata_with_several_positivities_at_once_are_named():
+    X, positivity = homes([0.7225, 0.255, 0.0225], True)
+    X["share"] = positivity * np.where(X["home"] % 2, 1, 1.1)
+    with warns("strata of 'home' are small"):
+        CohortVE(time="stop", strata="home", test=FIXED, positivity="share").fit(X, X["y"])
+
+
 def pairs(case_only, control_only):
     vaccinated = [1, 0] * case_only + [0, 1] * control_only
     X = pd.DataFrame({"set": np.arange(len(vaccinated)) // 2, "vaccinated": vaccinated})
@@ -182,9 +356,8 @@ def test_an_uncertain_specificity_against_a_grid():
     true, ratio = 0.9 * (0.3 - false) / (0.9 - false) / 0.3, np.exp(x)
     extra = (1 - true) / true * (40 + 100 * ratio) / 140
     share = (ratio + extra) / (1 + ratio + 2 * extra)
-    density = (share**40 * (1 - share) ** 100).sum(0) * np.sqrt(
-        special.expit(x) * special.expit(-x)
-    )
+    each = share**40 * (1 - share) ** 100 * np.sqrt(special.expit(x) * special.expit(-x))
+    density = (each / each.sum(axis=1, keepdims=True)).sum(axis=0)
     expected = np.interp([0.5, 0.975, 0.025], (density.cumsum() - density / 2) / density.sum(), x)
     assert_allclose(triple(model), 1 - np.exp(expected), atol=2e-3)
 
@@ -233,17 +406,6 @@ def test_a_positivity_that_is_too_coarse_is_named():
     with warns("differs among the cases of one day"):
         X = study.X.assign(p=0.3 - study.X["vaccinated"] / 5)
         CohortVE(test=FIXED, positivity="p").fit(X, study.y)
-
-
-def test_a_noisy_positivity_is_named_and_a_smooth_daily_one_is_not():
-    study = CohortSimulator(n_people=3000, ve=0.9, test=FIXED).generate(0)
-    with warns("positivity jumps about"):
-        CohortVE(test=FIXED, positivity="positivity").fit(study.X, study.y)
-    days = pd.date_range(study.X["start"].min(), study.X["stop"].max())
-    smooth = pd.Series(0.1 + 0.07 * np.sin(np.arange(len(days)) / 20), days)
-    assert "jumps" not in str(
-        CohortVE(test=FIXED, positivity=smooth).fit(study.X, study.y).summary()
-    )
 
 
 def test_periods_of_any_length(cohort):

@@ -9,8 +9,10 @@ from vekit._findings import Caution, Finding, Remark
 from vekit._messages import first_few
 from vekit.checks._positivity import UNEVEN_PERIODS, uneven
 from vekit.methods.sets._maximum import SetFit
+from vekit.model._dispersion import Squares
 from vekit.model.sets._person_time import PersonTime
 from vekit.model.sets._risk_sets import RiskSets
+from vekit.model.sets._variance import fits
 from vekit.study._positivity import POSITIVITY
 from vekit.study.sets._rows import START, STOP
 
@@ -29,7 +31,7 @@ def check_cohort_positivity(fit: SetFit, design: RiskSets | PersonTime) -> Itera
         cells = fit.model.study.cells
         cases = np.bincount(cells.table.distinct(design.strata)[1], design.amounts(cells)[0])
         # Small strata cannot show an incidence of their own.
-        small = cases.sum() < _SMALL_STRATA * (n_strata := np.count_nonzero(cases))
+        small = cases.sum() < _SMALL_STRATA * (n_strata := int(np.count_nonzero(cases)))
         yield from _check_strata(fit, design, () if small else design.strata)
         yield from _check_small_strata(fit, design.strata, n_strata) if small else ()
 
@@ -92,15 +94,30 @@ def _check_pools(fit: SetFit, design: RiskSets | PersonTime) -> Iterator[Finding
 
 
 def _check_spanning(fit: SetFit) -> Iterator[Finding]:
-    """The periods' counts then show how exact the positivity is."""
-    if any(layout.arrangement.pools.spanning.any() for layout in fit.model.layouts):
-        variation = fit.variation
-        yield (
-            Caution if variation.shows_misfit and not variation.variance.is_estimated else Remark
-        )(
-            "One baseline spans several periods, so each period's count is taken to be its true "
-            "cases over their share. Noise in the positivity then moves VE by more than the "
-            "interval allows. Name the period in strata, or pass n_tests."
+    """Where one baseline spans several periods, their counts show whether that can be trusted."""
+    pools = [layout.arrangement.pools for layout in fit.model.layouts]
+    if not any(each.spanning.any() for each in pools):
+        return
+    squares = []
+    for own, each, dispersion in zip(
+        pools, fits(fit.maximum), fit.variation.dispersion, strict=True
+    ):
+        seen = own.parts(each.likelihood.members.part_cases)
+        expected = own.parts(each.denominator.on_parts * each.part)
+        ample = expected > 1
+        squares.append((seen - expected)[ample] ** 2 / expected[ample] / dispersion)
+    misfit = Squares(np.array([np.hstack(squares).sum()]), np.array([sum(map(len, squares)) - 1]))
+    fix = "pass n_tests, or name in strata all that the positivity differs by"
+    if misfit.clearly_over().any():
+        yield Caution(
+            "One baseline spans several periods, and does not fit their counts (Pearson dispersion "
+            f"{misfit.pooled()[0]:.1f}). The positivity is noisy, or the model lacks a term for "
+            f"time. Either can move VE by more than its interval allows: {fix}."
+        )
+    else:
+        yield Remark(
+            "One baseline spans several periods, so VE also rests on the model of time, and on the "
+            f"positivity being exact. To depend on neither, {fix}."
         )
 
 

@@ -39,7 +39,7 @@ class MatchedSets(SetDesign):
         if self.positivity.given is None:
             return sample, findings
         times = self.positivity.time_columns(sample.X) if self.positivity.sampled else []
-        calendar = Calendar(self.by, guessed=times, of_cases=True)
+        calendar = Calendar(self.by, guessed=times)
         return self.positivity.added_to(sample, sample.events() > 0, calendar), findings
 
     def arrange(self, cells: Cells) -> Arrangement:

@@ -48,7 +48,7 @@ class RiskSets(SetDesign):
             check_whole_days(sample, self.since, dated)
         if self.positivity.given is None:
             return sample, findings
-        calendar = Calendar(self.by, self.strata, sample.added[STOP], dated, of_cases=True)
+        calendar = Calendar(self.by, self.strata, sample.added[STOP], dated)
         return self.positivity.added_to(sample, sample.events() > 0, calendar), findings
 
     @property
