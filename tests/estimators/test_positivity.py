@@ -238,8 +238,8 @@ def test_other_columns_do_not_split_the_periods(estimator, columns):
     born = pd.to_datetime(X.index, unit="D")
     X = X.assign(t=X["week"], birth_date=born, onset_date=day, dose_month=X.index % 5, years=1)
     X["text_date"] = day.dt.strftime("%d/%m/%Y")
-    model = estimator(test=KNOWN, positivity="seen", n_tests="n")
-    model.set_params(**{"person_time": "years"} if estimator is CohortVE else {})
+    given = {ScreeningMethodVE: {"dispersion": 1}, CohortVE: {"person_time": "years"}}
+    model = estimator(test=KNOWN, positivity="seen", n_tests="n", **given.get(estimator, {}))
     y = X["vaccinated" if estimator is ScreeningMethodVE else "y"]
     X = X.filter([*columns, "set", "vaccinated", "coverage", "seen", "n", "years"])
     with quietly():

@@ -243,8 +243,17 @@ class TwoSources(AccuracyModel):
         return 0.9, 1 + 0.01 * np.log(u).sum(axis=1, keepdims=True).clip(-50)
 
 
+class BothFail(AccuracyModel):
+    """The same two specificities. Neither unknown matters while the other is at its median."""
+
+    n_parameters = 2
+
+    def accuracy(self, u, X):
+        return 0.9, np.where((np.abs(u - 0.5) > 0.5 - np.sqrt(0.6) / 2).all(1), 0.97, 0.99)[:, None]
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("test", [TwoKinds(), TwoSources()])
+@pytest.mark.parametrize("test", [TwoKinds(), BothFail(), TwoSources()])
 def test_models_that_defeat_interpolation_match_brute_force(test):
     grid = np.arange(0.002, 0.085, 0.004)
     rates = {0.01: np.log(0.4), 0.03: np.log(0.6)}
@@ -290,6 +299,40 @@ def test_the_test_cancels_from_a_comparison_of_equal_strata_and_stays_in_their_p
     ve, lower, upper = triple(model)
     assert model.compare(0, 1)["upper"] < 0.3 < 1 - (1 - upper) / (1 - ve)
     assert_allclose([pooled.lower, pooled.upper], [lower, upper], atol=0.012)
+
+
+def test_a_wrong_accuracy_is_not_taken_for_variation_between_sites():
+    X = pd.DataFrame({"site": np.repeat(range(4), 2), "vaccinated": [0, 1] * 4})
+    positive = 50_000 * (0.017 + 0.883 * np.outer([0.2, 0.01, 0.1, 0.03], [1, 0.2]).ravel())
+    with quietly():
+        pooled = pool(
+            MisclassifiedVE(test=UNCERTAIN, by="site").fit(X, np.c_[positive, 50_000 - positive])
+        )
+    assert pooled.q < stats.chi2.ppf(0.95, 3)
+    assert pooled.lower < 0.8 < pooled.upper
+
+
+def test_the_tails_of_a_tiny_adjusted_study_fall_as_the_prior_does():
+    positive = np.array([1, 1, 2, 1, 0, 0, 1, 0])
+    model = TestNegativeVE(test=UNCERTAIN, covariates="C(period)")
+    with quietly():
+        found = triple(model.fit(PERIODS, np.c_[positive, 10 - positive]))
+    assert found == pytest.approx([0.848, -0.70, 0.999], rel=0.2, abs=0.01)  # a separate solver's
+
+
+def test_false_positives_do_not_make_a_clustered_coefficient_smaller_than_it_seems():
+    X = pd.concat([PERIODS] * 60, ignore_index=True).assign(clinic=lambda t: t.index // 8)
+    tested = np.tile(RESULTS.sum(axis=1) // 25, 60)
+    positive = np.random.default_rng(0).binomial(
+        tested, np.tile(POSITIVE / RESULTS.sum(axis=1), 60)
+    )
+    model = TestNegativeVE(covariates="C(period)", cluster="clinic")
+    with quietly():
+        plain, corrected = (
+            model.set_params(test=test).fit(X, np.c_[positive, tested - positive]).coefficients_
+            for test in (None, UNCERTAIN)
+        )
+    assert corrected["lower"].iloc[0] > 0.5 * plain["lower"].iloc[0] > 0
 
 
 def test_small_adjusted_sites_are_pooled_with_few_fits(monkeypatch):

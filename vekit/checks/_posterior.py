@@ -38,9 +38,12 @@ def check_posterior(
 def check_integration(posterior: Mixture, observe: Observe, strata: Strata) -> Iterator[Finding]:
     # Each VE has its own update of the test, and each unknown is judged by the one that moves most.
     pairs = zip(posterior.scores, posterior.weights, strict=True)
-    medians = np.array([weighted_median(scores, w) for scores, each in pairs for w in each[1:]])
-    furthest = np.abs(medians).argmax(axis=0)
-    yield from check_conflict(observe, medians[furthest, np.arange(len(furthest))])
+    medians = np.array([[weighted_median(scores, w) for w in each[1:]] for scores, each in pairs])
+    furthest = np.take_along_axis(medians, np.abs(medians).argmax(axis=1)[:, None], 1)[:, 0]
+    moved = (np.abs(furthest) > _TAIL_SCORE).any(axis=1)
+    where = strata.where(moved) if moved.any() and not moved.all() else ""
+    scores = furthest[np.abs(furthest).argmax(axis=0), np.arange(furthest.shape[1])]
+    yield from check_conflict(observe, scores, where)
     if not posterior.converged.all():
         yield not_converged(strata.where(~posterior.converged))
     if posterior.shortfall > _LARGEST_SHORTFALL:
@@ -71,7 +74,7 @@ def not_converged(where: str) -> Caution:
     )
 
 
-def check_conflict(observe: Observe, scores: np.ndarray) -> Iterator[Finding]:
+def check_conflict(observe: Observe, scores: np.ndarray, where: str = "") -> Iterator[Finding]:
     """Where the posterior medians, as normal scores, lie in a thin tail of the priors."""
     for at in np.flatnonzero(np.abs(scores) > _TAIL_SCORE):
         points = np.zeros((4, len(scores)))
@@ -86,7 +89,7 @@ def check_conflict(observe: Observe, scores: np.ndarray) -> Iterator[Finding]:
             what = {"se": "sensitivity", "sp": "specificity"}[name[:2]]
             what += name[2:].replace("_", " in the ")
             message = (
-                f"The data conflict with the test's prior: they move {what} from about "
+                f"The data conflict with the test's prior{where}: they move {what} from about "
                 f"{values[:2].mean():.4g} to {values[2:].mean():.4g}, into the prior's outer "
                 f"{special.ndtr(-abs(scores[at])):.2g} of probability. The posterior is a "
                 "compromise between them; check that the prior suits this test and setting."

@@ -245,7 +245,8 @@ class BaseVE(BaseEstimator, ABC):
         """Equally weighted draws of ``ve``, ``se``, ``sp`` and the risks, for a Bayesian fit.
 
         With several VEs the columns have two levels, so that ``posterior_["ve"]`` has a column for
-        each. The draws are the same at every access.
+        each. Each VE may have its own update of the test, and ``se`` and ``sp`` are then from the
+        average of those. The draws are the same at every access.
         """
         check_is_fitted(self)
         if not isinstance(posterior := self._fitted.result, Posterior):

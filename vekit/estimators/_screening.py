@@ -151,7 +151,7 @@ class ScreeningMethodVE(RegressionVE):
         if lasting and time is None:
             (sample, about_time), time = in_row_order(sample), ROW_ORDER
         roles = replace(roles, noise=time if lasting else None)
-        sample = observer.with_periods(sample, roles, time)
+        sample = observer.with_periods(sample, roles, roles.time if self.time is None else time)
         study = read_study(sample, roles, self.test, curve_screen(roles.time, observer.screen))
         observer = observer.bounded_by(study.cells)
 

@@ -140,7 +140,8 @@ def posterior_facts(
     posterior: Mixture, solver: Solver, method: Method, study: Study
 ) -> list[Finding]:
     stage, is_table = solver.first_stage, isinstance(solver, GroupSolver)
-    is_cut = stage.n_unknowns > 0 and not (stage.feedback or is_table)
+    has_all_data = stage.feedback or (is_table and study.coding.n_levels == 2)
+    is_cut = stage.n_unknowns > 0 and not has_all_data
     text = f"bayes: {'two-stage (cut) ' * is_cut}posterior median and equal-tailed interval"
     if study.roles.covariates is not None and isinstance(solver, TracedSolver):
         text += ", covariates profiled out"
@@ -149,7 +150,7 @@ def posterior_facts(
         Fact("Prior", f"{Beta(*method.prior.shapes)!r} on {method.prior.on}", True),
     ]
     if stage.feedback:
-        update = "updated by the whole regression, in each stratum alone"
+        update = "updated by the whole regression" + " of each stratum" * (stage.n_strata > 1)
     elif is_table:
         update = "updated by each VE's own two groups"
     elif isinstance(stage, CrudeTables):

@@ -115,8 +115,8 @@ class Wald:
 class Robust:
     """Worked out when asked for, since many coefficients cost far more than the VEs did.
 
-    A posterior's design effects are those of its VEs, and do not suit the covariates. It gives only
-    the `posterior` spread that comes from the test.
+    A posterior's design effects are those of its VEs, and do not suit the covariates. The
+    `posterior` gives only how the test moves them.
     """
 
     plain: Wald
@@ -136,9 +136,31 @@ class Robust:
                 found = self.clustered.sandwich_of(stratum, rows[at].toarray())
                 variance[stratum, at] = np.diag(found.covariance)
                 freedom[stratum, at] = list(map(found.freedom, np.eye(len(at))))
-        if self.posterior is not None:
-            variance += [means.var(axis=1) for means, _ in self.posterior.components()]
-        return _wald(self.plain.coef, variance, freedom, freedom)
+        components = None if self.posterior is None else self.posterior.components()
+        return robust_table(self.plain.coef, variance, freedom, freedom, components)
+
+
+def robust_table(
+    coef: np.ndarray,
+    variance: np.ndarray,
+    freedom: np.ndarray,
+    test_freedom: np.ndarray,
+    components: Iterable[np.ndarray] | None,
+) -> np.ndarray:
+    """Wald's, or with an uncertain test the mixture of the `components` with that robust variance.
+
+    False positives move a coefficient far more one way than the other, so the variances cannot
+    simply be added.
+    """
+    table = _wald(coef, variance, freedom, test_freedom)
+    means = [] if components is None else [each[0] for each in components]
+    if not means or means[0].shape[1] == 1:
+        return table
+    finite = np.isfinite(table).all(axis=0)
+    deviations = np.where(finite, (table[3] - table[2]) / (2 * student(np.inf, 0.05)), 1)
+    pairs = zip(means, deviations, strict=True)
+    mixed = mixture_table(np.array(np.broadcast_arrays(m, d[:, None])) for m, d in pairs)
+    return np.where(finite, mixed, table)
 
 
 @dataclass(frozen=True)

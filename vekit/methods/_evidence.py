@@ -1,7 +1,7 @@
 """Each VE's likelihood, at any value of what studies share, to compare strata and to pool."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 from scipy import special
@@ -65,9 +65,8 @@ class Traced:
 class Refitted:
     """For a `posterior`, whose priors would count once for each study if it were pooled itself.
 
-    Each VE has its own distribution of the test's unknowns. A point is therefore read as quantiles,
-    and every VE is refitted at those quantiles of its own. The `likelihood` keeps the covariates'
-    vague penalty: with false positives and few cases, it has many maxima without that.
+    The `likelihood` keeps the covariates' vague penalty. With false positives and few cases, it has
+    many maxima without that.
     """
 
     likelihood: Model
@@ -76,11 +75,10 @@ class Refitted:
 
     @property
     def unknowns(self) -> Unknowns:
-        """The priors, whose quantiles are the points themselves."""
-        size, levels = self.posterior.unknowns(0).size, (np.arange(256) + 0.5) / 256
-        if not size:
-            return Unknowns()
-        return Unknowns(np.tile(special.ndtri(levels)[:, None], size), np.full(256, 1 / 256))
+        """Each stratum has its own distribution of them, and a pool needs one for all."""
+        return Unknowns.averaged(
+            list(map(self.posterior.unknowns, range(self.likelihood.n_strata)))
+        )
 
     def at(self, targets: Targets, points: np.ndarray, scores: np.ndarray) -> Roots:
         distinct, place = np.unique(points, axis=0, return_inverse=True)
@@ -91,24 +89,22 @@ class Refitted:
 
     def _together(self, targets: Targets, points: np.ndarray, scores: np.ndarray) -> Roots:
         """Each target at each point is a stratum of one model, so that one solve serves all."""
-        count, valid, parts = len(points), np.ones(len(points), bool), list[dict[str, Any]]()
-        for stratum, level in zip(targets.stratum, targets.level, strict=True):
-            seen = self.observed(self.posterior.unknowns(stratum, level).quantiles(points))
-            pattern, valid = (
-                self.observed.pattern[self.likelihood.cells_of(stratum)],
-                valid & seen.valid,
+        seen, count, likelihood = self.observed(points), len(points), self.likelihood
+        patterns = [self.observed.pattern[likelihood.cells_of(at)] for at in targets.stratum]
+        arrays = {
+            name: np.hstack(
+                [np.broadcast_to(values, seen.floor.shape)[:, at].ravel() for at in patterns]
             )
-            shape, arrays = (count, len(pattern)), seen.arrays().items()
-            parts.append({k: np.broadcast_to(v[:, pattern], shape).ravel() for k, v in arrays})
-        model = self.likelihood.of_strata(targets.stratum.repeat(count))
-        model = model.observed_as({k: np.concatenate([p[k] for p in parts]) for k in parts[0]})
+            for name, values in seen.arrays().items()
+        }
+        model = likelihood.of_strata(targets.stratum.repeat(count)).observed_as(arrays)
         every = targets[np.arange(len(targets)).repeat(count)]
         every = replace(every, stratum=np.arange(len(every)))
         result = LikelihoodResult(
             BinomialMaximum(model, fit_model(model)), every, None, False, slack=SLACK
         )
         (roots,) = Traced(result, bool(model.floor.any())).at(every, points[:1], scores)
-        return [roots[at::count] if possible else [] for at, possible in enumerate(valid)]
+        return [roots[at::count] if possible else [] for at, possible in enumerate(seen.valid)]
 
 
 @dataclass(frozen=True)

@@ -64,14 +64,17 @@ class VaccinatedCase(TestResult):
         return named
 
     def with_periods(self, sample: Sample, roles: Roles, time: Hashable | None) -> Sample:
-        """With each row's period and its number of tests, where the positivity is sampled."""
+        """With each row's period and its number of tests, where the positivity is sampled.
+
+        `time` is any column that the user named as time.
+        """
         if not self.positivity.sampled:
             return sample
         frame, groups = select(sample.X, self.named), sample.groups()
         # A row with no positivity is dropped later, as is any other with a missing value.
         needed = ~np.isnan(self.positivity.of_rows(frame))
         needed &= groups is None or groups.sum(axis=0) > 0
-        times = [time] * (time in sample.X.columns) + self.positivity.time_columns(sample.X)
+        times = [time] * (time is not None) + self.positivity.time_columns(sample.X)
         one_a_row = sample.counts() is not None and roles.covariates is None
         apart = np.arange(len(frame)) if one_a_row else self._covered(frame)
         calendar = Calendar(

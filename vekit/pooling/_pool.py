@@ -121,7 +121,9 @@ def pool(
     results = [combine(node, method, interval == "hartung-knapp") for node in nodes]
     ve, upper, lower = 1 - exp(averaged_limits([each.mean for each in results], alpha))
     _, high, low = 1 - exp(averaged_limits([each.prediction for each in results], alpha))
-    tau2, i2, q = map(float, np.median([(each.tau2, each.i2, each.q) for each in results], axis=0))
+    # At a wrong accuracy, sites with different risks disagree although their VEs are the same.
+    best = min(range(len(nodes)), key=lambda at: (-len(nodes[at]), results[at].q))
+    tau2, i2, q = map(float, (results[best].tau2, results[best].i2, results[best].q))
 
     used = np.any(informative, axis=0)
     p = special.chdtrc(used.sum() - 1, q)
@@ -161,7 +163,8 @@ def _check(
         )
     if len(nodes) > 1:
         yield Remark(
-            "The interval is averaged over what the studies share, such as the test's accuracy."
+            "The interval is averaged over what the studies share, such as the test's accuracy. "
+            "Their variation is that at the value where they agree best."
         )
     if np.mean([each.converged and each.tau2 < _ABSURD for each in results]) < _MOSTLY:
         yield Caution("The variance between studies did not settle. Compare method='fixed'.")

@@ -85,9 +85,8 @@ class _BinomialTracer(Tracer):
         self, stratum: BinomialConditional, fits: Fits[Batch], integrated: np.ndarray
     ) -> None:
         self._batch, self._integrated = fits.batch, np.flatnonzero(integrated)
-        super().__init__(
-            fits.coef, inverse(fits.information() + DAMPING * fits.batch.penalty.border)
-        )
+        covariance = inverse(fits.information() + DAMPING * fits.batch.penalty.border)
+        super().__init__(fits.coef, covariance, stratum.prior)
         both = np.zeros((1, fits.coef.shape[1]))
         both[0, self._integrated] = len(self._integrated) > 1
         self._members = fits.batch.design.times(both)[0]

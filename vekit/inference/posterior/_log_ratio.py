@@ -94,10 +94,14 @@ class Table:
 
 
 class Tracer(ABC):
-    """For one chunk of nodes, whose modes are `coef`."""
+    """For one chunk of nodes, whose modes are `coef`, under a Beta `prior`."""
 
-    def __init__(self, coef: np.ndarray, covariance: np.ndarray) -> None:
+    def __init__(
+        self, coef: np.ndarray, covariance: np.ndarray, prior: tuple[float, float]
+    ) -> None:
         self._coef, self.covariance = coef, covariance
+        # Far out the likelihood is flat and the prior's slope is left. A knot's own is rough there.
+        self._least_tail_slope = min(*prior, 1.0)
 
     @abstractmethod
     def _best(
@@ -143,11 +147,11 @@ class Tracer(ABC):
             longest[at] = _LONGEST * (1 + (distance[at] + np.abs(step)) * (latest < bend[at]))
             bend[at] = latest
             knots.append(knot)
-        return [*knots[1:], *_tail(knots[-1], side)]
+        return [*knots[1:], *_tail(knots[-1], side, self._least_tail_slope)]
 
 
-def _tail(knot: np.ndarray, side: int) -> list[np.ndarray]:
+def _tail(knot: np.ndarray, side: int, least_slope: float) -> list[np.ndarray]:
     """Two more knots, on a straight line that falls until nothing is left."""
     x, value, slope, width, first = knot
-    slope = -side * np.maximum(-side * slope, _LEAST_SLOPE)
+    slope = -side * np.maximum(-side * slope, least_slope)
     return [np.array([x - drop / slope, value - drop, slope, width, first]) for drop in (4, 20)]

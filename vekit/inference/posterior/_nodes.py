@@ -16,6 +16,7 @@ from vekit.inference._quasi_random import lattice
 
 # Normal scores beyond these round to 0 and 1 on the unit cube.
 SCORE_RANGE = (-37.0, 8.0)
+RANGE = np.array([[0.001], [0.999]])  # the quantiles of each unknown that count as possible
 FIRST_NODES = 128  # each costs a fit; more locate a posterior far from its prior in fewer rounds
 # The scale of a logistic proposal, in standard deviations: about 0.55 would match a normal, and
 # the rest is a margin for its tails.
@@ -95,9 +96,17 @@ class Unknowns:
 
     @classmethod
     def averaged(cls, several: Sequence["Unknowns"]) -> "Unknowns":
-        """Their product would add up the pushes of each study's own priors."""
-        weight = np.concatenate([each.weight for each in several]) / len(several)
-        return cls(np.vstack([each.scores for each in several]), weight)
+        """Their average, within the range that all of them allow, if there is one.
+
+        Their product would add up the pushes of each study's own priors.
+        """
+        scores = np.vstack([each.scores for each in several])
+        weight = np.concatenate([each.weight for each in several])
+        ranges = np.array([each.score_quantiles(RANGE) for each in several])
+        low, high = ranges[:, 0].max(axis=0), ranges[:, 1].min(axis=0)
+        allowed = weight * ((low <= scores) & (scores <= high)).all(axis=1)
+        weight = allowed if allowed.any() else weight
+        return cls(scores, weight / weight.sum())
 
     def score_quantiles(self, levels: np.ndarray) -> np.ndarray:
         """Normal scores, with each unknown at its column of `levels`, or all at a single column."""

@@ -48,6 +48,19 @@ class Interpolant:
         bases = np.hstack([self.basis(levels, x) for levels in self.terms])
         return bases @ np.vstack(list(self.terms.values()))
 
+    def on_same_grid(self, function: Callable[[np.ndarray], np.ndarray]) -> "Interpolant":
+        """The interpolant of another `function`."""
+        found = Interpolant(self.low, self.high)
+        found.extend(list(self.terms), function)
+        return found
+
+    def extend(self, terms: list[Levels], function: Callable[[np.ndarray], np.ndarray]) -> None:
+        """Add these terms, each of which comes after those below it."""
+        points = [self.points(levels) for levels in terms]
+        exact = np.split(function(np.vstack(points)), np.cumsum(list(map(len, points)))[:-1])
+        for levels, at, wanted in zip(terms, points, exact, strict=True):
+            self.terms[levels] = wanted - self(at) if self.terms else wanted
+
     def basis(self, levels: Levels, x: np.ndarray) -> np.ndarray:
         """One term's polynomials at `x`, with a column for each of its points."""
         unit = np.clip(2 * (x - self.low) / np.maximum(self.high - self.low, 1e-12) - 1, -1, 1)
@@ -80,12 +93,9 @@ def interpolate(
     important: set[Levels] = {(0,) * size}
     pending, values, last = [*important, *_next_terms(important, {})], 0.0, dict[Levels, float]()
     while pending:
-        points = [found.points(levels) for levels in pending]
-        if sum(map(len, [*points, *found.terms.values()])) > _MOST_POINTS:
+        if sum(len(found.points(levels)) for levels in (*found.terms, *pending)) > _MOST_POINTS:
             return None
-        exact = np.split(function(np.vstack(points)), np.cumsum(list(map(len, points)))[:-1])
-        for levels, at, wanted in zip(pending, points, exact, strict=True):
-            found.terms[levels] = wanted - found(at) if found.terms else wanted
+        found.extend(pending, function)
         parts = [found.basis(levels, x) @ found.terms[levels] for levels in pending]
         if np.isnan(values := values + np.sum(parts, axis=0)).any():
             return None

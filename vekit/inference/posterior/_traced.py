@@ -20,6 +20,7 @@ from vekit.inference.posterior._log_ratio import Knots, Table
 from vekit.inference.posterior._mixture import REPORTED, Mixture, error_aimed_for
 from vekit.inference.posterior._nodes import (
     FIRST_NODES,
+    RANGE,
     Nodes,
     Observe,
     Unknowns,
@@ -38,7 +39,9 @@ _GRID, _SMOOTH_GRID = 400, 160
 
 _INTERPOLATED_NODES = 1024  # for up to two unknowns
 _TRIED = 16  # nodes at which an interpolation is tested, where its unknowns interact
-_RANGE = np.array([[0.001], [0.999]])  # the quantiles of each unknown that the points span
+# If the grid misses this share of an accuracy's variance, the interpolation is tested where it
+# misses most, and fails with this error in a ratio.
+_UNSEEN, _FAILED = 0.04, 0.01
 _SCORES = np.linspace(-4, 4, 41)  # normal scores at which a density's quantiles are kept
 # The quantiles whose change ends the interpolation. It measures the error of the grid before, so it
 # may be this many times the error aimed for.
@@ -194,11 +197,11 @@ class _Contrast:
         """How many nodes can be traced in a second or two."""
         return power_of_two(4 * _BUDGET / (self.stratum.batch.n_cells + _OVERHEAD), 256, 4096)
 
-    def interpolated(self, unknowns: Unknowns) -> _Marginal | None:
+    def interpolated(self, nodes: Nodes, weight: np.ndarray) -> _Marginal | None:
         """None where tracing the nodes themselves is better.
 
-        That is so if the densities change abruptly, if the range holds an impossible test, or if
-        the unknowns interact and tracing is quick.
+        That is so if the densities change abruptly, if the range holds an impossible test, if the
+        unknowns interact and tracing is quick, or if the interpolation fails a test.
         """
         covariances = []
 
@@ -208,18 +211,40 @@ class _Contrast:
             found = _Interpolated.values(traces.knots.tabulated())
             return np.where((traces.valid & traces.converged)[:, None], found, np.nan)
 
-        scores, weight = unknowns.scores, unknowns.weight
-        box, change = unknowns.score_quantiles(_RANGE), partial(_changes, weight=weight)
-        found = interpolate(values, box, scores, change, self._affordable < _INTERPOLATED_NODES)
-        if found is None:
+        def errors(tried: np.ndarray) -> np.ndarray:
+            medians = np.array([values(tried), found(tried)])[:, :, len(_SCORES) // 2]
+            return np.abs(np.diff(np.tan(medians) ** 2, axis=0))
+
+        scores, change = nodes.scores, partial(_changes, weight=weight)
+        box = Unknowns(scores, weight).score_quantiles(RANGE)
+        result = interpolate(values, box, scores, change, self._affordable < _INTERPOLATED_NODES)
+        if result is None:
             return None
-        error = 0.0
+        found, error = result, 0.0
+        if len(unseen := self._unseen(found, nodes, weight)) and not errors(unseen).max() < _FAILED:
+            return None
         if found.interacts:
             tried = scores[resample(weight, _TRIED, np.random.default_rng(0))]
-            medians = np.array([values(tried), found(tried)])[:, :, len(_SCORES) // 2]
-            error = np.sqrt(np.nanmean(np.diff(np.tan(medians) ** 2, axis=0) ** 2))
+            error = np.sqrt(np.nanmean(errors(tried) ** 2))
         densities = _Interpolated(found, scores)
         return _Marginal(densities, weight, covariances[0], True, found.last_change, error)
+
+    def _unseen(self, found: Interpolant, nodes: Nodes, weight: np.ndarray) -> np.ndarray:
+        """The scores of a few nodes whose accuracy the grid's points give no idea of, if any.
+
+        A custom model may do something between the points, or only when two unknowns move.
+        """
+        names = list(nodes.observation.report)
+
+        def accuracy(scores: np.ndarray) -> np.ndarray:
+            report = self.observe(special.ndtr(scores)).report
+            return np.transpose([report.get(name, report[name[:2]]) for name in names])
+
+        actual = np.transpose(list(nodes.observation.report.values()))
+        variance = weight @ (actual - weight @ actual) ** 2 + 1e-20
+        missed = weight * ((found.on_same_grid(accuracy)(nodes.scores) - actual) ** 2 / variance).T
+        worst = np.argsort(missed.sum(axis=0))[-_TRIED // 4 :]
+        return nodes.scores[worst if missed.sum(axis=1).max() > _UNSEEN else []]
 
     def direct(self, scores: np.ndarray, log_weight: np.ndarray, feedback: bool) -> _Marginal:
         """Traced at the nodes that have any weight, or at an even share of too many."""
@@ -273,7 +298,7 @@ class TracedPosterior(Mixture):
         log_weight = nodes.log_weight + pair_evidence(self._evidence[number], compared)
         found = None
         if len(nodes) > 1 and not stage.feedback:
-            found = contrast.interpolated(Unknowns(nodes.scores, normalised(log_weight)))
+            found = contrast.interpolated(nodes, normalised(log_weight))
         found = found or contrast.direct(nodes.scores, log_weight, stage.feedback)
         self.converged[number] &= found.converged
         return found

@@ -35,12 +35,12 @@ class SetConditional(Conditional[SetBatch]):
         return np.column_stack([observation.floor.mean(axis=1), (found[:, -1] - found[:, 0]) / 10])
 
     def tracer(self, fits: Fits[SetBatch], integrated: np.ndarray) -> Tracer:
-        return _SetTracer(fits)
+        return _SetTracer(fits, self.prior)
 
 
 class _SetTracer(Tracer):
-    def __init__(self, fits: Fits[SetBatch]) -> None:
-        super().__init__(fits.coef, inverse(fits.information()))
+    def __init__(self, fits: Fits[SetBatch], prior: tuple[float, float]) -> None:
+        super().__init__(fits.coef, inverse(fits.information()), prior)
         self._batch = fits.batch
 
     def _best(

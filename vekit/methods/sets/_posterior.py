@@ -18,7 +18,13 @@ from vekit.inference.sets._batch import SetBatch
 from vekit.inference.sets._maximum import SetMaximum
 from vekit.inference.sets._posterior import SetConditional
 from vekit.methods._choice import COVARIATE_SD, TREND_SD, Method, posterior_facts
-from vekit.methods._coefficients import Functions, Wald, laplace_components, mixture_table
+from vekit.methods._coefficients import (
+    Functions,
+    Wald,
+    laplace_components,
+    mixture_table,
+    robust_table,
+)
 from vekit.methods._discounted import Discounted, robust_wald
 from vekit.methods._evidence import SLACK, Roots, Traced
 from vekit.methods._inference import Inference
@@ -57,7 +63,7 @@ class SetEvidence:
 class _Coefficients:
     """Normal approximations to their posterior, averaged over that of the test's unknowns.
 
-    With clusters, the `robust` variance gains only the spread that comes from the test.
+    With clusters, each of them has the `robust` variance.
     """
 
     functions: Functions
@@ -71,8 +77,8 @@ class _Coefficients:
         components = laplace_components(self.functions, strata, self.observed, self.posterior)
         if (robust := self.robust) is None:
             return mixture_table(components)
-        spread = [means.var(axis=1) for means, _ in components]
-        return replace(robust, variance=robust.variance + spread).table()
+        freedom = robust.limit_freedom[:, None], robust.freedom[:, None]
+        return robust_table(robust.coef, robust.variance, *freedom, components)
 
 
 def recentred_fit(first: SetFit, method: Method) -> SetFit:
