@@ -246,6 +246,17 @@ def test_other_columns_do_not_split_the_periods(estimator, columns):
         assert "each of 8 periods" in said(model.fit(X, y))
 
 
+@pytest.mark.parametrize("columns", [["year", "week"], ["period", "month"], ["day_of_year"]])
+def test_tied_weeks_with_several_rows_are_told_apart(columns):
+    weeks = season(200, 0.02).assign(n=40, period=range(30), month=1, day_of_year=range(0, 210, 7))
+    weeks["seen"] = np.random.default_rng(0).binomial(40, weeks["seen"]) / 40
+    weeks["year"], weeks["week"] = divmod(weeks["week"], 15)
+    X = pd.concat([weeks.assign(age=age, coverage=0.5 + age / 10) for age in range(3)])
+    with quietly():
+        model = screening(X[[*columns, "coverage", "seen", "n", "v", "u"]], test=KNOWN, n_tests="n")
+    assert "each of 30 periods" in said(model)
+
+
 def test_one_positivity_and_one_number_of_tests_are_one_sample():
     with quietly():
         model = screening(EIGHT, test=KNOWN, positivity=0.1, n_tests=500)
@@ -264,6 +275,7 @@ def test_one_positivity_and_one_number_of_tests_are_one_sample():
         ),
         ({"n_tests": [50, 60]}, "n_tests must be a column's name"),
         ({"n_tests": "zero"}, "n_tests is not positive in row"),
+        ({"n_tests": "coverage"}, "n_tests is below 1 in row"),
         ({"n_tests": "gap"}, "n_tests is missing in row"),
     ],
 )

@@ -1,5 +1,7 @@
 """An uncertain test with covariates or strata: only each VE's own table moves it."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -308,8 +310,10 @@ def test_a_wrong_accuracy_is_not_taken_for_variation_between_sites():
         pooled = pool(
             MisclassifiedVE(test=UNCERTAIN, by="site").fit(X, np.c_[positive, 50_000 - positive])
         )
-    assert pooled.q < stats.chi2.ppf(0.95, 3)
-    assert pooled.lower < 0.8 < pooled.upper
+    text = " ".join(str(pooled.summary()).split())
+    assert "I2 is 0% to" in text
+    assert float(re.search(r"p up to ([\d.]+)", text)[1]) > 0.05
+    assert 0 < pooled.lower < 0.8 < pooled.upper
 
 
 def test_the_tails_of_a_tiny_adjusted_study_fall_as_the_prior_does():
@@ -333,6 +337,19 @@ def test_false_positives_do_not_make_a_clustered_coefficient_smaller_than_it_see
             for test in (None, UNCERTAIN)
         )
     assert corrected["lower"].iloc[0] > 0.5 * plain["lower"].iloc[0] > 0
+
+
+def test_few_clusters_keep_students_p_under_a_test_that_is_all_but_known():
+    study = TestNegativeSimulator(n_people=3000, n_clinics=6, clinic_sd=0.3, confounding=0.4)
+    study, model = study.generate(0), TestNegativeVE(covariates="age_group", cluster="clinic")
+    with quietly():
+        known, uncertain = (
+            model.set_params(test=DiagnosticTest(0.9, sp)).fit(study.X, study.y).coefficients_
+            for sp in (0.99, Beta(990_000, 10_000))
+        )
+    assert_allclose(uncertain["se"], known["se"], rtol=1e-3)
+    # The posterior's mode differs a little from the maximum. A normal p would be under a tenth.
+    assert_allclose(uncertain["p"], known["p"], rtol=0.2)
 
 
 def test_small_adjusted_sites_are_pooled_with_few_fits(monkeypatch):

@@ -6,9 +6,9 @@ import numpy as np
 from scipy import special
 
 from vekit._findings import Caution, Finding, Remark
-from vekit.inference.posterior._conflict import SpecificityProfile
 from vekit.inference.posterior._mixture import Mixture
 from vekit.inference.posterior._nodes import SCORE_RANGE, Observe, weighted_median
+from vekit.inference.posterior._specificity import SpecificityProfile
 from vekit.model._regression import Regression
 from vekit.study._levels import Strata
 

@@ -26,9 +26,9 @@ _TOLERANCE, _LONGEST_STEP, _MOST_STEPS = 1e-7, 1.0, 100  # of Newton's method in
 Derivatives = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
-def true_share(positivity: np.ndarray, found: np.ndarray, false: np.ndarray) -> np.ndarray:
-    """The share of positives that are true, given the sensitivity and the false-positive rate."""
-    infected = np.minimum((positivity - false) / np.maximum(found - false, 1e-12), 1)
+def true_share(positivity: np.ndarray, sensitivity: np.ndarray, false: np.ndarray) -> np.ndarray:
+    """The share q of positives that are true, given the `false`-positive rate."""
+    infected = np.minimum((positivity - false) / np.maximum(sensitivity - false, 1e-12), 1)
     return 1 - false * (1 - infected) / np.maximum(positivity, 1e-12)
 
 
@@ -129,9 +129,10 @@ class TruePositivity:
         free: np.ndarray,
     ) -> Self:
         own = p[periods.codes]
-        odds = false_rate / np.maximum(sensitivity - false_rate, 1e-12)
-        true = 1 + odds - (rate := odds * sensitivity / own)
-        rate *= np.abs(true - 0.5) < 0.5 + 1e-9  # a unit may have a narrower range than its period
+        true = true_share(own, sensitivity, false_rate)
+        rate = false_rate * sensitivity / (np.maximum(sensitivity - false_rate, 1e-12) * own)
+        # A unit may have a narrower range than its period.
+        rate *= (true > -LEAST_TRUE) & (own < sensitivity + 1e-9)
         return cls(periods, p, used, free, true.clip(LEAST_TRUE, 1), rate)
 
     @property

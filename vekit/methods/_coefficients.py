@@ -157,9 +157,18 @@ def robust_table(
     if not means or means[0].shape[1] == 1:
         return table
     finite = np.isfinite(table).all(axis=0)
-    deviations = np.where(finite, (table[3] - table[2]) / (2 * student(np.inf, 0.05)), 1)
-    pairs = zip(means, deviations, strict=True)
-    mixed = mixture_table(np.array(np.broadcast_arrays(m, d[:, None])) for m, d in pairs)
+    # Normal components of this width have Student's 95% limits.
+    widths = np.where(finite, (table[3] - table[2]) / (2 * student(np.inf, 0.05)), 1)
+    pairs = zip(means, widths, strict=True)
+    mixed = mixture_table(np.array(np.broadcast_arrays(m, w[:, None])) for m, w in pairs)
+    degrees = np.broadcast_to(np.minimum(test_freedom, 1e9), coef.shape)
+    for at, each in enumerate(means):
+        own = np.where(finite[at], variance[at], 1).clip(1e-300)
+        scores = each / np.sqrt(own)[:, None]
+        tails = [
+            special.stdtr(degrees[at, :, None], side * scores).mean(axis=1) for side in (1, -1)
+        ]
+        mixed[1, at], mixed[4, at] = np.sqrt(own + each.var(axis=1)), 2 * np.minimum(*tails)
     return np.where(finite, mixed, table)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from vekit._findings import Finding
 from vekit.inference._result import Result, Targets
-from vekit.inference.posterior._conflict import SpecificityProfile
+from vekit.inference.posterior._specificity import SpecificityProfile
 from vekit.methods._coefficients import Coefficients
 from vekit.methods._discounted import Discounted
 from vekit.methods._evidence import Evidence

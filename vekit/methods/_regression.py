@@ -15,12 +15,12 @@ from vekit.inference.likelihood._intervals import LikelihoodResult
 from vekit.inference.likelihood._model import Model
 from vekit.inference.likelihood._profile import BinomialMaximum
 from vekit.inference.posterior._binomial import BinomialConditional, conditionals, covariate_penalty
-from vekit.inference.posterior._conflict import profile_specificity
 from vekit.inference.posterior._first_stage import CrudeTables, FirstStage, WholeModel
 from vekit.inference.posterior._mixture import Mixture, integrate
 from vekit.inference.posterior._nodes import Observe
 from vekit.inference.posterior._normal_mixture import NormalMixture, NormalSolver
 from vekit.inference.posterior._quadrature import GroupSolver
+from vekit.inference.posterior._specificity import profile_specificity
 from vekit.inference.posterior._traced import TracedSolver
 from vekit.inference.smoothing._search import Smoothed
 from vekit.methods._choice import COVARIATE_SD, TREND_SD, Method, likelihood_fact, posterior_facts

@@ -75,10 +75,14 @@ class VaccinatedCase(TestResult):
         needed = ~np.isnan(self.positivity.of_rows(frame))
         needed &= groups is None or groups.sum(axis=0) > 0
         times = [time] * (time is not None) + self.positivity.time_columns(sample.X)
-        one_a_row = sample.counts() is not None and roles.covariates is None
-        apart = np.arange(len(frame)) if one_a_row else self._covered(frame)
+        of_counts = sample.counts() is not None
+        each_row = of_counts and roles.covariates is None
         calendar = Calendar(
-            roles.by, formula_columns(roles.covariates), guessed=times, apart=[apart]
+            roles.by,
+            formula_columns(roles.covariates),
+            guessed=times,
+            whole_period=of_counts,
+            instead_of_time=[np.arange(len(frame)) if each_row else self._covered(frame)],
         )
         return self.positivity.added_to(sample, needed, calendar)
 

@@ -121,16 +121,13 @@ def pool(
     results = [combine(node, method, interval == "hartung-knapp") for node in nodes]
     ve, upper, lower = 1 - exp(averaged_limits([each.mean for each in results], alpha))
     _, high, low = 1 - exp(averaged_limits([each.prediction for each in results], alpha))
-    # At a wrong accuracy, sites with different risks disagree although their VEs are the same.
-    best = min(range(len(nodes)), key=lambda at: (-len(nodes[at]), results[at].q))
-    tau2, i2, q = map(float, (results[best].tau2, results[best].i2, results[best].q))
+    tau2, i2, q = map(float, np.median([(each.tau2, each.i2, each.q) for each in results], axis=0))
 
     used = np.any(informative, axis=0)
-    p = special.chdtrc(used.sum() - 1, q)
     findings = [
         Fact("Method", f"{_METHODS[method]}, {_INTERVALS[interval]} interval"),
         Fact("Studies", f"{used.sum():,}"),
-        Fact("Variation", f"tau2 {tau2:.3g}, I2 {i2:.0%}, Q {q:.1f} (p = {p:.2g})"),
+        Fact("Variation", _variation(nodes, results, tau2, i2, q)),
         *found.findings,
         *_check(found, used, nodes, results),
     ]
@@ -142,6 +139,23 @@ def pool(
     )
     figures = float(ve), float(lower), float(upper), (float(low), float(high)), tau2, i2, q
     return Pooled(*figures, table, len(used), counts, found.wording, tuple(findings), alpha)
+
+
+def _variation(
+    nodes: list[list[Root]], results: list[Combined], tau2: float, i2: float, q: float
+) -> str:
+    """At a wrong accuracy, sites with different risks disagree although their VEs are the same.
+
+    The p is therefore the largest at any node.
+    """
+    pairs = zip(nodes, results, strict=True)
+    p = max(special.chdtrc(len(node) - 1, each.q) for node, each in pairs)
+    text = f"tau2 {tau2:.3g}, I2 {i2:.0%}, Q {q:.1f}"
+    low, high = np.quantile([each.i2 for each in results], [0, 1])
+    if high - low < 0.005:
+        return f"{text} (p = {p:.2g})"
+    ranges = f"I2 is {low:.0%} to {high:.0%}, and p up to {p:.2g}"
+    return f"{text} as medians over what they share; {ranges}"
 
 
 def _check(
@@ -163,8 +177,7 @@ def _check(
         )
     if len(nodes) > 1:
         yield Remark(
-            "The interval is averaged over what the studies share, such as the test's accuracy. "
-            "Their variation is that at the value where they agree best."
+            "The interval is averaged over what the studies share, such as the test's accuracy."
         )
     if np.mean([each.converged and each.tau2 < _ABSURD for each in results]) < _MOSTLY:
         yield Caution("The variance between studies did not settle. Compare method='fixed'.")

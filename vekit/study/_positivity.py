@@ -7,6 +7,7 @@ a number of tests. Equal values at different times are different samples.
 import re
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -30,7 +31,8 @@ NEEDS_POSITIVITY = (
     "specificity of 1."
 )
 TOO_LOW = "positivity is no higher than the test's false-positive rate"
-_OF_A_PERSON = re.compile(r"dob|born|\w*birth\w*|age|vacc\w*|boost\w*|since")
+_OF_A_PERSON = re.compile(r"dob|born|\w*birth\w*|age|gestation\w*|vacc\w*|boost\w*|since")
+_NAMED = "period"  # a column by which users can set the periods themselves
 _AS_GOOD_AS_EXACT = 1e12  # tests; with more, the positivity's error is lost in rounding
 # A column with a value of its own in more of the rows than this cannot be shown to be their time.
 _TOO_FINE = 0.75
@@ -45,8 +47,9 @@ def all_false(where: str = "") -> ValueError:
 class Calendar:
     """How a design's rows are placed in time.
 
-    The time is `known`, or else one of the columns `guessed` from their names. Where none is found
-    and n_tests cannot tell periods apart, rows are in different ones if they differ in `apart`.
+    The time is `known`, or else one of the columns `guessed` from their names. A row may be a
+    `whole_period` by itself, as a week's counts in screening are. Where no time is found and all
+    rows have one n_tests, those that differ in any of `instead_of_time` are different periods.
     """
 
     by: Sequence[Hashable] = ()
@@ -54,7 +57,8 @@ class Calendar:
     known: np.ndarray | None = None
     dated: bool = False
     guessed: Sequence[Hashable] = ()
-    apart: Sequence[Any] = ()
+    whole_period: bool = False
+    instead_of_time: Sequence[Any] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,10 +80,10 @@ class Positivity:
             )
         if is_number(self.given):
             check_proportion(self.given, "positivity")
-        if is_number(self.n_tests) and not 0 < self.n_tests < np.inf:
+        if is_number(self.n_tests) and not 1 <= self.n_tests < np.inf:
             raise ValueError(
-                f"n_tests must be a positive number of tests; got {self.n_tests!r}. Leave it out "
-                "to take the positivity as exact."
+                f"n_tests must be a positive number of tests, 1 or more; got {self.n_tests!r}. "
+                "Leave it out to take the positivity as exact."
             )
         for name, value in (("positivity", self.given), ("n_tests", self.n_tests)):
             if isinstance(value, pd.Series):
@@ -167,14 +171,16 @@ class Positivity:
             fix = "Give the number of tests behind each period's positivity."
             refuse(rows, missing, "n_tests is missing", fix)
             refuse(rows, found[N_TESTS] <= 0, "n_tests is not positive", fix)
+            refuse(rows, found[N_TESTS] < 1, "n_tests is below 1", fix)
             found[N_TESTS] = np.minimum(found[N_TESTS], _AS_GOOD_AS_EXACT)
             step = own_step if step is None else step
         values = group_rows([*found.values()], len(positivity), sort=True)[0]
         if step is None:
             # Where the numbers of tests differ, two periods seldom have the same values by chance.
             ties = self.sampled and len(values) and np.ptp(found[N_TESTS]) == 0
-            apart = [np.asarray(each)[needed] for each in calendar.apart if ties]
-            found[PERIOD] = _periods(rows, values, replace(calendar, known=times, apart=apart))
+            keys = [np.asarray(each)[needed] for each in calendar.instead_of_time if ties]
+            calendar = replace(calendar, known=times, instead_of_time=keys)
+            found[PERIOD] = _periods(rows, values, calendar)
         else:
             found[PERIOD] = group_rows([step, values], len(values), sort=True)[0]
         for name, each in found.items():
@@ -186,7 +192,8 @@ class Positivity:
 
 def _names_period(name: Hashable) -> bool:
     words = words_of(name)
-    return says(WEEK, words) or says(MONTH, words) or bool(words & {"period", "quarter", "year"})
+    longer = says(WEEK, words) or says(MONTH, words) or words & {"period", "quarter", "year"}
+    return bool(longer) and "day" not in words
 
 
 def _may_be_calendar(name: Hashable, dated: bool) -> bool:
@@ -244,40 +251,47 @@ def _periods(rows: Sample, values: np.ndarray, calendar: Calendar) -> np.ndarray
         return values
     by = codes(*(plain(column(rows, name, "by")) for name in calendar.by))
     stratum = codes(by, *(plain(column(rows, name, "strata")) for name in calendar.strata))
-    times = [(codes(time), daily) for time, daily in _times(rows, calendar)]
+    if _NAMED in calendar.guessed:
+        period = codes(by, plain(column(rows, _NAMED, "time")))
+        if codes(period, values).max() == period.max():
+            return period
+    times = [(codes(*columns), daily) for columns, daily in _times(rows, calendar)]
+    may_be_fine = calendar.known is not None or calendar.whole_period
     for group in (by, stratum):
         for time, daily in sorted(times, key=lambda each: each[0].max()):
             period = codes(group, time)
             if codes(period, values).max() > period.max():
                 continue
             period = _runs(period, group, values) if daily else period
-            if calendar.known is None and period.max() >= _TOO_FINE * len(values):
+            if not may_be_fine and period.max() >= _TOO_FINE * len(values):
                 continue
             if group is stratum or not daily or _mostly_shared(period, stratum, by):
                 return period
-    return codes(stratum, values, *calendar.apart)
+    return codes(stratum, values, *calendar.instead_of_time)
 
 
-def _times(rows: Sample, calendar: Calendar) -> Iterator[tuple[Any, bool]]:
-    """Each possible time, and whether it counts days, several of which may make up a period."""
+def _times(rows: Sample, calendar: Calendar) -> Iterator[tuple[list[Any], bool]]:
+    """The columns of each possible time, and whether it counts days, of which a period has many."""
 
     def within_a_week(days: np.ndarray) -> bool:
         return bool((np.diff(np.unique(days)) < 7).any())
 
     if calendar.known is not None:
-        yield calendar.known, not calendar.dated or within_a_week(calendar.known)
-    for name in calendar.guessed:
-        if (time := plain(column(rows, name, "time"))).isna().any():
-            continue
-        if _names_period(name):
-            yield time, False
-            continue
+        yield [calendar.known], not calendar.dated or within_a_week(calendar.known)
+    columns = {name: plain(column(rows, name, "time")) for name in calendar.guessed}
+    columns = {name: each for name, each in columns.items() if each.notna().all()}
+    periods = [columns.pop(name) for name in list(columns) if _names_period(name)]
+    for size in (1, 2):  # such as a week, or a year and a week
+        yield from ((list(chosen), False) for chosen in combinations(periods, size))
+    for name, time in columns.items():
         try:
             time = as_time(time, name)
         except ValueError:  # the user did not name this column, which may be no time at all
             continue
-        dated = time.dtype.kind == "M"
-        yield time, within_a_week(days(time)) if dated else "day" in words_of(name)
+        if time.dtype.kind == "M":
+            yield [time], within_a_week(days(time))
+        else:
+            yield [time], "day" in words_of(name) or rows.rows_are_people
 
 
 def _runs(moment: np.ndarray, group: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -290,7 +304,10 @@ def _runs(moment: np.ndarray, group: np.ndarray, values: np.ndarray) -> np.ndarr
 
 
 def _mostly_shared(period: np.ndarray, stratum: np.ndarray, by: np.ndarray) -> bool:
-    """Cases at distinct times never disagree, even where each stratum has its own positivity."""
+    """Whether most rows are in periods that hold several strata.
+
+    Cases at distinct times never disagree, even where each stratum has its own positivity.
+    """
     first = group_rows([period, stratum], len(period))[1]
     return stratum.max() == by.max() or np.mean(np.bincount(period[first])[period] > 1) > 0.5
 

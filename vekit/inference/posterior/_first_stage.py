@@ -26,9 +26,10 @@ _SPACING, _FINE_SPACING = 0.17, 0.012
 
 @dataclass(frozen=True)
 class FirstStage:
-    """For cases alone: the priors, times any `log_likelihood` that `observe_all` gives.
+    """The priors, times any `log_likelihood` that `observe_all` gives. Subclasses add more data.
 
-    That function describes all the study's `n_patterns` of accuracy.
+    As it stands, this serves cases alone. `observe_all` describes all the study's `n_patterns` of
+    accuracy.
     """
 
     observe_all: Observe

@@ -41,7 +41,7 @@ _INTERPOLATED_NODES = 1024  # for up to two unknowns
 _TRIED = 16  # nodes at which an interpolation is tested, where its unknowns interact
 # If the grid misses this share of an accuracy's variance, the interpolation is tested where it
 # misses most, and fails with this error in a ratio.
-_UNSEEN, _FAILED = 0.04, 0.01
+_MISSED, _FAILED = 0.04, 0.01
 _SCORES = np.linspace(-4, 4, 41)  # normal scores at which a density's quantiles are kept
 # The quantiles whose change ends the interpolation. It measures the error of the grid before, so it
 # may be this many times the error aimed for.
@@ -221,7 +221,10 @@ class _Contrast:
         if result is None:
             return None
         found, error = result, 0.0
-        if len(unseen := self._unseen(found, nodes, weight)) and not errors(unseen).max() < _FAILED:
+        if (
+            len(missed := self._missed_by_grid(found, nodes, weight))
+            and not errors(missed).max() < _FAILED
+        ):
             return None
         if found.interacts:
             tried = scores[resample(weight, _TRIED, np.random.default_rng(0))]
@@ -229,7 +232,7 @@ class _Contrast:
         densities = _Interpolated(found, scores)
         return _Marginal(densities, weight, covariances[0], True, found.last_change, error)
 
-    def _unseen(self, found: Interpolant, nodes: Nodes, weight: np.ndarray) -> np.ndarray:
+    def _missed_by_grid(self, found: Interpolant, nodes: Nodes, weight: np.ndarray) -> np.ndarray:
         """The scores of a few nodes whose accuracy the grid's points give no idea of, if any.
 
         A custom model may do something between the points, or only when two unknowns move.
@@ -244,7 +247,7 @@ class _Contrast:
         variance = weight @ (actual - weight @ actual) ** 2 + 1e-20
         missed = weight * ((found.on_same_grid(accuracy)(nodes.scores) - actual) ** 2 / variance).T
         worst = np.argsort(missed.sum(axis=0))[-_TRIED // 4 :]
-        return nodes.scores[worst if missed.sum(axis=1).max() > _UNSEEN else []]
+        return nodes.scores[worst if missed.sum(axis=1).max() > _MISSED else []]
 
     def direct(self, scores: np.ndarray, log_weight: np.ndarray, feedback: bool) -> _Marginal:
         """Traced at the nodes that have any weight, or at an even share of too many."""

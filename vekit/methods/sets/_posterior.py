@@ -8,11 +8,11 @@ import numpy as np
 from vekit import _progress
 from vekit.inference._result import Targets
 from vekit.inference.likelihood._intervals import LikelihoodResult
-from vekit.inference.posterior._conflict import profile_specificity
 from vekit.inference.posterior._first_stage import FirstStage
 from vekit.inference.posterior._mixture import Mixture, Solver, integrate
 from vekit.inference.posterior._nodes import Unknowns
 from vekit.inference.posterior._normal_mixture import NormalMixture, NormalSolver
+from vekit.inference.posterior._specificity import profile_specificity
 from vekit.inference.posterior._traced import TracedSolver
 from vekit.inference.sets._batch import SetBatch
 from vekit.inference.sets._maximum import SetMaximum
