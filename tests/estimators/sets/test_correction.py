@@ -277,6 +277,16 @@ def test_a_period_that_is_all_false_does_not_pull_the_baseline():
         assert CohortVE(**IN_TIME).fit(X, X["cases"]).ve_ == pytest.approx(0.8, abs=1e-5)
 
 
+def test_a_trend_may_run_far_off_in_periods_that_are_all_false():
+    week = np.arange(20)
+    X = expected_weeks(ROLLOUT, np.where(week < 12, 0.002 * np.exp(0.1 * week), 0))
+    X["far"] = np.where(X["g"] < 12, X["g"], 5000)
+    with quietly():
+        model = CohortVE(**IN_TIME, covariates="far").fit(X, X["cases"])
+    assert model.ve_ == pytest.approx(0.8, abs=1e-5)
+    assert_allclose(model.coefficients_["coef"], 0.1, atol=1e-5)
+
+
 def test_a_noisy_positivity_under_one_baseline_is_named():
     X = expected_weeks(ROLLOUT, np.full(20, 0.002), time=5e5)
     X["share"] *= np.where(X["g"] % 2, 0.9, 1.1)

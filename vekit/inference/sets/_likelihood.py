@@ -76,7 +76,13 @@ class SetLikelihood:
         # As in Poisson's likelihood, so that values at different accuracies can be compared.
         after, before = (each(members.part_cases) for each in (split, sets))
         constant = special.xlogy(after, after).sum() - special.xlogy(before, before).sum()
-        return replace(self, ties=ties, constant=constant)
+        # Nothing holds a trend in such periods, where its risks could swamp all the others. Their
+        # covariates do not matter, so they borrow those of a pattern with true cases.
+        if apart.any():
+            held = members.presence.transposed(1.0 * ~apart[members.part]) > 0
+            rows = np.where(held, np.arange(len(held)), held.argmax())
+            members = replace(members, covariates=members.covariates[rows])
+        return replace(self, members=members, ties=ties, constant=constant)
 
     def at(self, coef: np.ndarray) -> "Evaluation":
         return Evaluation(self, coef)
