@@ -277,9 +277,10 @@ def test_a_period_that_is_all_false_does_not_pull_the_baseline():
         assert CohortVE(**IN_TIME).fit(X, X["cases"]).ve_ == pytest.approx(0.8, abs=1e-5)
 
 
-def test_a_trend_may_run_far_off_in_periods_that_are_all_false():
+@pytest.mark.parametrize("time", [5e4, 1e5 / 3, 1e6 / 7])  # whose sums round differently
+def test_a_trend_may_run_far_off_in_periods_that_are_all_false(time):
     week = np.arange(20)
-    X = expected_weeks(ROLLOUT, np.where(week < 12, 0.002 * np.exp(0.1 * week), 0))
+    X = expected_weeks(ROLLOUT, np.where(week < 12, 0.002 * np.exp(0.1 * week), 0), time=time)
     X["far"] = np.where(X["g"] < 12, X["g"], 5000)
     with quietly():
         model = CohortVE(**IN_TIME, covariates="far").fit(X, X["cases"])

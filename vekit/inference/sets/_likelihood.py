@@ -79,7 +79,9 @@ class SetLikelihood:
         # Nothing holds a trend in such periods, where its risks could swamp all the others. Their
         # covariates do not matter, so they borrow those of a pattern with true cases.
         if apart.any():
-            held = members.presence.transposed(1.0 * ~apart[members.part]) > 0
+            slots = apart[members.part]
+            inside, outside = (members.presence.transposed(1.0 * at) for at in (slots, ~slots))
+            held = outside > 1e-6 * inside  # running sums leave rounding in place of a zero
             rows = np.where(held, np.arange(len(held)), held.argmax())
             members = replace(members, covariates=members.covariates[rows])
         return replace(self, members=members, ties=ties, constant=constant)
