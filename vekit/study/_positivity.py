@@ -155,8 +155,6 @@ class Positivity:
 
     def added_to(self, sample: Sample, needed: np.ndarray, calendar: Calendar) -> Sample:
         """With the columns of `keys`, which are read in the `needed` rows and 0 in the others."""
-        if self.given is None:
-            return sample
         rows = sample.without(~needed)
         times = None if calendar.known is None else calendar.known[needed]
         positivity, step = _read(self.given, "positivity", rows, times, calendar.dated)
