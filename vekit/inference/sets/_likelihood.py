@@ -56,7 +56,10 @@ class SetLikelihood:
         return members.presence.transposed(on_parts[members.part])
 
     def seen(self, sensitivity: np.ndarray, rate: np.ndarray) -> Self:
-        """Through a test with this sensitivity and false-positive `rate` for each pattern."""
+        """A perfect test's likelihood, seen through each pattern's accuracy instead.
+
+        `rate` is the false-positive rate.
+        """
         false = None
         if rate.any():
             found, mean = self.pool_means(sensitivity), self.pool_means(rate)
@@ -64,12 +67,12 @@ class SetLikelihood:
             share = true_share(self.pools.positivity, found, mean)
             false = false.with_shares(share.clip(LEAST_TRUE))
         seen = replace(self, sensitivity=sensitivity, false=false)
-        return seen._with_all_false_apart() if self.pools.spanning.any() else seen
+        apart = self.pools.spanning & (seen.true_shares <= LEAST_TRUE)
+        return seen._with_own_sets(apart) if apart.any() else seen
 
-    def _with_all_false_apart(self) -> Self:
-        """A period with no true cases says nothing of the baseline, and gets a set of its own."""
+    def _with_own_sets(self, apart: np.ndarray) -> Self:
+        """The parts that are `apart` have no true cases, and so say nothing of their baseline."""
         members, sets = self.members, self.pools.sets
-        apart = self.pools.spanning & (self.true_shares <= LEAST_TRUE)
         codes = np.where(apart, sets.size + np.cumsum(apart) - 1, sets.codes)
         split = Grouping(codes, sets.size + int(apart.sum()))
         ties = Approximate.of(split, members.case_part, members.cases.count, False)
@@ -78,12 +81,11 @@ class SetLikelihood:
         constant = special.xlogy(after, after).sum() - special.xlogy(before, before).sum()
         # Nothing holds a trend in such periods, where its risks could swamp all the others. Their
         # covariates do not matter, so they borrow those of a pattern with true cases.
-        if apart.any():
-            slots = apart[members.part]
-            inside, outside = (members.presence.transposed(1.0 * at) for at in (slots, ~slots))
-            held = outside > 1e-6 * inside  # running sums leave rounding in place of a zero
-            rows = np.where(held, np.arange(len(held)), held.argmax())
-            members = replace(members, covariates=members.covariates[rows])
+        slots = apart[members.part]
+        inside, outside = (members.presence.transposed(1.0 * at) for at in (slots, ~slots))
+        held = outside > 1e-6 * inside  # running sums leave rounding in place of a zero
+        rows = np.where(held, np.arange(len(held)), held.argmax())
+        members = replace(members, covariates=members.covariates[rows])
         return replace(self, members=members, ties=ties, constant=constant)
 
     def at(self, coef: np.ndarray) -> "Evaluation":

@@ -1,6 +1,6 @@
 """A likelihood of sets at the nodes of the test's unknowns, and the tracing of its log ratios."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -11,16 +11,24 @@ from vekit.inference.posterior._conditional import Conditional, Fits, solve
 from vekit.inference.posterior._log_ratio import ROUGH_GAIN, Tracer
 from vekit.inference.posterior._nodes import Observation
 from vekit.inference.sets._batch import SetBatch
+from vekit.inference.sets._likelihood import SetLikelihood
 
 
 @dataclass(frozen=True)
 class SetConditional(Conditional[SetBatch]):
-    """The first `groups` coefficients are log ratios to the reference."""
+    """The first `groups` coefficients are log ratios to the reference.
+
+    Each node starts from the likelihood of a `perfect` test. The batch's own is that of one
+    accuracy, which may have set periods apart that other accuracies keep.
+    """
+
+    perfect: SetLikelihood = field(kw_only=True)
 
     def given(
         self, observation: Observation, nodes: np.ndarray, integrated: np.ndarray
     ) -> SetBatch:
-        likelihood, rates = self.batch.likelihoods[0], observation.floor
+        likelihood = replace(self.perfect, dispersion=self.batch.likelihoods[0].dispersion)
+        rates = observation.floor
         each = [
             likelihood.seen(
                 (rates[at] + observation.span[at])[self.pattern], rates[at, self.pattern]

@@ -141,7 +141,8 @@ def _strata(
             + np.diag(trends) / TREND_SD**2
         )
         batch = replace(batch, penalty=replace(batch.penalty, border=batch.penalty.border + vague))
-        found.append(SetConditional(batch, model.observed.patterns[at], groups, prior))
+        pattern, perfect = model.observed.patterns[at], model.observed.likelihoods[at]
+        found.append(SetConditional(batch, pattern, groups, prior, perfect=perfect))
     return found
 
 
