@@ -43,7 +43,7 @@ def find_maximum(model: Regression, variance: Variance) -> Maximum:
         terms = replace(model.columns.terms, curve=curve)
         return find_maximum(model.with_terms(terms), variance)
     if fit.profiled is not None:  # checks and pictures need the false positives as fitted
-        floor, span, _ = fit.profiled
+        floor, span = fit.profiled.floor, fit.profiled.span
         likelihood = replace(likelihood, floor=floor, span=span)
         model = replace(model, likelihood=replace(model.likelihood, floor=floor, span=span))
     rank = model.aliasing.rank if smoothed is None else smoothed.edf.sum(axis=1)

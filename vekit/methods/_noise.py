@@ -8,7 +8,6 @@ from vekit import _progress
 from vekit._findings import Fact, Finding, Remark
 from vekit._messages import value_range
 from vekit.inference.posterior._binomial import conditionals
-from vekit.inference.posterior._first_stage import FirstStage
 from vekit.inference.posterior._mixture import integrate
 from vekit.inference.posterior._noise import Series
 from vekit.inference.posterior._noise_mixture import NoiseMixture, NoiseSolver, NoisyStratum
@@ -94,7 +93,7 @@ def _solver(model: Regression, maximum: Maximum, time: np.ndarray, method: Metho
         series = Series.of(rows, time[likelihood.cells_of(number)])
         start = coef * (np.abs(rows @ coef).max() < _AT_EDGE)
         strata.append(NoisyStratum(stratum, series, bends[number], start, typical))
-    return NoiseSolver(FirstStage(*first_stage_of(model)), strata, model.targets.answerable)
+    return NoiseSolver(first_stage_of(model), strata, model.targets.answerable)
 
 
 def _describe(model: Regression, posterior: NoiseMixture, gap: float) -> list[Finding]:

@@ -17,7 +17,6 @@ from vekit.inference.likelihood._profile import BinomialMaximum
 from vekit.inference.posterior._binomial import BinomialConditional, conditionals, covariate_penalty
 from vekit.inference.posterior._first_stage import CrudeTables, FirstStage, WholeModel
 from vekit.inference.posterior._mixture import Mixture, integrate
-from vekit.inference.posterior._nodes import Observe
 from vekit.inference.posterior._normal_mixture import NormalMixture, NormalSolver
 from vekit.inference.posterior._quadrature import GroupSolver
 from vekit.inference.posterior._specificity import profile_specificity
@@ -210,7 +209,7 @@ def _solver(
     smoothed: Smoothed | None,
 ) -> GroupSolver | TracedSolver | NormalSolver:
     columns, reported, prior = model.columns, model.targets.answerable, method.prior.shapes
-    groups, stage = columns.terms.leading.width, FirstStage(*first_stage_of(model))
+    groups, stage = columns.terms.leading.width, first_stage_of(model)
     if groups > 1:
         stage = crude = _crude_tables(model, likelihood, prior)
         is_table = columns.n_columns == groups and _observed_alike(model)
@@ -219,7 +218,7 @@ def _solver(
 
     strata = _strata(model, likelihood, prior)
     if method.feedback:
-        stage = WholeModel(*first_stage_of(model), strata)
+        stage = WholeModel(**vars(first_stage_of(model)), strata=strata)
     open_ended = columns.n_compared > columns.n_effects
     very_many = open_ended and likelihood.sizes[reported.stratum].sum() > _MOST_TRACED
     if smoothed is None and not very_many:
@@ -228,10 +227,10 @@ def _solver(
     return NormalSolver(stage, strata, reported, columns.n_effects, smoothing, bends)
 
 
-def first_stage_of(model: Regression) -> tuple[Observe, int, int, int]:
-    """The arguments that every `FirstStage` begins with."""
+def first_stage_of(model: Regression) -> FirstStage:
+    """The stage in which no counts update the test's priors."""
     observed = model.observed
-    return observed, len(observed.frame), model.unknowns.size, len(model.study.strata)
+    return FirstStage(observed, len(observed.frame), model.unknowns.size, len(model.study.strata))
 
 
 def _crude_tables(model: Regression, likelihood: Model, prior: tuple[float, float]) -> CrudeTables:
@@ -244,7 +243,8 @@ def _crude_tables(model: Regression, likelihood: Model, prior: tuple[float, floa
     people = np.append(cells.trials, np.ones(len(empty)))
     shares = sparse.csc_array((people, at), (len(observed.frame), events.size))
     shares.data /= shares.sum(axis=0).repeat(np.diff(shares.indptr))
-    return CrudeTables(*first_stage_of(model), events, others, shares, prior)
+    stage = vars(first_stage_of(model))
+    return CrudeTables(**stage, events=events, others=others, shares=shares, prior=prior)
 
 
 def _strata(

@@ -98,15 +98,18 @@ def _check_spanning(fit: SetFit) -> Iterator[Finding]:
     pools = [layout.arrangement.pools for layout in fit.model.layouts]
     if not any(each.spanning.any() for each in pools):
         return
-    squares = []
+    squares, freedom = 0.0, 0.0
     for own, each, dispersion in zip(
         pools, fits(fit.maximum), fit.variation.dispersion, strict=True
     ):
         seen = own.parts(each.likelihood.members.part_cases)
         expected = own.parts(each.denominator.on_parts * each.part)
         ample = expected > 1
-        squares.append((seen - expected)[ample] ** 2 / expected[ample] / dispersion)
-    misfit = Squares(np.array([np.hstack(squares).sum()]), np.array([sum(map(len, squares)) - 1]))
+        squares += ((seen - expected)[ample] ** 2 / expected[ample]).sum() / dispersion
+        # Only a stratum's total is surely fitted. Terms for time take more, which can only make
+        # this test conservative.
+        freedom += max(ample.sum() - 1, 0)
+    misfit = Squares(np.array([squares]), np.array([freedom]))
     fix = "pass n_tests, or name in strata all that the positivity differs by"
     if misfit.clearly_over().any():
         yield Caution(

@@ -72,7 +72,7 @@ def sum_residuals(model: Model, fit: Fit, rank: np.ndarray, copies: np.ndarray) 
     inner = (trials > 0) & (fit.risk > _ON_EDGE) & (fit.risk < 1 - _ON_EDGE)
     informative = (model.total(inner) > 0) & (cells - rank > 1e-3)
     # A period's tests add one observation and one unknown, and so no freedom.
-    of_tests = 0 if fit.profiled is None else fit.profiled[2]
+    of_tests = 0 if fit.profiled is None else fit.profiled.pearson_squares
     return Residuals(
         cells,
         model.total(copies * (variance < _FEW_EXPECTED * copies)),

@@ -4,6 +4,7 @@ Only the part of it that contrasts involve is ever formed.
 """
 
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,14 +14,22 @@ from vekit.inference.likelihood._model import Model
 from vekit.inference.likelihood._newton import Optimum, maximise
 
 
+class AtBestPositivity(NamedTuple):
+    """By cell. The Pearson square of a period's tests stands at its first cell."""
+
+    floor: np.ndarray
+    span: np.ndarray
+    pearson_squares: np.ndarray
+
+
 @dataclass(frozen=True)
 class Fit:
     """A fitted model. `risk`, `mean` and `score` have one entry a cell, the rest one a stratum.
 
     `covariance` is that of the compared coefficients, as `Model.compared` measures them.
     `covariance_rows` has their covariances with all, and `variances` every coefficient's own.
-    `information` is the binomial one, for each batch of strata. Where positivities are profiled
-    out, `profiled` has the cells' floor and span there, and the Pearson squares of the tests.
+    `information` is the binomial one, for each batch of strata. `profiled` is None unless
+    positivities are profiled out.
     """
 
     coef: np.ndarray
@@ -32,7 +41,7 @@ class Fit:
     risk: np.ndarray
     mean: np.ndarray
     score: np.ndarray
-    profiled: np.ndarray | None = None
+    profiled: AtBestPositivity | None = None
     information: list[tuple[np.ndarray, Bordered]] = field(default_factory=list)
 
     @classmethod
@@ -48,7 +57,7 @@ class Fit:
             np.empty(cells),
             np.empty(cells),
             np.empty(cells),
-            None if model.periods is None else np.empty((3, cells)),
+            None if model.periods is None else AtBestPositivity(*np.empty((3, cells))),
         )
 
     def discounted(self, dispersion: np.ndarray) -> "Fit":
