@@ -246,6 +246,48 @@ def test_other_columns_do_not_split_the_periods(estimator, columns):
         assert "each of 8 periods" in said(model.fit(X, y))
 
 
+def sampled_by_day(days_a_period, n_tests):
+    """Cases on each of 280 days, whose positivity comes from so many tests in each period."""
+    period = np.arange(280) // days_a_period
+    n_tests = np.broadcast_to(n_tests, period.max() + 1)
+    seen = np.random.default_rng(0).binomial(n_tests, 0.1) / n_tests
+    X = pd.DataFrame({"day": range(3, 283), "seen": seen[period], "n": n_tests[period]})
+    return X.assign(coverage=0.6, v=2, u=5), period
+
+
+@pytest.mark.parametrize("days_a_period", [1, 7])
+def test_days_make_weeks_only_if_every_week_has_one_sample(days_a_period):
+    X, period = sampled_by_day(days_a_period, 40)
+    assert (np.diff(X["seen"][::days_a_period]) == 0).any()
+    given = {"test": KNOWN, "n_tests": "n", "dispersion": 1}
+    found, named = screening(X, **given), screening(X.assign(period=period), **given)
+    assert f"each of {280 // days_a_period} periods" in said(found)
+    assert_allclose(triple(found), triple(named))
+
+
+def test_dates_make_calendar_months():
+    date = pd.Series(pd.date_range("2023-10-01", "2024-03-31"))
+    X = pd.DataFrame({"date": date, "seen": np.where(date.dt.month < 3, 0.1, date.dt.month / 60)})
+    X = X.assign(n=date.dt.month * 10, coverage=0.6, v=2, u=5)
+    assert "each of 6 periods" in said(screening(X, test=KNOWN, n_tests="n", dispersion=1))
+
+
+@pytest.mark.parametrize("n_tests", [400, np.arange(100, 128)])
+def test_samples_that_are_split_are_named_and_a_column_mends_them(n_tests):
+    X, period = sampled_by_day(10, n_tests)
+    given = {"test": KNOWN, "n_tests": "n", "dispersion": 1}
+    with warns("fall into 280 periods"):
+        screening(X, **given)
+    assert "each of 28 periods" in said(screening(X.assign(period=period), **given))
+
+
+def test_periods_that_only_their_values_tell_apart_are_named():
+    weeks = season(200, 0.02).assign(n=40)
+    weeks["seen"] = np.random.default_rng(0).binomial(40, weeks["seen"]) / 40
+    with warns("No column of time was found"):
+        matched(weeks.rename(columns={"week": "t"}), test=KNOWN, n_tests="n")
+
+
 @pytest.mark.parametrize("columns", [["year", "week"], ["period", "month"], ["day_of_year"]])
 def test_tied_weeks_with_several_rows_are_told_apart(columns):
     weeks = season(200, 0.02).assign(n=40, period=range(30), month=1, day_of_year=range(0, 210, 7))

@@ -8,7 +8,7 @@ import pandas as pd
 from vekit._codes import add_up
 from vekit._findings import Caution, Finding
 from vekit._messages import first_few
-from vekit.checks._positivity import UNEVEN_PERIODS, describe_positivity, uneven
+from vekit.checks._positivity import UNEVEN_PERIODS, uneven
 from vekit.inference._periods import LEAST_TRUE
 from vekit.inference.likelihood._dispersion import ample_squares
 from vekit.inference.likelihood._model import row_products
@@ -111,17 +111,6 @@ def check_true_cases(model: Regression) -> None:
     """With the test's unknowns at their medians, where every fit begins."""
     if (model.likelihood.span <= LEAST_TRUE).all():
         raise all_false(", at its prior's median" * bool(model.unknowns.size))
-
-
-def check_positivity(model: Regression, positivity: Positivity) -> Iterator[Finding]:
-    likelihood, n_tests = model.likelihood, np.empty(0)
-    if (periods := likelihood.periods) is not None:
-        occupied = np.flatnonzero(model.study.cells.trials)
-        first = group_rows([likelihood.stratum[occupied], periods.first[occupied]], len(occupied))[
-            1
-        ]
-        n_tests = periods.n_tests[occupied[first]]
-    return describe_positivity(positivity, not likelihood.perfect, n_tests)
 
 
 def check_one_positivity(

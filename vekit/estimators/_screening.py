@@ -10,11 +10,11 @@ from vekit.accuracy._priors import Beta
 from vekit.accuracy._tests import checked_test
 from vekit.checks._counts import check_cases
 from vekit.checks._curves import check_curves
+from vekit.checks._positivity import describe_positivity
 from vekit.checks._regression import check_regression
 from vekit.checks._screening import (
     check_lasting_noise,
     check_one_positivity,
-    check_positivity,
     check_shared_cases,
     check_thin_cells,
     check_true_cases,
@@ -151,7 +151,8 @@ class ScreeningMethodVE(RegressionVE):
         if lasting and time is None:
             (sample, about_time), time = in_row_order(sample), ROW_ORDER
         roles = replace(roles, noise=time if lasting else None)
-        sample = observer.with_periods(sample, roles, roles.time if self.time is None else time)
+        named_time = roles.time if self.time is None else time
+        sample, about_periods = observer.with_periods(sample, roles, named_time)
         study = read_study(sample, roles, self.test, curve_screen(roles.time, observer.screen))
         observer = observer.bounded_by(study.cells)
 
@@ -171,7 +172,9 @@ class ScreeningMethodVE(RegressionVE):
         findings += check_thin_cells(inference, counts.on_edge)
         findings += check_shared_cases(sample, roles, time)
         findings += check_lasting_noise(inference.maximum, time)
-        findings += check_positivity(model, positivity)
+        false_positives = not model.likelihood.perfect
+        findings += about_periods if false_positives else []
+        findings += describe_positivity(positivity, false_positives, observer.tests(study.cells))
         findings += check_one_positivity(inference.maximum, sample.X, positivity, time)
         self.dispersion_ = reported_dispersion(inference.variation, study.strata)
         if diagnostics is not None:

@@ -63,47 +63,54 @@ class VaccinatedCase(TestResult):
             named[self.positivity.given] = "positivity"
         return named
 
-    def with_periods(self, sample: Sample, roles: Roles, time: Hashable | None) -> Sample:
+    def with_periods(
+        self, sample: Sample, roles: Roles, time: Hashable | None
+    ) -> tuple[Sample, list[Finding]]:
         """With each row's period and its number of tests, where the positivity is sampled.
 
         `time` is any column that the user named as time.
         """
         if not self.positivity.sampled:
-            return sample
+            return sample, []
         frame, groups = select(sample.X, self.named), sample.groups()
         # A row with no positivity is dropped later, as is any other with a missing value.
         needed = ~np.isnan(self.positivity.of_rows(frame))
         needed &= groups is None or groups.sum(axis=0) > 0
         times = [time] * (time is not None) + self.positivity.time_columns(sample.X)
-        of_counts = sample.counts() is not None
-        each_row = of_counts and roles.covariates is None
-        calendar = Calendar(
-            roles.by,
-            formula_columns(roles.covariates),
-            guessed=times,
-            whole_period=of_counts,
-            instead_of_time=[np.arange(len(frame)) if each_row else self._covered(frame)],
-        )
+        # With no column of time, a row of counts is a period, and a line list's coverage dates it.
+        stand_in = self._covered(frame) if sample.counts() is None else np.arange(len(frame))
+        strata = formula_columns(roles.covariates)
+        calendar = Calendar(roles.by, strata, guessed=times, instead_of_time=[stand_in])
         return self.positivity.added_to(sample, needed, calendar)
 
     def bounded_by(self, cells: Cells) -> Self:
         if self.positivity.given is None:
             return self
-        positivity = self.positivity.of_rows(cells.table.frame())
-        if (periods := self.periods(cells)) is None:
-            return replace(self, bound=FalseRateBound.of(cells.trials, positivity, np.inf))
-        place, first = group_rows([cells.stratum, periods.first], len(cells))
-        each = np.bincount(place, cells.trials), positivity[first], periods.n_tests[first]
-        return replace(self, bound=FalseRateBound.of(*each))
+        cases, positivity = cells.trials, self.positivity.of_rows(cells.table.frame())
+        if not self.positivity.sampled:
+            return replace(self, bound=FalseRateBound.of(cases, positivity, np.inf))
+        period, first = self._by_period(cells)
+        bound = FalseRateBound.of(np.bincount(period, cases), positivity[first], self.tests(cells))
+        return replace(self, bound=bound)
+
+    def tests(self, cells: Cells) -> np.ndarray:
+        """The number in each period of each stratum; empty if the positivity is exact."""
+        if not self.positivity.sampled:
+            return np.empty(0)
+        return cells.table.array(N_TESTS)[self._by_period(cells)[1]]
 
     def periods(self, cells: Cells) -> CellPeriods | None:
         if not self.positivity.sampled:
             return None
-        keys = [] if self.positivity.is_one_sample else [cells.table.array(PERIOD)]
-        place, first = group_rows([cells.stratum, *keys], len(cells))
-        position = first[place] - np.searchsorted(cells.stratum, cells.stratum)
+        period, first = self._by_period(cells)
+        position = first[period] - np.searchsorted(cells.stratum, cells.stratum)
         positivity, none = self.positivity.of_rows(cells.table.frame()), np.zeros(len(cells))
         return CellPeriods(position, positivity, cells.table.array(N_TESTS), none, none, none)
+
+    @staticmethod
+    def _by_period(cells: Cells) -> tuple[np.ndarray, np.ndarray]:
+        """Each cell's period, numbered over all the strata, and each period's first cell."""
+        return group_rows([cells.stratum, cells.table.array(PERIOD)], len(cells))
 
     def patterns(self, cells: Cells) -> np.ndarray:
         return np.arange(len(cells))

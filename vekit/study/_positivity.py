@@ -13,7 +13,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from vekit._messages import first_few
+from vekit._findings import Caution, Finding
+from vekit._messages import counted, first_few
 from vekit.accuracy._priors import check_proportion, is_number
 from vekit.study._arguments import column_name
 from vekit.study._roles import Named
@@ -32,10 +33,9 @@ NEEDS_POSITIVITY = (
 )
 TOO_LOW = "positivity is no higher than the test's false-positive rate"
 _OF_A_PERSON = re.compile(r"dob|born|\w*birth\w*|age|gestation\w*|vacc\w*|boost\w*|since")
-_NAMED = "period"  # a column by which users can set the periods themselves
 _AS_GOOD_AS_EXACT = 1e12  # tests; with more, the positivity's error is lost in rounding
-# A column with a value of its own in more of the rows than this cannot be shown to be their time.
-_TOO_FINE = 0.75
+_SPLIT = 2  # periods for each apparent sample, from which a warning says that samples are split
+_NAME_THEM = "Add a column named 'period' to X, with a label for each sample of tests."
 _MONTHS_DIFFER = 3 / 28
 
 
@@ -47,9 +47,8 @@ def all_false(where: str = "") -> ValueError:
 class Calendar:
     """How a design's rows are placed in time.
 
-    The time is `known`, or else one of the columns `guessed` from their names. A row may be a
-    `whole_period` by itself, as a week's counts in screening are. Where no time is found and all
-    rows have one n_tests, those that differ in any of `instead_of_time` are different periods.
+    The time is `known`, or is among the columns `guessed` from their names. Where none is found,
+    rows that differ in any of `instead_of_time` are different periods.
     """
 
     by: Sequence[Hashable] = ()
@@ -57,8 +56,7 @@ class Calendar:
     known: np.ndarray | None = None
     dated: bool = False
     guessed: Sequence[Hashable] = ()
-    whole_period: bool = False
-    instead_of_time: Sequence[Any] = ()
+    instead_of_time: Sequence[np.ndarray] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,8 +151,13 @@ class Positivity:
             if name not in (*own, *besides) and _may_be_calendar(name, dtype.kind == "M")
         ]
 
-    def added_to(self, sample: Sample, needed: np.ndarray, calendar: Calendar) -> Sample:
-        """With the columns of `keys`, which are read in the `needed` rows and 0 in the others."""
+    def added_to(
+        self, sample: Sample, needed: np.ndarray, calendar: Calendar
+    ) -> tuple[Sample, list[Finding]]:
+        """With the columns of `keys`, which are read in the `needed` rows and 0 in the others.
+
+        The findings doubt the periods, and matter only if the test has false positives.
+        """
         rows = sample.without(~needed)
         times = None if calendar.known is None else calendar.known[needed]
         positivity, step = _read(self.given, "positivity", rows, times, calendar.dated)
@@ -172,20 +175,24 @@ class Positivity:
             refuse(rows, found[N_TESTS] < 1, "n_tests is below 1", fix)
             found[N_TESTS] = np.minimum(found[N_TESTS], _AS_GOOD_AS_EXACT)
             step = own_step if step is None else step
-        values = group_rows([*found.values()], len(positivity), sort=True)[0]
-        if step is None:
-            # Where the numbers of tests differ, two periods seldom have the same values by chance.
-            ties = self.sampled and len(values) and np.ptp(found[N_TESTS]) == 0
-            keys = [np.asarray(each)[needed] for each in calendar.instead_of_time if ties]
-            calendar = replace(calendar, known=times, instead_of_time=keys)
-            found[PERIOD] = _periods(rows, values, calendar)
+        values, findings = _codes(*found.values()), list[Finding]()
+        if step is not None:
+            found[PERIOD] = _codes(step, values)
+        elif self.is_one_sample or not len(values):
+            found[PERIOD] = values
         else:
-            found[PERIOD] = group_rows([step, values], len(values), sort=True)[0]
+            by = _codes(0 * values, *(plain(column(rows, name, "by")) for name in calendar.by))
+            stand_ins = [each[needed] for each in calendar.instead_of_time]
+            calendar = replace(calendar, known=times, instead_of_time=stand_ins)
+            found[PERIOD], by_values = _periods(rows, by, values, calendar)
+            if self.sampled:
+                samples = _codes(by, values)
+                findings += _check_periods(found[PERIOD], samples, found[N_TESTS], by_values)
         for name, each in found.items():
             whole = np.zeros(len(needed), each.dtype)
             whole[needed] = each
             sample = sample.adding(name, whole)
-        return sample
+        return sample, findings
 
 
 def _names_period(name: Hashable) -> bool:
@@ -236,78 +243,88 @@ def _read(
     return values[at], starts[at]
 
 
-def _periods(rows: Sample, values: np.ndarray, calendar: Calendar) -> np.ndarray:
-    """Number the periods of rows whose positivity and tests have these codes, as `values`.
+def _periods(
+    rows: Sample, by: np.ndarray, values: np.ndarray, calendar: Calendar
+) -> tuple[np.ndarray, bool]:
+    """Each row's period, in order of time, and whether only their `values` tell the periods apart.
 
-    The time is the coarsest at which the values are all the same, across the strata if possible.
+    Of all the units of time within which the values do not change, the one that makes the fewest
+    periods is taken. The strata share those periods, unless their values differ.
     """
-
-    def codes(*columns: Any) -> np.ndarray:
-        return group_rows(list(map(unwrapped, columns)), len(values), sort=True)[0].astype(np.intp)
-
-    if not len(values):
-        return values
-    by = codes(*(plain(column(rows, name, "by")) for name in calendar.by))
-    stratum = codes(by, *(plain(column(rows, name, "strata")) for name in calendar.strata))
-    if _NAMED in calendar.guessed:
-        period = codes(by, plain(column(rows, _NAMED, "time")))
-        if codes(period, values).max() == period.max():
-            return period
-    times = [(codes(*columns), daily) for columns, daily in _times(rows, calendar)]
-    may_be_fine = calendar.known is not None or calendar.whole_period
-    for group in (by, stratum):
-        for time, daily in sorted(times, key=lambda each: each[0].max()):
-            period = codes(group, time)
-            if codes(period, values).max() > period.max():
-                continue
-            period = _runs(period, group, values) if daily else period
-            if not may_be_fine and period.max() >= _TOO_FINE * len(values):
-                continue
-            if group is stratum or not daily or _mostly_shared(period, stratum, by):
-                return period
-    return codes(stratum, values, *calendar.instead_of_time)
+    stratum = _codes(by, *(plain(column(rows, name, "strata")) for name in calendar.strata))
+    labels, days_of_rows = _times(rows, calendar)
+    # Line lists repeat a few combinations many times.
+    keys = [stratum, values, *labels, *(time for time, _ in days_of_rows)]
+    combination, first = group_rows(keys, len(values))
+    units = [[label[first] for label in pair] for n in (1, 2) for pair in combinations(labels, n)]
+    units += [[unit] for time, dated in days_of_rows for unit in _units(time[first], dated)]
+    groups = [by[first], stratum[first]] if calendar.strata else [by[first]]
+    candidates = (_codes(group, *unit) for unit in units for group in groups)
+    constant = [each for each in candidates if _codes(each, values[first]).max() == each.max()]
+    if constant:
+        return min(constant, key=np.max)[combination], False
+    times = [*labels, *calendar.instead_of_time]
+    period = _codes(stratum, *times, values)
+    return period, not times and period.max() > stratum.max()
 
 
-def _times(rows: Sample, calendar: Calendar) -> Iterator[tuple[list[Any], bool]]:
-    """The columns of each possible time, and whether it counts days, of which a period has many."""
+def _codes(*columns: Any) -> np.ndarray:
+    """The rank of each row among the distinct rows of these columns."""
+    return group_rows(list(map(unwrapped, columns)), len(columns[0]), sort=True)[0].astype(np.intp)
 
-    def within_a_week(days: np.ndarray) -> bool:
-        return bool((np.diff(np.unique(days)) < 7).any())
 
-    if calendar.known is not None:
-        yield [calendar.known], not calendar.dated or within_a_week(calendar.known)
-    columns = {name: plain(column(rows, name, "time")) for name in calendar.guessed}
-    columns = {name: each for name, each in columns.items() if each.notna().all()}
-    periods = [columns.pop(name) for name in list(columns) if _names_period(name)]
-    for size in (1, 2):  # such as a week, or a year and a week
-        yield from ((list(chosen), False) for chosen in combinations(periods, size))
-    for name, time in columns.items():
+def _times(
+    rows: Sample, calendar: Calendar
+) -> tuple[list[np.ndarray], list[tuple[np.ndarray, bool]]]:
+    """The codes of labels, such as weeks; and times in days, with whether each is a date."""
+    labels, in_days = [], [] if calendar.known is None else [(calendar.known, calendar.dated)]
+    for name in calendar.guessed:
+        if (time := plain(column(rows, name, "time"))).isna().any():
+            continue
+        if _names_period(name):
+            labels.append(_codes(time))
+            continue
         try:
             time = as_time(time, name)
         except ValueError:  # the user did not name this column, which may be no time at all
             continue
-        if time.dtype.kind == "M":
-            yield [time], within_a_week(days(time))
-        else:
-            yield [time], "day" in words_of(name) or rows.rows_are_people
+        in_days.append((days(time), time.dtype.kind == "M"))
+    return labels, in_days
 
 
-def _runs(moment: np.ndarray, group: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Successive times with the same values are one period, unless the values mostly change."""
-    first = np.unique(moment, return_index=True)[1]
-    new_group, new_values = (np.diff(each[first], prepend=-1) != 0 for each in (group, values))
-    if 2 * (new_values & ~new_group).sum() > (~new_group).sum():
-        return moment
-    return (np.cumsum(new_group | new_values) - 1)[moment]
+def _units(time: np.ndarray, dated: bool) -> Iterator[np.ndarray]:
+    """A time in days as it is, by day, by week from each day of the week, and by calendar month."""
+    yield time
+    yield (day := np.floor(time).astype(np.int64))
+    for weekday in range(7):
+        yield (day - weekday) // 7
+    if dated:
+        yield day.astype("datetime64[D]").astype("datetime64[M]").astype(np.int64)
 
 
-def _mostly_shared(period: np.ndarray, stratum: np.ndarray, by: np.ndarray) -> bool:
-    """Whether most rows are in periods that hold several strata.
+def _check_periods(
+    period: np.ndarray, samples: np.ndarray, n_tests: np.ndarray, by_values: bool
+) -> Iterator[Finding]:
+    """Whether periods seem to split or to merge the samples of tests.
 
-    Cases at distinct times never disagree, even where each stratum has its own positivity.
+    `samples` has a code for each row's group of ``by``, positivity and `n_tests`.
     """
-    first = group_rows([period, stratum], len(period))[1]
-    return stratum.max() == by.max() or np.mean(np.bincount(period[first])[period] > 1) > 0.5
+    samples = samples[np.unique(period, return_index=True)[1]]
+    # With one number of tests, positivities often tie by chance, but seldom in successive periods.
+    ties_by_chance = np.ptp(n_tests) == 0
+    n_samples = np.count_nonzero(np.diff(samples)) + 1 if ties_by_chance else len(set(samples))
+    if len(samples) >= _SPLIT * n_samples:
+        yield Caution(
+            f"The rows fall into {len(samples):,} periods, but the positivity and n_tests seem to "
+            f"come from only {counted(int(n_samples), 'sample')}. Counting a sample in several "
+            f"periods makes the interval too narrow. {_NAME_THEM}"
+        )
+    elif by_values and ties_by_chance and len(samples) > 1:
+        yield Caution(
+            f"No column of time was found, so the {len(samples):,} periods are told apart by their "
+            "positivity alone. Samples that tie are merged, which makes the interval too narrow. "
+            f"{_NAME_THEM}"
+        )
 
 
 def _lengths(starts: np.ndarray) -> np.ndarray:

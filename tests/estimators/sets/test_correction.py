@@ -264,7 +264,7 @@ def test_a_baseline_may_span_several_periods(fall, settings):
     model = CohortVE(**IN_TIME, **settings).fit(X, X["cases"])
     assert model.ve_ == pytest.approx(0.8, abs=1e-5)
     assert_allclose(model.coefficients_["coef"], -fall, atol=1e-6)
-    sampled = model.set_params(n_tests=1e9).fit(X, X["cases"])
+    sampled = model.set_params(n_tests=1e9).fit(X.assign(week=X["g"]), X["cases"])
     assert_allclose(
         triple(sampled), triple(CohortVE(**IN_TIME, strata="g").fit(X, X["cases"])), atol=1e-4
     )
@@ -286,6 +286,28 @@ def test_a_trend_may_run_far_off_in_periods_that_are_all_false(time):
         model = CohortVE(**IN_TIME, covariates="far").fit(X, X["cases"])
     assert model.ve_ == pytest.approx(0.8, abs=1e-5)
     assert_allclose(model.coefficients_["coef"], 0.1, atol=1e-5)
+
+
+class TwoSpecificities(AccuracyModel):
+    n_parameters = 1
+
+    def accuracy(self, u, X):
+        return 0.85, np.where(u < 0.75, 0.97, 0.995) + np.zeros(len(X))
+
+
+def test_periods_that_one_accuracy_sets_apart_count_at_another():
+    """The posterior is the mixture of those of the two known tests."""
+    week = np.arange(20)
+    X = expected_weeks(ROLLOUT, np.where(week < 12, 0.002 * np.exp(0.1 * week), 0))
+    model = CohortVE(**IN_TIME, covariates="g", method="bayes")
+    with quietly():
+        low, high = (
+            model.set_params(test=DiagnosticTest(0.85, sp)).fit(X, X["cases"]).posterior_["ve"]
+            for sp in (0.97, 0.995)
+        )
+        model.set_params(test=TwoSpecificities()).fit(X, X["cases"])
+    below = [0.75 * (low < limit).mean() + 0.25 * (high < limit).mean() for limit in triple(model)]
+    assert_allclose(below, [0.5, 0.025, 0.975], atol=0.015)
 
 
 def test_a_noisy_positivity_under_one_baseline_is_named():

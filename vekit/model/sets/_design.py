@@ -15,7 +15,7 @@ from vekit.inference.sets._positivity import Pools
 from vekit.inference.sets._ties import Approximate, Ties
 from vekit.model.terms._times import curve_screen
 from vekit.study._coding import Screen
-from vekit.study._positivity import N_TESTS, PERIOD, POSITIVITY, Positivity
+from vekit.study._positivity import N_TESTS, PERIOD, POSITIVITY, Calendar, Positivity
 from vekit.study._roles import Named, Roles
 from vekit.study._rows import Cells
 from vekit.study._sample import Sample
@@ -79,6 +79,13 @@ class SetDesign(ABC):
     @abstractmethod
     def prepare(self, sample: Sample) -> tuple[Sample, list[Finding]]:
         """Checked, and with the columns that `keys` needs."""
+
+    def with_positivity(
+        self, sample: Sample, needed: np.ndarray, calendar: Calendar
+    ) -> tuple[Sample, list[Finding]]:
+        """With the positivity and period of the `needed` rows."""
+        sample, about_periods = self.positivity.added_to(sample, needed, calendar)
+        return sample, about_periods if self.false_positives else []
 
     def read(self, sample: Sample, roles: Roles, test: AccuracyModel | None) -> Study:
         sample, about_rows = self.prepare(sample)
@@ -156,8 +163,7 @@ class SetDesign(ABC):
         if not self.positivity.sampled or not len(at := np.flatnonzero(amounts)):
             return None
         table, codes = cells.table.take(at), np.zeros(size, np.intp)
-        keys = [table.array(PERIOD)] * (not self.positivity.is_one_sample)
-        period, first = group_rows(keys, len(at), sort=True)
+        period, first = group_rows([table.array(PERIOD)], len(at), sort=True)
         np.maximum.at(codes, group[at], period)
         values = np.array([table.array(POSITIVITY), table.array(N_TESTS)])
         if (differs := (values != values[:, first[codes[group[at]]]]).any(axis=0)).any():

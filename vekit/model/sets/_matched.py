@@ -40,7 +40,8 @@ class MatchedSets(SetDesign):
             return sample, findings
         times = self.positivity.time_columns(sample.X) if self.positivity.sampled else []
         calendar = Calendar(self.by, guessed=times)
-        return self.positivity.added_to(sample, sample.events() > 0, calendar), findings
+        sample, about_periods = self.with_positivity(sample, sample.events() > 0, calendar)
+        return sample, findings + about_periods
 
     def arrange(self, cells: Cells) -> Arrangement:
         codes, cases, controls = set_sizes(cells)

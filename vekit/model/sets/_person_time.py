@@ -53,7 +53,8 @@ class PersonTime(SetDesign):
         if self.positivity.given is None:
             return sample, findings
         every = np.ones(len(sample.X), bool)
-        return self.positivity.added_to(sample, every, self._calendar(sample)), findings
+        sample, about_periods = self.with_positivity(sample, every, self._calendar(sample))
+        return sample, findings + about_periods
 
     def _calendar(self, sample: Sample) -> Calendar:
         """Where no stratum has two positivities, any column would pass for their time.

@@ -48,8 +48,11 @@ class RiskSets(SetDesign):
             check_whole_days(sample, self.since, dated)
         if self.positivity.given is None:
             return sample, findings
-        calendar = Calendar(self.by, self.strata, sample.added[STOP], dated)
-        return self.positivity.added_to(sample, sample.events() > 0, calendar), findings
+        besides = self.time if self.since is None else (*self.time, self.since)
+        times = self.positivity.time_columns(sample.X, besides) if self.positivity.sampled else []
+        calendar = Calendar(self.by, self.strata, sample.added[STOP], dated, times)
+        sample, about_periods = self.with_positivity(sample, sample.events() > 0, calendar)
+        return sample, findings + about_periods
 
     @property
     def screen(self) -> Screen:
