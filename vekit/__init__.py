@@ -2,22 +2,22 @@
 
 import importlib as _importlib
 
+from vekit._base import BaseVE
 from vekit.accuracy._model import AccuracyModel
 from vekit.accuracy._priors import Beta
 from vekit.accuracy._tests import DiagnosticTest, DifferentialTest
 from vekit.data._split import TimeBlockKFold
-from vekit.estimators._base import BaseVE
-from vekit.estimators._cohort import CohortVE
-from vekit.estimators._conditional_binomial import ConditionalBinomialEfficacy
-from vekit.estimators._contact import ContactVIPE
-from vekit.estimators._doubly_robust import DoublyRobustVE
-from vekit.estimators._matched import MatchedVE
-from vekit.estimators._misclassified import MisclassifiedVE
-from vekit.estimators._screening import ScreeningMethodVE
-from vekit.estimators._test_negative import TestNegativeVE
+from vekit.designs._misclassified import MisclassifiedVE
+from vekit.designs._test_negative import TestNegativeVE
+from vekit.designs.cohort_matched._cohort import CohortVE
+from vekit.designs.cohort_matched._matched import MatchedVE
+from vekit.designs.contacts._estimator import ContactVIPE
+from vekit.designs.doubly_robust._estimator import DoublyRobustVE
+from vekit.designs.screening._estimator import ScreeningMethodVE
+from vekit.designs.trial._estimator import ConditionalBinomialEfficacy
 from vekit.exceptions import VekitWarning
-from vekit.model.terms._spline import Spline
 from vekit.pooling._pool import Pooled, pool
+from vekit.regression.terms._spline import Spline
 
 __version__ = "0.4.0"
 

@@ -1,20 +1,19 @@
 """A pickle serves the version that wrote it, and says so to any other."""
 
 import sys
-from importlib.abc import MetaPathFinder
+from importlib.abc import Loader, MetaPathFinder
+from importlib.machinery import ModuleSpec
+from types import ModuleType
 from typing import Any
 
 import vekit
 
-# Version 0.1.0 did not mark its pickles. Each of its fitted estimators names one of these modules
-# before any other that has since gone, so that the failed import tells where it is from.
-_FIRST_VERSION = "0.1.0"
-_FIRST_MODULES = {
-    "vekit.diagnostics",
-    "vekit.estimators._split",
-    "vekit.estimators._intake",
-    "vekit.inference._spline",
-}
+_FIRST_VERSION = "0.1.0"  # which did not mark its pickles
+# Up to version 0.3.1, a pickle names public classes in these packages before it gives its version.
+_FORMER_PACKAGES = {"vekit.estimators", "vekit.model"}
+# A fitted estimator of the first version names one of these, or a private class of those packages,
+# before any other module that has since gone.
+_FIRST_MODULES = {"vekit.diagnostics", "vekit.inference"}
 _MARK = "_vekit_version"
 
 
@@ -46,11 +45,26 @@ def _mismatch(version: str) -> ValueError:
     )
 
 
-class _FirstVersion(MetaPathFinder):
-    def find_spec(self, name: str, path: object, target: object = None) -> None:
+class _FormerModules(MetaPathFinder, Loader):
+    """Lets an old pickle get as far as the check of its version."""
+
+    def find_spec(self, name: str, path: object, target: object = None) -> ModuleSpec | None:
         if name in _FIRST_MODULES:
             raise _mismatch(_FIRST_VERSION)
+        if ".".join(name.split(".")[:2]) in _FORMER_PACKAGES:
+            return ModuleSpec(name, self, is_package=True)
+        return None
+
+    def exec_module(self, module: ModuleType) -> None:
+        def public_class(name: str) -> Any:
+            if name in vekit.__all__:
+                return getattr(vekit, name)
+            if name[0].isupper():
+                raise _mismatch(_FIRST_VERSION)
+            raise AttributeError(name)
+
+        vars(module)["__getattr__"] = public_class
 
 
 # Last in line, so that it is asked only about imports that would fail anyway.
-sys.meta_path.append(_FirstVersion())
+sys.meta_path.append(_FormerModules())

@@ -11,7 +11,7 @@ from sklearn.linear_model import LogisticRegression
 from tests.benchmarks.timing import report, use_one_thread
 from tests.calibration.robust import FORMULA, TESTS, Confounded
 from vekit import DoublyRobustVE, VekitWarning
-from vekit.model.robust._additive import Additive
+from vekit.designs.doubly_robust._additive import Additive
 
 LEARNERS = {
     Additive: None,

@@ -155,7 +155,7 @@ def test_no_vaccinated_cases():
 
 
 def test_very_many_ves_get_wald_intervals_unless_a_profile_is_asked_for(monkeypatch):
-    monkeypatch.setattr("vekit.methods._choice._MOST_PROFILE_WORK", 10)
+    monkeypatch.setattr("vekit.regression._choice._MOST_PROFILE_WORK", 10)
     X, y = screening_cells()
     model = ScreeningMethodVE(covariates="age", by="brand", dispersion=5).fit(X, y)
     assert model.method_ == "wald"

@@ -387,6 +387,6 @@ def test_a_curve_states_its_error_and_hardly_moves_with_the_seed():
 
 
 def test_a_posterior_that_does_not_converge_says_so(monkeypatch):
-    monkeypatch.setattr("vekit.inference.likelihood._newton._MAX_ITERATIONS", 1)
+    monkeypatch.setattr("vekit.numerics._newton._MAX_ITERATIONS", 1)
     with warns("did not converge"):
         TestNegativeVE(test=VAGUE, covariates="C(s)").fit(*expected_counts(3, [0.3, 0.001]))

@@ -12,9 +12,9 @@ from scipy import optimize, stats
 from tests.helpers import quietly, triple
 from tests.line_list import COVARIATES, line_list
 from vekit import DiagnosticTest, MisclassifiedVE, TestNegativeVE
-from vekit.model.terms._covariates import Covariates
+from vekit.regression.terms._covariates import Covariates
 from vekit.study.formula._formula import Formula
-from vekit.tables._coded import Table
+from vekit.study.tables._coded import Table
 
 X, Y = line_list(6000, sites=25)
 X["month"] = X["day"] // 60
@@ -53,7 +53,7 @@ SPLINES = "bs(age, df=5) + bs(day, degree=2, df=3)"
 @pytest.mark.parametrize("most_written", [0, 10**9], ids=["blocks", "written"])
 @pytest.mark.parametrize("formula", [f"{SPLINES} + site + sex", "site * sex + chronic:age"])
 def test_wald_and_profile_match_statsmodels(formula, most_written, monkeypatch):
-    monkeypatch.setattr("vekit.inference.likelihood._model._MOST_WRITTEN", most_written)
+    monkeypatch.setattr("vekit.regression.binomial._stacking._MOST_WRITTEN", most_written)
     full = glm(f"I(1.0 * vaccinated) + {formula}")
     at = full.model.data.orig_exog.design_info.column_names.index("I(1.0 * vaccinated)")
     wald = TestNegativeVE(covariates=formula, method="wald").fit(X, Y)
@@ -92,7 +92,7 @@ def test_a_site_without_cases_is_as_good_as_absent(site, method):
 def test_a_posterior_is_the_same_on_blocks_and_written_out(monkeypatch):
     model, found = TestNegativeVE(covariates="site + sex + C(month)", method="bayes"), []
     for most_written in (0, 10**9):
-        monkeypatch.setattr("vekit.inference.likelihood._model._MOST_WRITTEN", most_written)
+        monkeypatch.setattr("vekit.regression.binomial._stacking._MOST_WRITTEN", most_written)
         found.append(triple(model.fit(X, Y)))
     assert_allclose(*found, atol=1e-7)
 

@@ -70,7 +70,7 @@ def test_a_search_that_hops_over_its_optimum_settles(penalty):
 
 @pytest.mark.parametrize("penalty", ["reml", "gcv", "bayes"])
 def test_a_search_that_does_not_settle_warns(penalty, monkeypatch):
-    monkeypatch.setattr("vekit.inference.smoothing._search._MOST_ROUNDS", 2)
+    monkeypatch.setattr("vekit.numerics.smoothing._search._MOST_ROUNDS", 2)
     with warns("did not converge"):
         ScreeningMethodVE(smooth=Spline("week", penalty=penalty), by="age").fit(*sparse_strata())
 

@@ -28,6 +28,12 @@ def test_another_versions_pickle_is_refused(protocol, monkeypatch):
         pickle.loads(stored)
 
 
+def test_a_pickle_from_before_the_estimators_moved_names_its_version():
+    stored = b"\x80\x02cvekit._pickling\nblank\nV0.3.1\ncvekit.estimators._cohort\nCohortVE\n\x86R."
+    with refused("0.3.1"):
+        pickle.loads(stored)
+
+
 @pytest.mark.parametrize(
     "state",
     [b"Vmethod\nVauto\ns", b"V_intake\ncvekit.estimators._intake\nIntake\n)\x81s"],

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from vekit._messages import first_few, warn
-from vekit.tables._columns import as_frame, plain
-from vekit.tables._periods import across_new_year, named_unit, period, period_unit, text_of
-from vekit.tables._time import as_time
+from vekit.study.tables._columns import as_frame, plain
+from vekit.study.tables._periods import across_new_year, named_unit, period, period_unit, text_of
+from vekit.study.tables._time import as_time
 
 _FIRST_DAY = {"iso": 0, "mmwr": 6}
 _ISO = re.compile(r"\d{4}-\d\d-\d\d")

@@ -10,8 +10,8 @@ import pandas as pd
 from sklearn.base import BaseEstimator, TransformerMixin
 
 from vekit._messages import counted, first_few, warn
-from vekit.tables._columns import as_frame, plain, select
-from vekit.tables._time import iso_dates
+from vekit.study.tables._columns import as_frame, plain, select
+from vekit.study.tables._time import iso_dates
 
 _ADDED = ["status", "days_since_dose"]
 # What programs write where they have no date lies outside these, or is the first day of 1970.

@@ -12,7 +12,7 @@ from vekit._messages import first_few, warn
 from vekit.data._calendar import week_start
 from vekit.data.files._read import read_table
 from vekit.data.screening._one_dose import is_one_dose
-from vekit.tables._columns import as_frame, counts, numbers
+from vekit.study.tables._columns import as_frame, counts, numbers
 
 _LABELS = ["ReportingCountry", "Region", "TargetGroup", "Vaccine"]
 _NEEDED = ["YearWeekISO", *_LABELS, "FirstDose", "SecondDose", "Denominator"]

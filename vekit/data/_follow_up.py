@@ -10,7 +10,7 @@ import pandas as pd
 
 from vekit._messages import counted, first_few, warn
 from vekit.data._doses import Bands, describe_faults, read_days, read_doses
-from vekit.tables._columns import as_frame, select
+from vekit.study.tables._columns import as_frame, select
 
 _ADDED = ["person", "start", "stop", "status", "days_since_dose"]
 _DAY = 86_400

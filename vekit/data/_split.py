@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from vekit.tables._columns import as_frame, plain, select
-from vekit.tables._time import as_time
+from vekit.study.tables._columns import as_frame, plain, select
+from vekit.study.tables._time import as_time
 
 
 @dataclass

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from vekit._codes import add_up
+from vekit._grouping import add_up
 from vekit._messages import first_few, warn
-from vekit.tables._columns import as_frame
-from vekit.tables._groups import group_rows
-from vekit.tables._labels import yes_or_no
+from vekit.study.tables._columns import as_frame
+from vekit.study.tables._groups import group_rows
+from vekit.study.tables._labels import yes_or_no
 
 
 def tabulate(frame: Any, by: Any, outcome: str) -> tuple[pd.DataFrame, pd.DataFrame]:

@@ -10,12 +10,12 @@ from scipy import special
 
 from vekit._findings import Caution, Fact, Finding, Remark, cautions
 from vekit._messages import first_few, warn
-from vekit.inference._result import exp
-from vekit.inference.pooling._random_effects import Combined, combine
-from vekit.inference.pooling._roots import Root, averaged_limits, scores_for
+from vekit.numerics._result import exp
+from vekit.numerics._roots import Root, averaged_limits, scores_for
+from vekit.pooling._random_effects import Combined, combine
 from vekit.pooling._studies import Studies, gather
-from vekit.reporting._summary import Summary, labels
 from vekit.results._description import Wording, count_columns, summarise
+from vekit.results._summary import Summary, labels
 from vekit.study._arguments import check_alpha, check_choice
 
 _METHODS = {
@@ -68,7 +68,7 @@ class Pooled:
 
     def plot(self, ax: Any = None) -> Any:
         """Draw a forest plot with the pool as a diamond, and return the matplotlib axes."""
-        from vekit.reporting._forest import plot_forest
+        from vekit.results.plots._forest import plot_forest
 
         counts = count_columns(self._counts, self._wording)
         return plot_forest(

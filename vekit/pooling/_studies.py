@@ -11,20 +11,20 @@ from scipy import special
 from sklearn.utils.validation import check_is_fitted
 
 from vekit import _progress
+from vekit._base import BaseVE
 from vekit._findings import Caution, Finding
 from vekit._messages import first_few
-from vekit.estimators._base import BaseVE
-from vekit.inference._result import Targets, exp, log
-from vekit.inference._shifted import ShiftedResult
-from vekit.inference.likelihood._intervals import LikelihoodResult
-from vekit.inference.pooling._roots import Root
-from vekit.inference.posterior._nodes import Unknowns
-from vekit.methods._evidence import Roots, even_levels
+from vekit.numerics._intervals import LikelihoodResult
+from vekit.numerics._result import Targets, exp, log
+from vekit.numerics._roots import Root
+from vekit.numerics._shifted import ShiftedResult
+from vekit.numerics.posterior._nodes import Unknowns
+from vekit.regression._evidence import Roots, even_levels
 from vekit.results._description import Wording
 from vekit.results._fitted import Fitted
-from vekit.tables._columns import as_frame, located, numbers
-from vekit.tables._labels import spelling
-from vekit.tables._names import OF_VACCINES, words_of
+from vekit.study.tables._columns import as_frame, located, numbers
+from vekit.study.tables._labels import spelling
+from vekit.study.tables._names import OF_VACCINES, words_of
 
 _COLUMNS = ["ve", "lower", "upper"]
 _COUNTS = ["events", "total", "reference_events", "reference_total"]

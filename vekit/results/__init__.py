@@ -1,1 +1,1 @@
-"""What a fitted estimator holds, and the frames and pictures made from it."""
+"""The fitted object, and its summary, tables and plots."""

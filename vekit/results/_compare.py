@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from vekit._messages import first_few, warn
-from vekit.inference._result import Targets, exp
-from vekit.inference.pooling._roots import averaged_limits, averaged_p, difference, scores_for
-from vekit.methods._evidence import Evidence, even_levels
-from vekit.reporting._summary import labels, percent
+from vekit.numerics._result import Targets, exp
+from vekit.numerics._roots import averaged_limits, averaged_p, difference, scores_for
+from vekit.regression._evidence import Evidence, even_levels
 from vekit.results._fitted import Fitted
+from vekit.results._summary import labels, percent
 
 
 def compare(fitted: Fitted, a: Any, b: Any, alpha: float) -> pd.Series:

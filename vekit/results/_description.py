@@ -8,7 +8,7 @@ import pandas as pd
 
 from vekit._findings import Detail, Dropped, Fact, Finding, Remark, cautions
 from vekit._messages import count
-from vekit.reporting._summary import Summary
+from vekit.results._summary import Summary
 from vekit.study._study import Study
 
 _MOST_GROUPS = 12

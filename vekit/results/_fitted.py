@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from vekit._findings import Caution, Finding, cautions
-from vekit.inference._result import Posterior, Result, Targets
-from vekit.inference.smoothing._bands import simultaneous
-from vekit.methods._coefficients import Coefficients
-from vekit.methods._discounted import Discounted
-from vekit.methods._evidence import Evidence
-from vekit.methods._inference import Inference, OutcomePredictor, Predictor
+from vekit.numerics._result import Posterior, Result, Targets
+from vekit.numerics.smoothing._bands import simultaneous
+from vekit.regression._coefficients import Coefficients
+from vekit.regression._discounted import Discounted
+from vekit.regression._evidence import Evidence
+from vekit.regression._inference import Inference, OutcomePredictor, Predictor
 from vekit.results._description import Wording, describe_study
 from vekit.results._frames import counts_frame, estimate_index, posterior_frame
 from vekit.study._coding import Coding

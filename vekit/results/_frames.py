@@ -5,8 +5,8 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
-from vekit.inference._result import Draws
-from vekit.methods._coefficients import Coefficients
+from vekit.numerics._result import Draws
+from vekit.regression._coefficients import Coefficients
 from vekit.study._coding import Coding
 from vekit.study._study import Study
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from vekit._messages import first_few
 from vekit.accuracy._priors import Beta, is_number
-from vekit.tables._labels import meaning
+from vekit.study.tables._labels import meaning
 
 
 def check_choice(name: str, value: object, choices: Sequence[str], besides: str = "") -> None:

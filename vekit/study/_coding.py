@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from vekit._codes import constant
 from vekit._findings import Caution, Dropped, Finding
+from vekit._grouping import constant
 from vekit._messages import counted, first_few
 from vekit.accuracy._model import AccuracyModel, columns_read
 from vekit.accuracy._tests import is_uniform, reads_group
@@ -17,11 +17,11 @@ from vekit.study._rows import OBSERVATION, Cells, Rows
 from vekit.study._sample import Sample
 from vekit.study._status import STATED, Status
 from vekit.study.formula._formula import Formula
-from vekit.tables._coded import Column, Table
-from vekit.tables._columns import select
-from vekit.tables._groups import group_rows
-from vekit.tables._labels import is_reference
-from vekit.tables._time import as_time
+from vekit.study.tables._coded import Column, Table
+from vekit.study.tables._columns import select
+from vekit.study.tables._groups import group_rows
+from vekit.study.tables._labels import is_reference
+from vekit.study.tables._time import as_time
 
 # A design's own rule for the cells that it can use, in `fit` and `score` alike.
 Screen = Callable[[Cells], tuple[Cells, list[Finding]]]

@@ -8,10 +8,10 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from vekit._codes import constant
+from vekit._grouping import constant
 from vekit._messages import first_few
-from vekit.tables._coded import Table
-from vekit.tables._labels import UNDERSTOOD, meaning, spelling, vaccinated_labels
+from vekit.study.tables._coded import Table
+from vekit.study.tables._labels import UNDERSTOOD, meaning, spelling, vaccinated_labels
 
 # The work of the intervals grows with the square of the exposure's levels.
 MAX_EXPOSURE_LEVELS = 2000

@@ -10,11 +10,11 @@ from vekit._messages import first_few
 from vekit.study._roles import Roles
 from vekit.study._sample import Sample
 from vekit.study.formula._syntax import undeclared_columns
-from vekit.tables._coded import Table
-from vekit.tables._missing import are_strays, likely_codes
-from vekit.tables._names import words_of
-from vekit.tables._periods import across_new_year, named_unit
-from vekit.tables._totals import pooled_totals
+from vekit.study.tables._coded import Table
+from vekit.study.tables._missing import are_strays, likely_codes
+from vekit.study.tables._names import words_of
+from vekit.study.tables._periods import across_new_year, named_unit
+from vekit.study.tables._totals import pooled_totals
 
 _FIX = "If that means missing, replace it with NaN, or pass na_values= to read_table"
 _PROBED = 1000  # labels that are enough to show that a column has few numbers or none

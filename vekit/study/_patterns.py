@@ -6,8 +6,8 @@ from functools import cache
 import numpy as np
 import pandas as pd
 
-from vekit._codes import constant
 from vekit._findings import Caution, Dropped, Finding
+from vekit._grouping import constant
 from vekit._messages import first_few
 from vekit.accuracy._model import (
     GROUP,
@@ -19,8 +19,8 @@ from vekit.accuracy._model import (
     in_both_groups,
 )
 from vekit.accuracy._tests import DiagnosticTest
-from vekit.tables._coded import Table
-from vekit.tables._groups import group_rows
+from vekit.study.tables._coded import Table
+from vekit.study.tables._groups import group_rows
 
 # Priors with more than this share of their weight on a useless test are a mistake, not vagueness.
 _MOSTLY_USELESS = 0.7

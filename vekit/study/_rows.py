@@ -7,8 +7,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from vekit._codes import add_up, combine, constant, first_rows
-from vekit.tables._coded import Table
+from vekit._grouping import add_up, combine, constant, first_rows
+from vekit.study.tables._coded import Table
 
 # A column whose codes tell rows of different counts apart, and whose values are their sizes.
 OBSERVATION = "_vekit_observation"

@@ -7,9 +7,9 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from vekit.tables._columns import as_frame, counts, select
-from vekit.tables._labels import yes_or_no
-from vekit.tables._names import check_for_total, check_order
+from vekit.study.tables._columns import as_frame, counts, select
+from vekit.study.tables._labels import yes_or_no
+from vekit.study.tables._names import check_for_total, check_order
 
 # Rows decoded at once, which bounds the memory used beside the data.
 _CHUNK = 1 << 17

@@ -7,15 +7,21 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from vekit._codes import constant
 from vekit._findings import Caution, Finding, Remark
+from vekit._grouping import constant
 from vekit._messages import first_few
 from vekit.accuracy._model import GROUP, AccuracyModel, columns_read, evaluate, off_centre
 from vekit.accuracy._tests import is_uniform
 from vekit.study._levels import Exposure
 from vekit.study._rows import Rows
-from vekit.tables._coded import Column, Table
-from vekit.tables._labels import UNDERSTOOD, meaning, says_unvaccinated, spelling, vaccinated_labels
+from vekit.study.tables._coded import Column, Table
+from vekit.study.tables._labels import (
+    UNDERSTOOD,
+    meaning,
+    says_unvaccinated,
+    spelling,
+    vaccinated_labels,
+)
 
 # The user's own column ``vaccinated``, where that is not the exposure. Under this name its gaps
 # drop no rows, and it does not reach a model that has not asked for it.

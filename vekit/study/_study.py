@@ -21,8 +21,8 @@ from vekit.study._rows import OBSERVATION, Cells, Rows
 from vekit.study._sample import Sample
 from vekit.study._status import Status
 from vekit.study.formula._formula import Formula
-from vekit.tables._coded import Column, Table
-from vekit.tables._groups import unwrapped
+from vekit.study.tables._coded import Column, Table
+from vekit.study.tables._groups import unwrapped
 
 
 @dataclass(frozen=True)

@@ -16,8 +16,8 @@ from vekit._messages import warn
 from vekit.data.files._column import Column
 from vekit.data.files._grid import characters
 from vekit.data.files._numbers import agreed, digits
-from vekit.tables._names import is_birth
-from vekit.tables._periods import month_number
+from vekit.study.tables._names import is_birth
+from vekit.study.tables._periods import month_number
 
 # A time zone is ignored, so that a case stays on the calendar day that was written.
 _TIME = (

@@ -10,9 +10,9 @@ from vekit._messages import first_few, warn
 from vekit.data.files._column import Column
 from vekit.data.files._dates import match_date
 from vekit.data.files._numbers import ANY_NUMBER
-from vekit.tables._missing import are_strays, likely_codes
-from vekit.tables._names import words_of
-from vekit.tables._totals import says_total
+from vekit.study.tables._missing import are_strays, likely_codes
+from vekit.study.tables._names import words_of
+from vekit.study.tables._totals import says_total
 
 _MOST_SHAPES = 2000  # a column with more is free text
 _PADDED = re.compile(r"0\d+")

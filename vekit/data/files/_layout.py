@@ -12,7 +12,7 @@ from vekit._messages import first_few, warn
 from vekit.data.files._column import Column
 from vekit.data.files._doubts import are_values
 from vekit.data.files._grid import Cells, Grid, decoded, objects
-from vekit.tables._missing import looks_missing
+from vekit.study.tables._missing import looks_missing
 
 _SAMPLED_ROWS = 200
 _NEARLY_AS_WIDE = 0.7  # as a header is, and a title is not

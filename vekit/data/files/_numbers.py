@@ -8,7 +8,7 @@ import numpy as np
 from vekit._messages import warn
 from vekit.data.files._column import Column
 from vekit.data.files._grid import characters
-from vekit.tables._periods import period
+from vekit.study.tables._periods import period
 
 _FORMS = {
     mark: rf"[-+]?(?=[{mark}]?\d)(?:0|[1-9]\d*|[1-9]\d{{0,2}}(?:[{other}]\d{{3}})+"

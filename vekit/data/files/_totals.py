@@ -8,7 +8,7 @@ from vekit._messages import first_few, warn
 from vekit.data.files._column import Column
 from vekit.data.files._doubts import are_values
 from vekit.data.files._numbers import to_floats
-from vekit.tables._totals import says_total
+from vekit.study.tables._totals import says_total
 
 # Totals add up to their parts once for each way of adding. They may also hold some cases that the
 # parts suppress, or could not place.

@@ -14,7 +14,7 @@ from vekit.data.files._column import Column
 from vekit.data.files._dates import Conventions, Fields, read_dates
 from vekit.data.files._doubts import check_column, check_strays
 from vekit.data.files._numbers import agreed, choose_mark, possible_marks, to_floats, to_numbers
-from vekit.tables._names import words_of
+from vekit.study.tables._names import words_of
 
 _MISSING = {"NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NaT", "NULL", "null", "<NA>"}
 _PLACES = {"country", "countries", "nation", "nationality", "iso", "geo", "region", "continent"}

@@ -7,9 +7,9 @@ import pandas as pd
 
 from vekit._messages import first_few, warn
 from vekit.data.screening._status import FULL, NEVER, SIZES
-from vekit.tables._names import OF_VACCINES, words_of
-from vekit.tables._time import days
-from vekit.tables._totals import says_whole
+from vekit.study.tables._names import OF_VACCINES, words_of
+from vekit.study.tables._time import days
+from vekit.study.tables._totals import says_whole
 
 _CONSTANT = 1e-4  # populations that vary by less than this share differ only by rounding
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from vekit._messages import first_few, warn
 from vekit.data.screening._status import FULL, PARTLY
-from vekit.tables._names import OF_VACCINES, words_of
+from vekit.study.tables._names import OF_VACCINES, words_of
 
 _NAMES = re.compile(r"\b(janss|j ?& ?j|jnj|johnson|jcovden|ad26|cansino|convidecia|sputnik.light)")
 _FEWEST_RISES = 3  # a brand that is completed as it is started, this often, has one dose

@@ -7,8 +7,8 @@ import pandas as pd
 
 from vekit._messages import first_few, warn
 from vekit.data.screening._status import NEVER
-from vekit.tables._columns import counts, located
-from vekit.tables._names import words_of
+from vekit.study.tables._columns import counts, located
+from vekit.study.tables._names import words_of
 
 _DERIVED = {"adj", "adjusted", "std", "standardised", "standardized", "asr", "asmr", "avg"}
 _DERIVED |= {"average", "rolling", "moving", "smoothed"}

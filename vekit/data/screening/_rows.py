@@ -14,8 +14,8 @@ import pandas as pd
 from vekit._messages import first_few
 from vekit.data.screening._rates import from_rate
 from vekit.data.screening._status import FULL, NEVER
-from vekit.tables._columns import counts
-from vekit.tables._names import check_pair
+from vekit.study.tables._columns import counts
+from vekit.study.tables._names import check_pair
 
 
 @dataclass(frozen=True)

@@ -16,9 +16,9 @@ from vekit.data.screening._rates import check_rates
 from vekit.data.screening._rows import Amounts, stacked
 from vekit.data.screening._status import FULL, NEVER, SIZES, from_dates, from_labels
 from vekit.data.screening._uptake import attach_uptake, weekly_uptake
-from vekit.tables._columns import as_frame, plain_frame, select
-from vekit.tables._names import words_of
-from vekit.tables._totals import pooled_totals
+from vekit.study.tables._columns import as_frame, plain_frame, select
+from vekit.study.tables._names import words_of
+from vekit.study.tables._totals import pooled_totals
 
 Columns = Hashable | Mapping[str, Any] | None
 _NO_TIME = "_time"

@@ -7,8 +7,8 @@ import pandas as pd
 
 from vekit._messages import first_few
 from vekit.data._calendar import week_start
-from vekit.tables._groups import factorize
-from vekit.tables._labels import meaning, spelling
+from vekit.study.tables._groups import factorize
+from vekit.study.tables._labels import meaning, spelling
 
 FULL, NEVER, PARTLY, UNKNOWN = "vaccinated", "unvaccinated", "partly vaccinated", "unknown status"
 SIZES = ["vaccinated_population", "unvaccinated_population"]

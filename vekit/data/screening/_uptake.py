@@ -7,10 +7,10 @@ import pandas as pd
 from vekit._messages import count, first_few, warn
 from vekit.data._calendar import week_start
 from vekit.data.screening._status import FULL, NEVER
-from vekit.tables._columns import counts, plain
-from vekit.tables._periods import period
-from vekit.tables._time import as_time
-from vekit.tables._totals import says_whole
+from vekit.study.tables._columns import counts, plain
+from vekit.study.tables._periods import period
+from vekit.study.tables._time import as_time
+from vekit.study.tables._totals import says_whole
 
 COLUMNS = ["week", "group", "brand", "started", "completed", "population"]
 # Mixed courses complete a few more with a brand than started with it. This share of the group is

@@ -18,9 +18,9 @@ from vekit.study._levels import most_levels, unseen_error
 from vekit.study.formula._patsy import HoldsPatsy, environment, explained
 from vekit.study.formula._statistics import People, freeze_statistics, refuse_dependence
 from vekit.study.formula._syntax import calls, formula_columns, is_row_by_row, names_in, parse
-from vekit.tables._coded import Table
-from vekit.tables._columns import located, plain, select
-from vekit.tables._groups import group_rows, unwrapped
+from vekit.study.tables._coded import Table
+from vekit.study.tables._columns import located, plain, select
+from vekit.study.tables._groups import group_rows, unwrapped
 
 MAX_LEVELS = 100_000
 _FEWEST_IDS = 1000  # fewer whole numbers than this may all differ by chance

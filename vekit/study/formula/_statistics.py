@@ -15,8 +15,8 @@ import pandas as pd
 
 from vekit.study.formula._patsy import environment
 from vekit.study.formula._syntax import is_row_by_row, names_in, unusual_functions
-from vekit.tables._coded import Table
-from vekit.tables._groups import unwrapped
+from vekit.study.tables._coded import Table
+from vekit.study.tables._groups import unwrapped
 
 # More people than this, or fractions of people, are represented by an even sample of this size.
 _MOST_PEOPLE = 1 << 22

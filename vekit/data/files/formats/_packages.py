@@ -17,7 +17,7 @@ from vekit.data.files._grid import Cells
 from vekit.data.files._numbers import whole_if_possible
 from vekit.data.files._values import Requests
 from vekit.data.files.formats._source import Refusal, reading, require
-from vekit.tables._columns import plain
+from vekit.study.tables._columns import plain
 
 _READSTAT = {
     "Stata": "read_dta",

@@ -1,1 +1,0 @@
-"""Findings about a study or a fit."""

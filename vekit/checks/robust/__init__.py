@@ -1,1 +1,0 @@
-"""Findings about a doubly robust fit."""

@@ -1,1 +1,0 @@
-"""Findings about cohorts and matched sets."""

@@ -1,0 +1,1 @@
+"""One module or folder a design. The estimators import from `vekit` itself."""

@@ -1,0 +1,162 @@
+"""Findings about a fit to sets, whether they are risk sets or matched ones."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from vekit._findings import Caution, Detail, Fact, Finding, Remark
+from vekit._messages import count
+from vekit.designs.cohort_matched._fit import SetFit
+from vekit.designs.cohort_matched._model import SetModel
+from vekit.designs.cohort_matched._variance import fits
+from vekit.numerics._intervals import LikelihoodResult
+from vekit.numerics._result import Targets
+from vekit.numerics.matrix._bordered import diagonal_of
+from vekit.numerics.posterior._mixture import Mixture
+from vekit.positivity._checks import describe_positivity
+from vekit.positivity._likelihood import LEAST_TRUE
+from vekit.positivity._periods import TOO_LOW, all_false
+from vekit.regression._inference import Inference
+from vekit.regression._posterior_checks import check_integration, check_specificity, not_converged
+from vekit.regression.binomial._checks import check_wald, covariates_named
+from vekit.regression.binomial._curve_checks import check_form, check_smoothing, curve_sizes
+from vekit.regression.binomial._maximum import ENDLESS
+from vekit.regression.binomial._profile import UNBOUNDED
+from vekit.regression.binomial._stacking import row_products
+
+_MANY_HOPELESS = 0.05  # of the cases; a quiet week's positivity is that low by chance
+_OF_COMPARED = "VE has no finite estimate: report the interval's upper limit."
+_OF_EXPOSED = "VE is at its limit of 100%: report the interval's lower limit."
+
+
+def check_sets(inference: Inference, fit: SetFit) -> tuple[pd.DataFrame | None, list[Finding]]:
+    """Any curves' diagnostics, and the findings."""
+    model, result, strata = fit.model, inference.result, fit.model.study.strata
+    findings = [*fit.variation.findings(model.targets.answerable), *_check_estimable(model)]
+    findings += [*_check_edges(fit, inference.method == "bayes"), *_check_false_cases(fit)]
+    converged = fit.maximum.converged.copy()
+    if isinstance(result, Mixture):
+        findings += check_integration(result, model.observed, strata)
+        findings += check_specificity(inference.specificity, strata)
+    elif isinstance(result, LikelihoodResult):
+        converged[result.failed] = False
+        findings += _check_wald(fit, result) if result.is_wald else ()
+    if not converged.all():
+        findings.append(not_converged(strata.where(~converged)))
+    if isinstance(result, Mixture):
+        converged &= result.converged  # check_integration has said so
+    if model.study.roles.covariates is not None:
+        findings.append(Fact("Covariates", model.study.roles.covariates))
+    if (curve := model.columns.terms.curve) is None:
+        return None, findings
+    edf, cramped = curve_sizes(curve, fit.edf[:, model.columns.curve_columns])
+    table = pd.DataFrame({"edf": edf, "k_too_small": cramped, "converged": converged}, strata.index)
+    findings += [*check_form(curve, model.tally), *check_smoothing(curve, cramped, strata)]
+    return table, [*findings, Detail("diagnostics_", table)]
+
+
+def _place(model: SetModel, targets: Targets) -> str:
+    return model.study.place(targets.stratum, targets.level)
+
+
+def _check_estimable(model: SetModel) -> Iterator[Finding]:
+    tally, targets, where = model.tally, model.targets, model.study.strata.where
+    events, totals = (tally.by_group(values) for values in (tally.cells.events, tally.cells.trials))
+    if (no_cases := ~np.any(events, axis=1)).any():
+        yield Caution(f"There are no cases at all{where(no_cases)}, so VE is not estimable.")
+    lost = targets[~targets.estimable & ~no_cases[targets.stratum]]
+    absent = totals[lost.stratum, lost.level] == 0
+    if absent.any():
+        yield Caution(
+            f"There is nobody in {_place(model, lost[absent])}, so that VE is not estimable."
+        )
+    involved = model.aliasing.involved & ~no_cases[:, None]
+    if len(lost := lost[~absent]):
+        blamed = covariates_named(model.columns, involved[lost.stratum])
+        cause = f", or the covariate {blamed} is aliased with the exposure" * bool(blamed)
+        yield Caution(
+            f"VE is not estimable for {_place(model, lost)}: no case's set holds both that group "
+            f"and one that it can be compared with{cause}. Merge levels, or use coarser strata."
+        )
+    involved[lost.stratum] = False
+    if (blamed := covariates_named(model.columns, involved)) and model.design.baseline_by_period:
+        yield Remark(
+            f"With n_tests each period has its own baseline, which takes the place of {blamed}. "
+            "That coefficient is not estimable, and VE does not need it."
+        )
+    elif blamed:
+        aliased = involved[:, model.columns.n_effects :].any(axis=1)
+        yield Caution(
+            f"The covariate {blamed} is aliased{where(aliased)}: the same throughout each set, or "
+            "a combination of the others. The redundant part is left out, which does not change "
+            "VE. Simplify the formula to silence this."
+        )
+
+
+def _check_edges(fit: SetFit, bayes: bool) -> Iterator[Finding]:
+    model, maximum, targets = fit.model, fit.maximum, fit.model.targets.answerable
+    edge = row_products(targets.contrast, targets.stratum, maximum.covariance) > UNBOUNDED
+    low = (targets.contrast * maximum.coef[targets.stratum]).sum(axis=1) < 0
+    events = model.tally.by_group(model.tally.cells.events)
+    empty = events[targets.stratum, targets.level * low] == 0
+    beyond = " beyond the false positives expected" * maximum.has_false_positives
+    for marked, cause, effect in (
+        (low & empty, "There are no cases in {}", _OF_EXPOSED),
+        (
+            low & ~empty,
+            f"There are no cases{beyond} in {{}}, in the sets that compare it",
+            _OF_EXPOSED,
+        ),
+        (~low, f"The reference has no cases{beyond} to set against {{}}", _OF_COMPARED),
+    ):
+        if (marked := marked & edge).any():
+            effect = "The result leans on the priors." if bayes else effect
+            yield Caution(f"{cause.format(_place(model, targets[marked]))}. {effect}")
+    endless = diagonal_of(maximum.all_covariance) > ENDLESS
+    if not bayes and (blamed := covariates_named(model.columns, endless)):
+        where = model.study.strata.where(np.any(endless[:, model.columns.n_effects :], axis=1))
+        yield Caution(
+            f"There is separation{where}: at some values of {blamed} there are no true cases, or "
+            "there are only cases. Those rows say nothing about VE. Merge sparse levels if the "
+            "interval is too wide."
+        )
+
+
+def _check_false_cases(fit: SetFit) -> Iterator[Finding]:
+    positivity, false_positives = fit.model.design.positivity, fit.maximum.has_false_positives
+    likelihoods = [batch.likelihoods[0] for batch in fit.maximum.batches]
+    periods = [each.pools.periods for each in likelihoods if each.pools.periods is not None]
+    n_tests = np.hstack([[], *(each.n_tests for each in periods)])
+    yield from describe_positivity(positivity, false_positives, n_tests)
+    if not false_positives:
+        return
+    hopeless = np.hstack([each.true_shares[each.members.case_part] for each in likelihoods])
+    hopeless = hopeless <= LEAST_TRUE
+    if positivity.sampled:
+        likelihoods = [each.likelihood for each in fits(fit.maximum)]
+    cases = np.hstack([each.members.cases.count for each in likelihoods])
+    true = np.hstack([each.true_shares[each.members.case_part] for each in likelihoods])
+    if not len(cases):
+        return
+    yield Fact("True cases", f"about {cases @ true / cases.sum():.0%} of the positives")
+    if hopeless.all() and not fit.model.unknowns.size:
+        raise all_false()
+    if hopeless.any() and not (fit.model.unknowns.size or positivity.sampled):
+        yield (Caution if cases @ hopeless > _MANY_HOPELESS * cases.sum() else Remark)(
+            f"For {count(cases[hopeless].sum())} of the {count(cases.sum())} cases, {TOO_LOW}. "
+            "They are taken as false, and say nothing about VE. Check the specificity."
+        )
+
+
+def _check_wald(fit: SetFit, result: LikelihoodResult) -> Iterator[Finding]:
+    targets = fit.model.targets.answerable
+    return check_wald(
+        fit.model.study,
+        result,
+        targets,
+        fit.variation.covariance(targets),
+        doubtful=fit.maximum.has_false_positives and fit.smoothing is None,
+        clustered=fit.variation.clusters is not None,
+        edge="a ratio is estimated at 0 or infinity",
+    )

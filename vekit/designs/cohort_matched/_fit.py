@@ -1,0 +1,86 @@
+"""The maximum of a likelihood of sets, with its smoothing and the variation around it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from vekit import _progress
+from vekit.designs.cohort_matched._batch import SetBatch
+from vekit.designs.cohort_matched._likelihood import SetLikelihood
+from vekit.designs.cohort_matched._maximum import SetMaximum
+from vekit.designs.cohort_matched._model import SetModel
+from vekit.designs.cohort_matched._variance import set_variation
+from vekit.numerics.matrix._bordered import diagonal_of
+from vekit.numerics.smoothing._search import Smoothing, choose_smoothing
+from vekit.regression._clusters import Clusters
+from vekit.regression._variance import Variance, Variation
+from vekit.regression.binomial._maximum import without_endless_trends
+
+
+@dataclass(frozen=True)
+class SetFit:
+    """`edf` has each stratum's and column's degrees of freedom."""
+
+    model: SetModel
+    maximum: SetMaximum
+    smoothing: Smoothing | None
+    edf: np.ndarray
+    variation: Variation[Clusters]
+
+
+def fit_sets(model: SetModel, variance: Variance) -> SetFit:
+    _progress.begin("maximum likelihood")
+    likelihoods = model.observed.at(model.unknowns)
+    fit = _with_variation(model, variance, *penalised_maximum(model, likelihoods))
+    if fit.smoothing is None:
+        return fit
+    variances = diagonal_of(fit.maximum.all_covariance)
+    if (curve := without_endless_trends(model.columns, variances)) is not None:
+        return fit_sets(model.with_curve(curve), variance)
+    if ((dispersion := fit.variation.dispersion) == 1).all():
+        return fit
+    return _with_variation(model, variance, *penalised_maximum(model, likelihoods, dispersion))
+
+
+def _with_variation(
+    model: SetModel, variance: Variance, maximum: SetMaximum, smoothing: Smoothing | None
+) -> SetFit:
+    ridge = 0 if smoothing is None else smoothing.ridge
+    edf = (1 - diagonal_of(maximum.all_covariance) * ridge) * ~model.redundant
+    variation = set_variation(variance, model, maximum, edf.sum(axis=1))
+    return SetFit(model, maximum, smoothing, edf, variation)
+
+
+def penalised_maximum(
+    model: SetModel, likelihoods: Sequence[SetLikelihood], dispersion: np.ndarray | float = 1.0
+) -> tuple[SetMaximum, Smoothing | None]:
+    """The `dispersion` matters only to the choice of any smoothing."""
+    batches, curve = model.batches(likelihoods), model.columns.terms.curve
+    if curve is None:
+        return SetMaximum.of(batches), None
+    ones = np.ones(len(batches))
+    smoothing, optima = choose_smoothing(
+        [(np.array([at]), batch) for at, batch in enumerate(batches)],
+        model.columns.smoothing_weights(),
+        curve.spline.penalty,
+        lambda squares, freedom: dispersion * ones,
+        ones,
+    )
+    batches = [
+        each.with_ridge(ridge[None]) for each, ridge in zip(batches, smoothing.ridge, strict=True)
+    ]
+    maximum = SetMaximum.of(batches, optima)
+    return replace(maximum, converged=maximum.converged & smoothing.settled), smoothing
+
+
+def discounted(batches: Sequence[SetBatch], dispersion: np.ndarray) -> list[SetBatch]:
+    """The quasi-likelihood: each log-likelihood and penalty over its stratum's dispersion."""
+    return [
+        replace(
+            batch,
+            likelihoods=[replace(batch.likelihoods[0], dispersion=divisor)],
+            penalty=batch.penalty.divided(np.array([divisor])),
+        )
+        for batch, divisor in zip(batches, dispersion, strict=True)
+    ]

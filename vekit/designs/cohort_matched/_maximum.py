@@ -1,0 +1,111 @@
+"""The maximum of each stratum's likelihood of sets, and the profiles of its log ratios.
+
+The covariance is the inverse of the observed information, as in R's survival.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from vekit import _progress
+from vekit.designs.cohort_matched._batch import SetBatch
+from vekit.numerics._newton import FINAL_BARRIER, Held, Optimum, maximise
+from vekit.numerics._result import Targets
+from vekit.numerics._signed_root import Curves, Loss, trace
+from vekit.numerics.matrix._bordered import inverse
+from vekit.regression.binomial._profile import NEAR_LIMITS, UNBOUNDED
+from vekit.regression.binomial._stacking import row_products
+
+_AMPLE_VARIANCE = 0.1  # below which the information gives a profile's slope at the estimate
+# The last step is taken after the test of convergence. With ample cases it leaves next to nothing.
+_TOLERANCE, _AMPLE_TOLERANCE, _VERY_AMPLE = 1e-6, 1e-2, 0.005
+# With false positives, a coefficient further out than this has no gradient to bring it back.
+_STRANDED = 8.0
+
+
+@dataclass(frozen=True)
+class SetMaximum:
+    """The arrays lead with the stratum. Contrasts involve the first `n_compared` columns."""
+
+    batches: Sequence[SetBatch]
+    all_coef: np.ndarray
+    all_covariance: np.ndarray
+    log_likelihood: np.ndarray
+    converged: np.ndarray
+    n_compared: int
+
+    @classmethod
+    def of(cls, batches: Sequence[SetBatch], optima: Sequence[Optimum] | None = None) -> Self:
+        optima = optima or [maximise(each, each.start(), each.first_barrier) for each in batches]
+        points = (each.at(at.coef, at.coef) for each, at in zip(batches, optima, strict=True))
+        information = [p.derivatives(np.full((1, 1), FINAL_BARRIER))[1].border for p in points]
+        return cls(
+            batches,
+            np.vstack([each.coef for each in optima]),
+            inverse(np.concatenate(information)),
+            np.hstack([each.log_likelihood for each in optima]),
+            np.hstack([each.converged for each in optima]),
+            batches[0].likelihoods[0].members.n_effects,
+        )
+
+    @property
+    def coef(self) -> np.ndarray:
+        return self.all_coef[:, : self.n_compared]
+
+    @property
+    def covariance(self) -> np.ndarray:
+        return self.all_covariance[:, : self.n_compared, : self.n_compared]
+
+    @property
+    def has_false_positives(self) -> bool:
+        return any(batch.likelihoods[0].false is not None for batch in self.batches)
+
+    def light(self) -> Self:
+        return self
+
+    def profile(self, targets: Targets, slack: float = 1.0) -> tuple[Curves, Loss]:
+        _progress.begin("profile likelihood")
+        paths = [_Path(self, *each) for each in zip(targets.stratum, targets.contrast, strict=True)]
+        estimate = np.array([path.estimate for path in paths])
+
+        def loss(curve: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            found = np.empty((2, len(x)))
+            for at in np.argsort(np.abs(x - estimate[curve])):
+                found[:, at] = paths[curve[at]].loss(x[at])
+            return found[0], found[1]
+
+        variance = row_products(targets.contrast, targets.stratum, self.covariance)
+        error = np.sqrt(np.where(variance > UNBOUNDED, np.inf, variance.clip(1e-12)))
+        curves = trace(loss, estimate, error, False, variance < _AMPLE_VARIANCE, slack)
+        failed = targets.stratum[[path.failed for path in paths]]
+        return replace(curves, failed=np.unique(failed)), loss
+
+
+class _Path:
+    """The best fits with one contrast held. Each starts from the nearest, along their tangent."""
+
+    def __init__(self, maximum: SetMaximum, stratum: int, compared: np.ndarray) -> None:
+        self._batch, self._best = maximum.batches[stratum], maximum.log_likelihood[stratum]
+        coef, covariance = maximum.all_coef[stratum], maximum.all_covariance[stratum]
+        self._contrast = np.pad(compared, (0, len(coef) - len(compared)))
+        along = covariance @ self._contrast
+        self._tangent = along / (variance := along @ self._contrast)
+        ample = variance < _VERY_AMPLE and np.diag(covariance).max() < UNBOUNDED
+        self._tolerance = _AMPLE_TOLERANCE if ample else _TOLERANCE
+        self.estimate, self.failed = float(coef @ self._contrast), False
+        self._fits = {self.estimate: coef}
+
+    def loss(self, x: float) -> tuple[float, float]:
+        """The log-likelihood lost at this log ratio, and its derivative."""
+        contrast, start = self._contrast, self._fits[min(self._fits, key=lambda at: abs(at - x))]
+        if self._batch.first_barrier:
+            start = start.clip(-_STRANDED, _STRANDED)
+        start = start + self._tangent * (x - start @ contrast)
+        found = maximise(
+            self._batch, start[None], 0, held=Held(contrast[None]), tolerance=self._tolerance
+        )
+        self._fits[x], lost = found.coef[0], self._best - found.log_likelihood[0]
+        self.failed |= bool(lost < NEAR_LIMITS and not found.converged[0])
+        return lost, -found.gradient[0] @ contrast / (contrast @ contrast)

@@ -1,0 +1,115 @@
+"""Poisson's model of counts in person-time.
+
+Given each stratum's total, its counts are multinomial. That is Breslow's likelihood with the
+stratum as one set, and has the same estimates and covariance (Baker 1994, The Statistician 43,
+495-504).
+
+With a sampled positivity each period is a set of its own. Its number of cases may be its number of
+positive tests too, and conditioning on it keeps that from counting twice.
+"""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from vekit._findings import Caution, Finding
+from vekit._grouping import combine, first_rows
+from vekit.designs.cohort_matched._design import Arrangement, SetDesign
+from vekit.designs.cohort_matched._false_positives import Pools
+from vekit.designs.cohort_matched._groups import read_groups
+from vekit.designs.cohort_matched._members import Grouping
+from vekit.positivity._periods import PERIOD, Calendar
+from vekit.study._roles import Named
+from vekit.study._row_checks import COUNT, PERSON_TIME, column
+from vekit.study._rows import Cells
+from vekit.study._sample import Sample
+from vekit.study._study import Study
+from vekit.study.tables._groups import group_rows
+from vekit.study.tables._totals import pooled_totals
+
+
+@dataclass(frozen=True)
+class PersonTime(SetDesign):
+    """A cell's `trials` are its number of rows, all with one count and one person-time."""
+
+    column: Hashable
+    strata: tuple[Hashable, ...]
+    exposure: Hashable
+
+    @property
+    def own_keys(self) -> Named:
+        return dict.fromkeys(self.strata, "strata") | {COUNT: "y", PERSON_TIME: "person_time"}
+
+    @property
+    def baseline_by_period(self) -> bool:
+        return self.false_positives and self.positivity.sampled
+
+    def prepare(self, sample: Sample) -> tuple[Sample, list[Finding]]:
+        sample, findings = read_groups(sample, self.column)
+        amounts = np.array([sample.added[COUNT], sample.added[PERSON_TIME]])
+        findings += map(Caution, pooled_totals(sample.X, amounts, self.by, [self.exposure]))
+        if self.positivity.given is None:
+            return sample, findings
+        every = np.ones(len(sample.X), bool)
+        sample, about_periods = self.with_positivity(sample, every, self._calendar(sample))
+        return sample, findings + about_periods
+
+    def _calendar(self, sample: Sample) -> Calendar:
+        """Where no stratum has two positivities, any column would pass for their time.
+
+        The strata are then the periods, or if all share one positivity, those that are times.
+        """
+        times = self.positivity.time_columns(sample.X, [self.column, self.exposure])
+        by = [column(sample, name, "by") for name in self.by]
+        strata = [column(sample, name, "strata") for name in self.strata]
+
+        def varies_within(groups: list[pd.Series]) -> bool:
+            if not self.positivity.is_column:
+                return False
+            own = column(sample, self.positivity.given, "positivity")
+            coarse, fine = (group_rows(keys, len(own))[1] for keys in (groups, [*groups, own]))
+            return len(fine) > len(coarse)
+
+        if not varies_within(by + strata):
+            times = [name for name in times if name in self.strata]
+        if varies_within(by):
+            return Calendar(self.by, self.strata, guessed=times)
+        return Calendar(self.by, strata=times)
+
+    def check_kept(self, sample: Sample, study: Study) -> None:
+        """Any rows will do, since a group with events has its own time at risk."""
+
+    def amounts(self, cells: Cells) -> tuple[np.ndarray, np.ndarray]:
+        count, time = (cells.trials * cells.table.array(name) for name in (COUNT, PERSON_TIME))
+        return count, time
+
+    def arrange(self, cells: Cells) -> Arrangement:
+        (events, time), table, origin = self.amounts(cells), cells.table, -self.curve_times(cells)
+        stratum, n_strata = combine(table.keys(self.strata), len(cells))
+        period, n_periods = combine(table.keys([PERIOD] * (PERIOD in self.keys)), len(cells))
+        part, size = combine([(stratum, n_strata), (period, n_periods)], len(cells))
+        part, first = part.astype(np.intp), first_rows(part, size)
+        sets = Grouping(stratum[first].astype(np.intp), n_strata)
+        if self.baseline_by_period:
+            sets = Grouping(np.arange(size), size)
+        pools = Pools(
+            Grouping(period[first].astype(np.intp), n_periods),
+            np.ones(size),
+            sets,
+            sets(np.ones(size))[sets.codes] > 1,
+            self.positivities(cells, time, part, size),
+            self.periods(cells, time, part, size),
+        )
+        return Arrangement(
+            None,
+            group_rows([part, cells.level, origin], len(cells))[0],
+            part,
+            part + 1,
+            time,
+            events,
+            origin,
+            np.zeros(size),
+            pools,
+        )

@@ -1,0 +1,1 @@
+"""Efficacy against transmission, from counts of contacts."""

@@ -1,0 +1,79 @@
+"""Findings about a fit of transmission."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from vekit._findings import Caution, Detail, Fact, Finding, Remark
+from vekit.designs.contacts._infer import ContactInference
+from vekit.designs.contacts._model import ScaledPredictor
+from vekit.regression._posterior_checks import check_conflict
+from vekit.regression.binomial._checks import check_aliasing, check_maximum
+
+_CERTAIN = 1 - 1e-6
+
+
+def check_transmission(inference: ContactInference) -> Iterator[Finding]:
+    maximum, model, chances = inference.maximum, inference.maximum.model, inference.chances
+    yield from check_aliasing(model)
+    yield from check_conflict(model.observed, inference.scores)
+    yield from check_maximum(
+        maximum, explained=np.any((chances == 0) | (chances > _CERTAIN), axis=0)
+    )
+    yield from _check_highest(inference)
+    yield from _check_chances(inference)
+    if (covariates := model.study.roles.covariates) is not None:
+        scaled = isinstance(inference.predictor, ScaledPredictor)
+        effect = "multiplying each contact's chance" if scaled else "added to the background"
+        yield Fact("Covariates", f"{covariates}, {effect}")
+    if model.study.has_test:
+        yield Remark("The test applies to the outcome only, not to the contacts.")
+    percentages = {"pi_s, %": 100 * chances[0], "pi_v, %": 100 * chances[1]}
+    yield Detail("pi_s_ and pi_v_", pd.DataFrame(percentages, model.study.strata.index))
+
+
+def _check_highest(inference: ContactInference) -> Iterator[Finding]:
+    """A chance that covariates multiply can reach 1 for some people, and not on average."""
+    study = inference.maximum.model.study
+    if isinstance(inference.predictor, ScaledPredictor):
+        highest = inference.predictor.log_chances(study.cells).max(axis=1)
+        if (capped := highest > np.log(_CERTAIN)).any():
+            yield Caution(
+                "At some values of the covariates, the chance of infection in a contact is at its "
+                f"limit of 1{study.strata.where(study.cells.stratum[capped])}, so one ratio for "
+                "all may fit badly. Check the covariates, or name them in by."
+            )
+
+
+def _check_chances(inference: ContactInference) -> Iterator[Finding]:
+    study, (sick, vaccinated) = inference.maximum.model.study, inference.chances == 0
+    occupied = np.bincount(study.cells.stratum, study.cells.trials) > 0
+    for marked, words in (
+        (
+            occupied & ~inference.targets.estimable,
+            "VIPE is not estimable{}: the numbers of sick and of vaccinated contacts do not vary "
+            "apart from each other and the background. If everyone has one index case, pass "
+            "background=False.",
+        ),
+        (
+            sick & vaccinated,
+            "Both transmission probabilities are estimated at 0{}, so VIPE is not estimable.",
+        ),
+        (
+            sick & ~vaccinated,
+            "Transmission from the sick is estimated at 0{}, so VIPE has no finite estimate.",
+        ),
+        (
+            vaccinated & ~sick,
+            "Transmission from the vaccinated is estimated at 0{}, which puts VIPE at 100%: "
+            "report the interval's lower limit.",
+        ),
+        (
+            np.any(inference.chances > _CERTAIN, axis=0),
+            "A transmission probability is estimated at 1{}, because everyone with such a contact "
+            "was infected. Report the interval.",
+        ),
+    ):
+        if marked.any():
+            yield Caution(words.format(study.strata.where(marked)))

@@ -1,0 +1,211 @@
+"""Transmission in which covariates multiply the chance of infection in each contact.
+
+A person escapes with probability ``(1 - p_s)**ms * (1 - p_v)**mv``, where ``log p = a + x @ gamma``
+with one ``a`` for each type of contact. With one contact each, this is log-binomial regression. The
+two chances are two rows of a design under the log link, so that Newton's barrier keeps both valid
+for everyone, and the log ratio is the plain contrast ``a_v - a_s``.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from vekit import _progress
+from vekit.designs.contacts._transmission import ZERO, Law
+from vekit.numerics._links import LOG
+from vekit.numerics._newton import Held, Optimum, maximise
+from vekit.numerics._signed_root import CHEAP_WORK, Curves, trace
+from vekit.numerics.matrix._blocks import Block, indicators
+from vekit.numerics.matrix._bordered import NO_FACTOR, Bordered
+from vekit.numerics.matrix._design import Design, Scaling
+from vekit.numerics.matrix._products import Matrix
+from vekit.regression.binomial._fit import Fit
+from vekit.regression.binomial._likelihood import Batch
+from vekit.regression.binomial._stacking import Model
+
+
+@dataclass(frozen=True)
+class _Escapes:
+    """One stratum's likelihood, for Newton's method.
+
+    `design` has every cell's row for a sick contact, and then every cell's for a vaccinated one.
+    `contacts` has the shape (2, cells). Of `cells`, the counts, test and penalty are used.
+    """
+
+    cells: Batch
+    design: Matrix
+    contacts: np.ndarray
+    concave = False
+    bounded = True
+
+    @property
+    def magnitude(self) -> np.ndarray:
+        return self.cells.magnitude
+
+    @property
+    def contrast(self) -> np.ndarray:
+        return _contrast(self.design.n_columns)
+
+    @cached_property
+    def barrier_weights(self) -> tuple[np.ndarray, np.ndarray]:
+        """Against a chance of 0, and of 1, towards which each infection pushes.
+
+        The first totals one, so that a chance on its edge is far below `ZERO` in any study.
+        """
+        infected = np.tile(self.cells.others[0], 2)
+        return np.full(len(infected), 1 / len(infected)), 1 + infected
+
+    def predictor(self, coef: np.ndarray) -> np.ndarray:
+        return self.design.times(coef)
+
+    def at(self, coef: np.ndarray, eta: np.ndarray) -> "_Point":
+        return _Point(self, coef, eta)
+
+    def take(self, problems: np.ndarray) -> Self:
+        return replace(self, cells=self.cells.take(problems))
+
+    def maximise(self, log_ratios: np.ndarray, held: bool, tolerance: float = 1e-9) -> Optimum:
+        """From these log ratios and no effect of the covariates, where every chance is valid."""
+        escaped, infected = self.cells.events[0], self.cells.others[0]
+        exposure = (escaped + infected) @ self.contacts.sum(axis=0)
+        pooled = np.log(min((infected.sum() + 0.5) / (exposure + 1), 0.9))
+        start = np.zeros((len(log_ratios), self.design.n_columns))
+        start[:, :2] = pooled + np.minimum(log_ratios[:, None] * [-1, 1], 0)
+        hold = Held(np.tile(self.contrast, (len(start), 1))) if held else None
+        return maximise(self, start, self.cells.first_barrier, held=hold, tolerance=tolerance)
+
+    def average_chances(self, coef: np.ndarray) -> np.ndarray:
+        """Over the people, with shape (2, problems)."""
+        people = (self.cells.events + self.cells.others)[0]
+        chances = np.exp(self.predictor(coef)).reshape(len(coef), 2, -1)
+        return (chances @ people / (people.sum() or 1)).T
+
+
+class _Point:
+    """The likelihood and its barrier at one value of the coefficients."""
+
+    def __init__(self, problem: _Escapes, coef: np.ndarray, eta: np.ndarray) -> None:
+        self._problem, self.coef, self.eta = problem, coef, eta
+        chance, rest = LOG.inverse(eta)
+        self._odds = chance / rest
+        self._log_rest = -np.log1p(self._odds)
+        self.log_escape = self._by_contact(self._log_rest).sum(axis=1)
+        self._escape = LOG.inverse(self.log_escape)
+
+    def _by_contact(self, values: np.ndarray) -> np.ndarray:
+        return values.reshape(len(values), 2, -1) * self._problem.contacts
+
+    @property
+    def slopes(self) -> np.ndarray:
+        """Of each cell's log escape against its two predictors: (problems, 2, cells)."""
+        return -self._by_contact(self._odds)
+
+    @cached_property
+    def log_likelihood(self) -> np.ndarray:
+        cells = self._problem.cells
+        return cells.log_likelihood(*self._escape) - cells.roughness(self.coef) / 2
+
+    @cached_property
+    def barrier(self) -> np.ndarray:
+        low, high = self._problem.barrier_weights
+        return self.eta @ low + self._log_rest @ high
+
+    def derivatives(self, strength: np.ndarray) -> tuple[np.ndarray, Bordered]:
+        problem, odds, slopes = self._problem, self._odds, self.slopes
+        score, information = (each[:, None] for each in problem.cells.derivatives(*self._escape))
+        (low, high), penalty = problem.barrier_weights, problem.cells.penalty
+        pull = (score * slopes).reshape(odds.shape) - strength * high * odds
+        # A cell's two rows s and v differ by the contrast d, so sv' + vs' = ss' + vv' - dd'.
+        shared = (information * slopes * slopes.sum(axis=1, keepdims=True)).reshape(odds.shape)
+        cross = (information[:, 0] * slopes.prod(axis=1)).sum(axis=1)[:, None, None]
+        hessian = problem.design.gram(shared - pull * (1 + odds)) + penalty
+        border = hessian.border - cross * np.outer(problem.contrast, problem.contrast)
+        gradient = problem.design.transposed_times(pull + strength * low) - penalty.times(self.coef)
+        return gradient, replace(hessian, border=border)
+
+
+@dataclass(frozen=True)
+class Scaled(Law):
+    """`contacts` has the two counts for each value of the models' first block."""
+
+    contacts: np.ndarray
+
+    def fit(self, model: Model) -> tuple[Model, Fit]:
+        """The maximum, with the log-linear model that touches this one there.
+
+        The two have the same scores and information, and so the same variances.
+        """
+        _progress.begin("maximum likelihood")
+        rows, offset, optima = model.design.dense(), np.empty(len(model.events)), []
+        for stratum, problem in enumerate(self._problems(model)):
+            optima.append(problem.maximise(np.zeros(1), held=False))
+            at, coef = model.cells_of(stratum), optima[-1].coef
+            point = problem.at(coef, problem.predictor(coef))
+            rows[at, :2] = point.slopes[0].T
+            rows[at, 2:] *= rows[at, :2].sum(axis=1, keepdims=True)
+            offset[at] = point.log_escape[0] - rows[at] @ coef[0]
+        shape = model.n_strata, model.n_columns
+        plain = Scaling(np.zeros(shape), np.ones(shape))
+        design = Design((Block(rows, np.arange(len(rows))),), model.stratum, plain, NO_FACTOR)
+        tangent, fit = replace(model, design=design, offset=offset), Fit.empty(model)
+        for stratum, optimum in zip(np.arange(model.n_strata)[:, None], optima, strict=True):
+            fit.record(tangent, stratum, tangent.stack(stratum), optimum)
+        return tangent, fit
+
+    def chances(self, model: Model, coef: np.ndarray) -> np.ndarray:
+        problems = zip(self._problems(model), coef, strict=True)
+        return np.hstack([problem.average_chances(each[None]) for problem, each in problems])
+
+    def gradient(self, coef: np.ndarray) -> np.ndarray:
+        return np.tile(_contrast(2), (len(coef), 1))
+
+    def refit(
+        self, model: Model, stratum: int, floor: np.ndarray, span: np.ndarray, tolerance: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        problem = self._problem(model, stratum)
+        problem = replace(problem, cells=replace(problem.cells, floor=floor, span=span))
+        optimum = problem.maximise(np.zeros(len(floor)), False, tolerance)
+        return problem.average_chances(optimum.coef), optimum.log_likelihood
+
+    def profile(self, model: Model, fit: Fit, strata: np.ndarray) -> Curves:
+        _progress.begin("profile likelihood")
+        problems = [self._problem(model, stratum) for stratum in strata]
+        spread = np.maximum(_contrast(2) @ fit.covariance[strata] @ _contrast(2), 0)
+        inside = (self.chances(model, fit.coef)[:, strata].min(axis=0) > ZERO) & (spread > 1e-10)
+
+        def loss(curve: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            values, rates = np.empty((2, len(x)))
+            for number in np.unique(curve):
+                chosen, room = np.flatnonzero(curve == number), model.room(model.sizes.max())
+                for at in np.array_split(chosen, -(-len(chosen) // room)):
+                    optimum = problems[number].maximise(x[at], held=True)
+                    values[at], rates[at] = optimum.log_likelihood, _rate(optimum, x[at])
+            return fit.log_likelihood[strata[curve]] - values, -rates
+
+        estimate = fit.coef[strata, :2] @ _contrast(2)
+        cheap = model.sizes[strata].sum() * model.n_columns < CHEAP_WORK
+        error = np.where(inside, np.sqrt(spread), np.inf)
+        return trace(loss, estimate, error, cheap, np.zeros(len(strata), bool))
+
+    def _problems(self, model: Model) -> Iterator[_Escapes]:
+        return (self._problem(model, stratum) for stratum in range(model.n_strata))
+
+    def _problem(self, model: Model, stratum: int) -> _Escapes:
+        at = np.arange(model.sizes[stratum]) + model.starts[stratum]
+        twice, types = model.design.take(np.tile(at, 2)), np.repeat([0, 1], len(at))
+        twice = replace(twice, blocks=(indicators(types, 2), *twice.blocks[1:]))
+        design = twice.stacked(np.arange(len(types))[None])
+        contacts = self.contacts[model.design.blocks[0].index[at]].T
+        return _Escapes(model.stack(np.array([stratum])), design, contacts)
+
+
+def _contrast(n_columns: int) -> np.ndarray:
+    return np.pad([-1.0, 1.0], (0, n_columns - 2))
+
+
+def _rate(optimum: Optimum, log_ratio: np.ndarray) -> np.ndarray:
+    """The profile's slope, read at the smaller chance, where no bound adds rounding error."""
+    return np.where(log_ratio > 0, -optimum.gradient[:, 0], optimum.gradient[:, 1])

@@ -1,0 +1,1 @@
+"""The test-negative design with any learner, by a doubly robust estimator."""

@@ -1,0 +1,166 @@
+"""What cross-fitting asks of a learner, and a scikit-learn classifier as one."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+from sklearn.utils.validation import has_fit_parameter
+
+from vekit._messages import first_few
+from vekit.numerics.matrix._design import MAX_WRITTEN
+from vekit.regression.terms._covariates import Covariates
+from vekit.study._rows import Cells, Rows
+
+_MOST_REPEATED = 1_000_000  # people given to a learner one a row; beyond that, as weights
+
+
+class Outcome(Protocol):
+    def positive(self, X: Any, floor: np.ndarray, span: np.ndarray) -> np.ndarray:
+        """The chance of a positive test in one level, where each row has this accuracy."""
+
+
+class Learner(Protocol):
+    """`X` is what its encoder makes of some rows, and has a `take`. Levels are numbered from 0."""
+
+    def encoder(self, cells: Cells) -> Callable[[Rows], Any]: ...
+
+    def outcomes(
+        self, X: Any, level: np.ndarray, people: np.ndarray, floor: np.ndarray, span: np.ndarray
+    ) -> Sequence[Outcome]:
+        """One for each level. `people` are each row's negatives and positives."""
+
+    def chances(self, X: Any, level: np.ndarray, people: np.ndarray, new: Any) -> np.ndarray:
+        """Of each level at the `new` rows, with shape (levels, rows)."""
+
+
+@dataclass(frozen=True)
+class _Outcome:
+    """A fitted classifier, which also gets the test's accuracy if that `varies` in its level."""
+
+    model: Any
+    varies: bool
+
+    def positive(self, X: pd.DataFrame, floor: np.ndarray, span: np.ndarray) -> np.ndarray:
+        return _probabilities(self.model, _with_accuracy(X, floor, span) if self.varies else X, 2)[
+            1
+        ]
+
+
+def _with_accuracy(X: pd.DataFrame, floor: np.ndarray, span: np.ndarray) -> pd.DataFrame:
+    return X.assign(**{"test sensitivity": floor + span, "test specificity": 1 - floor})
+
+
+@dataclass(frozen=True)
+class Classifier:
+    """It is given the formula's columns. Without any, it is not used."""
+
+    learner: Any
+    covariates: Covariates | None
+    seed: int
+
+    def encoder(self, cells: Cells) -> Callable[[Rows], pd.DataFrame]:
+        return self._frame
+
+    def _frame(self, rows: Rows) -> pd.DataFrame:
+        if self.covariates is None:
+            return pd.DataFrame(index=range(len(rows)))
+        if len(rows) * len(names := self.covariates.names()) > MAX_WRITTEN:
+            raise ValueError(
+                f"A learner needs {len(rows):,} rows of {len(names):,} columns written out, beyond "
+                f"the limit of {MAX_WRITTEN:,} numbers. Group the covariates."
+            )
+        parts = [block.dense() for block in self.covariates.blocks(rows.table)]
+        return pd.DataFrame(np.hstack([np.empty((len(rows), 0)), *parts]), columns=names)
+
+    def outcomes(
+        self,
+        X: pd.DataFrame,
+        level: np.ndarray,
+        people: np.ndarray,
+        floor: np.ndarray,
+        span: np.ndarray,
+    ) -> list[_Outcome]:
+        found = []
+        for number in range(level.max() + 1):
+            y, rows = np.nonzero(people * (level == number))
+            varies = bool(np.ptp(floor[rows]) or np.ptp(span[rows]))
+            frame = _with_accuracy(X, floor, span) if varies else X
+            found.append(_Outcome(self._fitted(frame.take(rows), y, people[y, rows]), varies))
+        return found
+
+    def chances(
+        self, X: pd.DataFrame, level: np.ndarray, people: np.ndarray, new: pd.DataFrame
+    ) -> np.ndarray:
+        rows = np.flatnonzero(people)
+        model = self._fitted(X.take(rows), level[rows], people[rows])
+        return _probabilities(model, new, level.max() + 1)
+
+    def _fitted(self, X: pd.DataFrame, y: np.ndarray, people: np.ndarray) -> Any:
+        from sklearn.dummy import DummyClassifier
+
+        if not X.shape[1]:
+            return DummyClassifier().fit(X, y, people)
+        rows, weights = self._as_rows(people)
+        try:
+            return clone(self.learner).fit(X.take(rows).reset_index(drop=True), y[rows], **weights)
+        except (KeyError, ValueError) as error:
+            error.add_note(f"The learner was given the columns {first_few(X.columns, 12)}.")
+            raise
+
+    def _as_rows(self, people: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """One row a person if possible, and shuffled, since leaves and inner folds count rows."""
+        rng, rows = np.random.default_rng(self.seed), np.arange(len(people))
+        if not (people % 1).any() and people.sum() <= max(_MOST_REPEATED, len(people)):
+            return rng.permutation(rows.repeat(people.astype(np.intp))), {}
+        if (argument := _weight_argument(self.learner)) is None:
+            raise ValueError(
+                f"The learner {self.learner!r} takes no sample_weight, which fractional weights "
+                f"need, as do over {_MOST_REPEATED:,} people. Use one that does."
+            )
+        rows = rng.permutation(rows)
+        return rows, {argument: people[rows]}
+
+
+def checked_learner(learner: Any, rng: np.random.Generator) -> Any:
+    """A copy, in which every random_state that was left to chance is seeded."""
+    if learner is None:
+        return None
+    if isinstance(learner, type) or not (
+        hasattr(learner, "fit") and hasattr(learner, "get_params")
+    ):
+        raise ValueError(
+            "learner must be a scikit-learn classifier or pipeline, such as LogisticRegression(); "
+            f"got {learner!r}."
+        )
+    if not hasattr(learner, "predict_proba"):
+        raise ValueError(
+            f"The learner {learner!r} has no predict_proba, and its probabilities are needed. Use "
+            "a classifier that has them, or wrap this one in CalibratedClassifierCV."
+        )
+    settings, seed = learner.get_params(), int(rng.integers(2**31))
+    unseeded = [k for k, v in settings.items() if k.split("__")[-1] == "random_state" and v is None]
+    return clone(learner).set_params(**dict.fromkeys(unseeded, seed))
+
+
+def _weight_argument(learner: Any) -> str | None:
+    if hasattr(learner, "steps"):
+        name, last = learner.steps[-1]
+        inner = _weight_argument(last)
+        return inner and f"{name}__{inner}"
+    if hasattr(learner, "param_grid") or hasattr(learner, "param_distributions"):
+        return _weight_argument(learner.estimator)
+    return "sample_weight" if has_fit_parameter(learner, "sample_weight") else None
+
+
+def _probabilities(model: Any, X: pd.DataFrame, n_classes: int) -> np.ndarray:
+    """With shape (classes, rows)."""
+    found = np.asarray(model.predict_proba(X), float)
+    if found.shape != (len(X), n_classes) or not ((found >= 0) & (found <= 1 + 1e-6)).all():
+        raise ValueError(
+            f"The learner's predict_proba must give {n_classes} probabilities for each row, but "
+            f"gave an array of shape {found.shape} from {found.min()} to {found.max()}."
+        )
+    return found.T

@@ -1,0 +1,1 @@
+"""The screening method: the cases' vaccination against the population's coverage."""

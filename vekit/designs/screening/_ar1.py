@@ -1,0 +1,112 @@
+"""The posterior of a regression whose strata have noise that lasts."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from vekit import _progress
+from vekit._findings import Fact, Finding, Remark
+from vekit._messages import value_range
+from vekit.designs.screening._ar1_likelihood import Series
+from vekit.designs.screening._ar1_posterior import NoiseMixture, NoiseSolver, NoisyStratum
+from vekit.designs.screening._ar1_time import ROW_ORDER, steps
+from vekit.numerics.posterior._mixture import integrate
+from vekit.regression._choice import Method, posterior_facts
+from vekit.regression._coefficients import Functions, Mixed
+from vekit.regression._evidence import Linearised
+from vekit.regression._variance import Variance, Variation
+from vekit.regression.binomial._conditional import conditionals
+from vekit.regression.binomial._infer import (
+    RegressionInference,
+    describe_posterior,
+    first_stage_of,
+    recentred_maximum,
+    vague_penalty,
+)
+from vekit.regression.binomial._maximum import Maximum
+from vekit.regression.binomial._model import Regression
+
+_AT_EDGE = 8.0  # a fit with a log ratio beyond this is a worse start than zero
+
+
+def infer_with_noise(
+    model: Regression, method: Method, rng: np.random.Generator
+) -> RegressionInference:
+    # A quasi-binomial fit finds the curves that have no trend, and is where the others start.
+    maximum = recentred_maximum(model, Variance("by"), method)
+    model, (time, gap, lag) = maximum.model, steps(maximum.model.study)
+    solver = _solver(model, maximum, time, method)
+    posterior, uncorrected = _posterior(solver, rng), None
+    posterior.noise[:, 1] **= lag
+    if model.study.has_test:
+        perfect = _posterior(_solver(model.with_perfect_test(), maximum, time, method), rng)
+        uncorrected = model.targets.ask(perfect.ratio)
+    facts = posterior_facts(posterior, solver, method, model.study)
+    maximum = _under_noise(maximum, posterior, gap)
+    inference = describe_posterior(model, maximum, posterior, method, facts, Linearised(posterior))
+    functions = Functions.of(model.columns, model.aliasing)
+    coefficients = None if functions is None else Mixed(functions, posterior)
+    return replace(
+        inference, coefficients=coefficients, uncorrected=uncorrected, noise=posterior.noise
+    )
+
+
+def _under_noise(maximum: Maximum, posterior: NoiseMixture, gap: float) -> Maximum:
+    """For the checks: with the posterior's convergence and smoothness, and no dispersion."""
+    smoothed, remarks = maximum.smoothed, tuple(_describe(maximum.model, posterior, gap))
+    if smoothed is not None and _is_averaged(maximum.model):
+        used = (smoothed.edf > 1e-9) | (posterior.shrinkage > 0)
+        smoothed = replace(smoothed, edf=used * (1 - posterior.shrinkage))
+        maximum = replace(maximum, smoothed=smoothed, rank=smoothed.edf.sum(axis=1))
+    fit = replace(maximum.fit, converged=posterior.converged)
+    variation: Variation = Variation.fixed(Variance(), fit.covariance, None, remarks)
+    return replace(maximum, fit=fit, variation=variation)
+
+
+def _is_averaged(model: Regression) -> bool:
+    curve = model.columns.terms.curve
+    return curve is not None and isinstance(curve.spline.penalty, str)
+
+
+def _posterior(solver: NoiseSolver, rng: np.random.Generator) -> NoiseMixture:
+    posterior = integrate(solver, rng)
+    assert isinstance(posterior, NoiseMixture)
+    return posterior
+
+
+def _solver(model: Regression, maximum: Maximum, time: np.ndarray, method: Method) -> NoiseSolver:
+    _progress.begin("correlated noise")
+    likelihood, bends = model.likelihood, np.zeros(maximum.fit.coef.shape)
+    penalty = vague_penalty(model, likelihood)
+    if maximum.smoothed is not None and not _is_averaged(model):
+        penalty = penalty.plus_ridge(maximum.smoothed.smoothing.ridge)
+    elif maximum.smoothed is not None:
+        # An adaptive spline keeps the pattern of its penalty, whose overall size is averaged.
+        ridge = maximum.smoothed.smoothing.ridge
+        if (penalised := ridge[0] > 0).any():
+            bends = ridge / np.exp(np.log(ridge[:, penalised]).mean(axis=1, keepdims=True))
+    likelihood, typical = replace(likelihood, penalty=penalty), model.observed(model.unknowns)
+    groups, strata = model.columns.terms.leading.width, []
+    plain = conditionals(likelihood, model.observed.pattern, groups, method.prior.shapes)
+    for number, (stratum, coef) in enumerate(zip(plain, maximum.fit.coef, strict=True)):
+        rows = stratum.batch.design.times(np.eye(likelihood.n_columns)).T
+        series = Series.of(rows, time[likelihood.cells_of(number)])
+        start = coef * (np.abs(rows @ coef).max() < _AT_EDGE)
+        strata.append(NoisyStratum(stratum, series, bends[number], start, typical))
+    return NoiseSolver(first_stage_of(model), strata, model.targets.answerable)
+
+
+def _describe(model: Regression, posterior: NoiseMixture, gap: float) -> list[Finding]:
+    name, (sd, rho) = model.study.roles.noise, posterior.noise.T
+    along = "from one row to the next" if name == ROW_ORDER else f"at a lag of {gap:g} in {name!r}"
+    size, correlation = value_range(sd.round(3)), value_range(rho.round(2))
+    findings = list[Finding]()
+    findings.append(Fact("Noise", f"SD {size} on the log ratio, correlation {correlation} {along}"))
+    if _is_averaged(model):
+        findings.append(
+            Remark(
+                "With dispersion='ar1' the smoothing is averaged over, as under penalty='bayes'. "
+                "The curve is VE without the noise."
+            )
+        )
+    return findings

@@ -1,1 +1,0 @@
-"""The binomial engine: arrays in, arrays out. Nothing here is public."""

@@ -1,1 +1,0 @@
-"""Transmission from counts of contacts."""

@@ -1,1 +1,0 @@
-"""Maximum likelihood, with Wald and profile intervals."""

@@ -1,1 +1,0 @@
-"""Log ratios from separate strata or studies: their differences, and their mean."""

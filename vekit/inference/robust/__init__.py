@@ -1,1 +1,0 @@
-"""Doubly robust estimates, from the predictions of any learner."""

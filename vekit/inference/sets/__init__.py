@@ -1,1 +1,0 @@
-"""Likelihoods that ask which members of a set became cases."""

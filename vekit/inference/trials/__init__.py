@@ -1,1 +1,0 @@
-"""Intervals and posteriors from the split of cases between two arms."""

@@ -1,1 +1,0 @@
-"""From a model of contacts to its transmission ratio."""

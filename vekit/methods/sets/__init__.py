@@ -1,1 +1,0 @@
-"""Wald, profile and Bayesian inference for cohorts and matched sets."""

@@ -1,1 +1,0 @@
-"""From a study to the engine's arrays: terms, observation and variance."""

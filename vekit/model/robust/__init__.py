@@ -1,1 +1,0 @@
-"""From a study and a learner to predictions made out of fold."""

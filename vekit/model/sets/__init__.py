@@ -1,1 +1,0 @@
-"""From a cohort or from matched sets to the likelihood of their cases."""

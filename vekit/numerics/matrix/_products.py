@@ -1,0 +1,135 @@
+"""The products of a design matrix that a solver needs, for a batch of problems at once.
+
+Arrays lead with the problem's axis, of length one where all problems share them. Small strata are
+written out and stacked, so that one BLAS call serves many. A large one stays in blocks. In both,
+an eliminated factor is only its codes.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from scipy import sparse
+
+from vekit._grouping import totals
+from vekit.numerics.matrix._bordered import Bordered, join, split
+from vekit.numerics.matrix._indexed import Indexed
+
+
+@dataclass(frozen=True)
+class Written:
+    """Columns as an array of shape (problems, cells, columns)."""
+
+    values: np.ndarray
+
+    @property
+    def width(self) -> int:
+        return self.values.shape[2]
+
+    def take(self, problems: np.ndarray | slice) -> "Written":
+        return self if len(self.values) == 1 else Written(self.values[problems])
+
+    def times(self, coef: np.ndarray) -> np.ndarray:
+        if len(self.values) == 1:
+            return coef @ self.values[0].T
+        return (self.values @ coef[:, :, None])[:, :, 0]
+
+    def transposed_times(self, values: np.ndarray) -> np.ndarray:
+        if len(self.values) == 1:
+            return values @ self.values[0]
+        return (values[:, None, :] @ self.values)[:, 0]
+
+    def gram(self, codes: np.ndarray, size: int, weights: np.ndarray) -> tuple[np.ndarray, ...]:
+        """X'WX, and for the factor's levels the weighted sums of X and the sums of the weights."""
+        border = self.values.swapaxes(1, 2) @ (self.values * weights[:, :, None])
+        if not size:
+            return border, border[:, :, :0], border[:, 0, :0]
+        between = self.level_sums(codes, size + 1, weights)[:, :, :-1]
+        return border, between, _level_totals(codes, size, weights)
+
+    def level_sums(self, codes: np.ndarray, size: int, weights: np.ndarray) -> np.ndarray:
+        """The weighted sums of the rows with each code, with shape (problems, columns, codes)."""
+        problems, cells = weights.shape
+        rows = np.arange(len(self.values) * cells).reshape(-1, cells)
+        at = _keys(codes, size, problems), np.broadcast_to(rows, weights.shape).ravel()
+        members = sparse.coo_array((weights.ravel(), at), (problems * size, rows.size))
+        sums = members @ self.values.reshape(rows.size, self.width)
+        return sums.reshape(problems, size, self.width).swapaxes(1, 2)
+
+    def squared_lengths(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        first = self.values @ left.swapaxes(1, 2)
+        second = first if right is left else self.values @ right.swapaxes(1, 2)
+        return np.einsum("bij,bij->bi", first, second)
+
+
+def _keys(codes: np.ndarray, size: int, problems: int) -> np.ndarray:
+    """Codes made distinct between problems, so that one count serves them all."""
+    return codes[0] if problems == 1 else (codes + size * np.arange(problems)[:, None]).ravel()
+
+
+def _level_totals(codes: np.ndarray, n_levels: int, values: np.ndarray) -> np.ndarray:
+    if not n_levels:
+        return np.empty((len(values), 0))
+    problems, size = len(values), n_levels + 1
+    sums = totals(_keys(codes, size, problems), problems * size, values.ravel())
+    return sums.reshape(problems, size)[:, :-1]
+
+
+@dataclass(frozen=True)
+class Matrix:
+    """The design of a batch: a `border`, and the `codes` of the factor in the columns `factor`.
+
+    A code one past the last level stands for none of them.
+    """
+
+    border: Written | Indexed
+    codes: np.ndarray
+    factor: slice
+
+    @property
+    def n_levels(self) -> int:
+        return self.factor.stop - self.factor.start
+
+    @property
+    def n_columns(self) -> int:
+        return self.border.width + self.n_levels
+
+    def take(self, problems: np.ndarray | slice) -> Self:
+        codes = self.codes if len(self.codes) == 1 else self.codes[problems]
+        return replace(self, border=self.border.take(problems), codes=codes)
+
+    def times(self, coef: np.ndarray) -> np.ndarray:
+        border, levels = split(coef, self.factor)
+        result = self.border.times(border)
+        if self.n_levels:
+            result += self.at_cells(levels)
+        return result
+
+    def transposed_times(self, values: np.ndarray) -> np.ndarray:
+        border = self.border.transposed_times(values)
+        return join(border, self.level_totals(values), self.factor)
+
+    def gram(self, weights: np.ndarray) -> Bordered:
+        """X'WX."""
+        border, between, levels = self.border.gram(self.codes, self.n_levels, weights)
+        return Bordered(border, between, levels, self.factor)
+
+    def squared_lengths(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """For each row x, the sum of (x @ l) * (x @ r) over the paired rows of these matrices."""
+        if isinstance(self.border, Written) and not self.n_levels:
+            return self.border.squared_lengths(left, right)
+        result = np.zeros(())
+        for row in range(left.shape[1]):  # one at a time, to hold nothing of cells by columns
+            first = self.times(left[:, row])
+            result = result + first * (first if right is left else self.times(right[:, row]))
+        return result
+
+    def at_cells(self, levels: np.ndarray) -> np.ndarray:
+        """The value of each cell's level, and zero where it has none."""
+        padded = np.hstack([levels, np.zeros((len(levels), 1))])
+        if len(self.codes) == 1:
+            return padded.take(self.codes[0], axis=1, mode="clip")
+        return np.take_along_axis(padded, self.codes, 1)
+
+    def level_totals(self, values: np.ndarray) -> np.ndarray:
+        return _level_totals(self.codes, self.n_levels, values)

@@ -1,0 +1,1 @@
+"""What the regression designs share: terms, variance, the driver, and their checks."""

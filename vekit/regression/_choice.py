@@ -1,0 +1,162 @@
+"""Which method a regression uses, given what was asked for and what each can carry."""
+
+from dataclasses import dataclass, replace
+
+from vekit._findings import Caution, Fact, Finding, Remark
+from vekit.accuracy._priors import Beta
+from vekit.numerics.posterior._first_stage import CrudeTables
+from vekit.numerics.posterior._mixture import Mixture, Solver
+from vekit.numerics.posterior._quadrature import GroupSolver
+from vekit.numerics.posterior._traced import TracedSolver
+from vekit.regression._variance import Variance
+from vekit.regression.terms._spline import Spline
+from vekit.study._arguments import beta_shapes, check_choice
+from vekit.study._study import Study
+
+# Prior standard deviations on the link scale: of a covariate's effect for each of its own standard
+# deviations, and of a curve's trend across its period. Both are vague, but keep a fit finite, for
+# with false positives the likelihood never falls to zero.
+COVARIATE_SD = TREND_SD = 5.0
+# VEs times cells beyond which profiling them all takes more than some seconds.
+_MOST_PROFILE_WORK = 3e6
+
+
+@dataclass(frozen=True)
+class RiskPrior:
+    """The Beta prior `given` by the user, or the design's `default`, and what it is `on`."""
+
+    given: Beta | None
+    default: Beta
+    on: str = "each true risk"
+
+    @property
+    def shapes(self) -> tuple[float, float]:
+        return beta_shapes(self.given, self.default)
+
+    def for_large_model(self) -> "RiskPrior":
+        """A prior that holds risks away from zero would push an uncertain specificity up."""
+        return replace(self, default=Beta(0.5, 0.5))
+
+
+# Where there is no baseline risk: Jeffreys' prior for one case between two people.
+ON_RATIOS = RiskPrior(None, Beta(0.5, 0.5), on="each ratio / (1 + ratio)")
+
+
+@dataclass(frozen=True)
+class Method:
+    """`name` is "wald", "profile" or "bayes", and `automatic` says that vekit chose it.
+
+    With `feedback`, the whole regression updates an uncertain test.
+    """
+
+    name: str
+    automatic: bool
+    prior: RiskPrior
+    findings: tuple[Finding, ...] = ()
+    feedback: bool = False
+
+    def updating(self, update_test: str, study: Study) -> "Method":
+        check_choice("update_test", update_test, ("crude", "model"))
+        if update_test == "crude":
+            return self
+        if study.test.n_parameters:
+            return replace(self, feedback=True)
+        caution = Caution(
+            "update_test='model' has no effect, since the test has no unknowns to update. Give its "
+            "accuracy as priors, or leave update_test out."
+        )
+        return replace(self, findings=(*self.findings, caution))
+
+    @property
+    def bayesian(self) -> bool:
+        return self.name == "bayes"
+
+    def affordable(self, study: Study) -> "Method":
+        """Wald in place of an automatic profile, where covariates make very many VEs."""
+        work = len(study.reported) * len(study.cells) / len(study.strata)
+        slow = bool(study.roles.modifiers) and work > _MOST_PROFILE_WORK
+        if not (slow and self.automatic and self.name == "profile"):
+            return self
+        remark = Remark(
+            f"Wald intervals are given, because profiling {len(study.reported):,} VEs would be "
+            "slow. method='profile' insists."
+        )
+        return replace(self, name="wald", findings=(*self.findings, remark))
+
+
+def choose_method(
+    asked: str, study: Study, variance: Variance, prior: RiskPrior, spline: Spline | None = None
+) -> Method:
+    check_choice("method", asked, ("auto", "wald", "profile", "bayes"))
+    uncertain, clustered = study.test.n_parameters > 0, variance.cluster is not None
+    if uncertain and asked in ("wald", "profile"):
+        raise ValueError(
+            f"method={asked!r} cannot carry the uncertainty of test={study.test!r}. Use "
+            "method='bayes' or 'auto', or give the test's accuracy as numbers."
+        )
+    if asked == "profile" and (clustered or spline is not None):
+        what = "allow for cluster" if clustered else "fit a smooth"
+        raise ValueError(f"method='profile' cannot {what}. Use 'wald' or 'auto'.")
+    one_table = study.coding.n_levels == 2 and len(study.roles.for_fit()) == 1
+    large = uncertain and not one_table
+    if uncertain or asked == "bayes" or (spline is not None and spline.penalty == "bayes"):
+        overruled = Caution(
+            "method='wald' has no effect: penalty='bayes' gives a posterior. Leave method out, or "
+            "use penalty='reml' for Wald bands."
+        )
+        prior = prior.for_large_model() if large else prior
+        return Method("bayes", asked == "auto", prior, (overruled,) * (asked == "wald"))
+    name = "wald" if asked == "wald" or clustered or spline is not None else "profile"
+    if prior.given is not None:
+        raise ValueError(
+            f"prior={prior.given!r} has no effect on a {name} interval. Pass method='bayes' to use "
+            "it, or leave it out."
+        )
+    return Method(name, asked == "auto", prior)
+
+
+def noise_method(asked: str, prior: RiskPrior, spline: Spline | None) -> Method:
+    """Noise that lasts is too uncertain to plug in, so it is averaged over."""
+    check_choice("method", asked, ("auto", "wald", "profile", "bayes"))
+    if asked in ("wald", "profile"):
+        raise ValueError(
+            f"method={asked!r} cannot carry the uncertainty of dispersion='ar1'. Use 'bayes' or "
+            "'auto'."
+        )
+    if spline is not None and spline.penalty == "gcv":
+        raise ValueError(
+            "penalty='gcv' would follow the noise that dispersion='ar1' models. Use 'bayes'."
+        )
+    return Method("bayes", asked == "auto", prior)
+
+
+def likelihood_fact(method: Method, clustered: bool) -> Fact:
+    name = {"wald": "Wald", "profile": "profile-likelihood"}[method.name]
+    robust = "cluster-robust " * clustered
+    return Fact("Method", f"{method.name}: maximum likelihood, {robust}{name} interval", True)
+
+
+def posterior_facts(
+    posterior: Mixture, solver: Solver, method: Method, study: Study
+) -> list[Finding]:
+    stage, is_table = solver.first_stage, isinstance(solver, GroupSolver)
+    has_all_data = stage.feedback or (is_table and study.coding.n_levels == 2)
+    is_cut = stage.n_unknowns > 0 and not has_all_data
+    text = f"bayes: {'two-stage (cut) ' * is_cut}posterior median and equal-tailed interval"
+    if study.roles.covariates is not None and isinstance(solver, TracedSolver):
+        text += ", covariates profiled out"
+    facts = [
+        Fact("Method", f"{text}, {posterior.precision}", True),
+        Fact("Prior", f"{Beta(*method.prior.shapes)!r} on {method.prior.on}", True),
+    ]
+    if stage.feedback:
+        update = "updated by the whole regression" + " of each stratum" * (stage.n_strata > 1)
+    elif is_table:
+        update = "updated by each VE's own two groups"
+    elif isinstance(stage, CrudeTables):
+        update = "updated by each VE's unadjusted table, and not by the regression"
+    else:
+        update = "not updated, except that false positives are below the cases' mean positivity"
+    if stage.n_unknowns and not (is_table and len(study.reported) == 1):
+        facts.append(Fact("Accuracy", f"the test's priors, {update}"))
+    return [*facts, *method.findings]

@@ -1,0 +1,237 @@
+"""The covariates' coefficients, as the formula's own columns measure them."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol, Self
+
+import numpy as np
+from scipy import sparse, special
+
+from vekit.numerics._result import Targets, student
+from vekit.numerics.matrix._aliasing import Aliasing
+from vekit.numerics.matrix._bordered import inverse
+from vekit.numerics.posterior._conditional import Conditional
+from vekit.numerics.posterior._mixture import Mixture
+from vekit.numerics.posterior._nodes import Observe, per_stratum
+from vekit.numerics.posterior._normal_mixture import NormalMixture, mixture_quantiles
+from vekit.regression._evidence import Refitted, even_levels
+from vekit.regression.binomial._conditional import conditionals
+from vekit.regression.binomial._maximum import ENDLESS, Maximum
+from vekit.regression.binomial._sandwich import Clustered
+from vekit.regression.terms._terms import Columns
+
+_AT_ONCE = 64  # coefficients in one sandwich, whose memory grows with their square
+
+
+@dataclass(frozen=True)
+class Functions:
+    """The `named` coefficients are ``matrix @ (coef / scale)``, where they are `estimable`."""
+
+    names: list[str]
+    matrix: Any
+    scale: np.ndarray
+    estimable: np.ndarray
+
+    @classmethod
+    def of(cls, columns: Columns, aliasing: Aliasing) -> Self | None:
+        if (covariates := columns.covariates) is None or not covariates.terms:
+            return None
+        names, matrix = covariates.as_written()
+        before = sparse.csr_array((len(names), columns.n_effects))
+        matrix, scale = sparse.hstack([before, matrix], format="csr"), columns.scaling.scale
+        return cls(names, matrix, scale, aliasing.estimable_rows(matrix, scale))
+
+    def rows(self, stratum: int) -> Any:
+        return self.matrix @ sparse.diags_array(1 / self.scale[stratum])
+
+    def values(self, coef: np.ndarray) -> np.ndarray:
+        return (self.matrix @ (coef / self.scale).T).T
+
+
+class Coefficients(Protocol):
+    @property
+    def functions(self) -> Functions: ...
+
+    def table(self) -> np.ndarray:
+        """Estimate, error, 95% limits and p, with shape (5, strata, coefficients)."""
+
+
+def _wald(coef: np.ndarray, variance: np.ndarray, freedom: Any, test_freedom: Any) -> np.ndarray:
+    error = np.sqrt(variance)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        margin, size = error * student(freedom, 0.05), -np.abs(coef / error)
+        p = 2 * np.where(
+            np.isinf(test_freedom), special.ndtr(size), special.stdtr(test_freedom, size)
+        )
+        limits = np.where(
+            np.isinf(error), [[[-np.inf]], [[np.inf]]], [coef - margin, coef + margin]
+        )
+    return np.array([coef, error, *limits, p])
+
+
+@dataclass(frozen=True)
+class Wald:
+    """As R's glm gives them: normal limits, and Student's p where a dispersion is estimated.
+
+    The limits are Student's too where `limit_freedom` is finite.
+    """
+
+    functions: Functions
+    coef: np.ndarray
+    variance: np.ndarray
+    freedom: np.ndarray
+    limit_freedom: np.ndarray
+
+    @classmethod
+    def of(cls, functions: Functions, maximum: Maximum) -> Self:
+        fit, variation = maximum.fit, maximum.variation
+        variance = np.empty(functions.estimable.shape)
+        for strata, information in fit.information:
+            variance[strata] = information.variances(functions.matrix, functions.scale[strata])
+        variance *= variation.dispersion[:, None]
+        endless, freedom = fit.variances > ENDLESS, variation.freedom
+        return cls.with_edges(functions, fit.coef, variance, endless, freedom, freedom + np.inf)
+
+    @classmethod
+    def with_edges(
+        cls,
+        functions: Functions,
+        coef: np.ndarray,
+        variance: np.ndarray,
+        endless: np.ndarray,
+        *freedom: np.ndarray,
+    ) -> Self:
+        """From the model's own `coef`, of which those marked `endless` have run to an edge."""
+        values, endless = functions.values(coef), (abs(functions.matrix) @ endless.T).T > 0
+        values[endless], variance[endless] = np.copysign(np.inf, values[endless]), np.inf
+        return cls(functions, values, variance, *freedom)
+
+    def table(self) -> np.ndarray:
+        freedom = self.limit_freedom[:, None], self.freedom[:, None]
+        return _wald(self.coef, self.variance, *freedom)
+
+
+@dataclass(frozen=True)
+class Robust:
+    """Worked out when asked for, since many coefficients cost far more than the VEs did.
+
+    A posterior's design effects are those of its VEs, and do not suit the covariates. The
+    `posterior` gives only how the test moves them.
+    """
+
+    plain: Wald
+    clustered: Clustered
+    posterior: "Laplace | None" = None
+
+    @property
+    def functions(self) -> Functions:
+        return self.plain.functions
+
+    def table(self) -> np.ndarray:
+        variance, freedom = self.plain.variance.copy(), np.full(self.plain.coef.shape, np.inf)
+        for stratum, wanted in enumerate(np.isfinite(variance) & self.functions.estimable):
+            rows, chosen = self.functions.rows(stratum), np.flatnonzero(wanted)
+            for start in range(0, len(chosen), _AT_ONCE):
+                at = chosen[start : start + _AT_ONCE]
+                found = self.clustered.sandwich_of(stratum, rows[at].toarray())
+                variance[stratum, at] = np.diag(found.covariance)
+                freedom[stratum, at] = list(map(found.freedom, np.eye(len(at))))
+        components = None if self.posterior is None else self.posterior.components()
+        return robust_table(self.plain.coef, variance, freedom, freedom, components)
+
+
+def robust_table(
+    coef: np.ndarray,
+    variance: np.ndarray,
+    freedom: np.ndarray,
+    test_freedom: np.ndarray,
+    components: Iterable[np.ndarray] | None,
+) -> np.ndarray:
+    """Wald's, or with an uncertain test the mixture of the `components` with that robust variance.
+
+    False positives move a coefficient far more one way than the other, so the variances cannot
+    simply be added.
+    """
+    table = _wald(coef, variance, freedom, test_freedom)
+    means = [] if components is None else [each[0] for each in components]
+    if not means or means[0].shape[1] == 1:
+        return table
+    finite = np.isfinite(table).all(axis=0)
+    # Normal components of this width have Student's 95% limits.
+    widths = np.where(finite, (table[3] - table[2]) / (2 * student(np.inf, 0.05)), 1)
+    pairs = zip(means, widths, strict=True)
+    mixed = mixture_table(np.array(np.broadcast_arrays(m, w[:, None])) for m, w in pairs)
+    degrees = np.broadcast_to(np.minimum(test_freedom, 1e9), coef.shape)
+    for at, each in enumerate(means):
+        own = np.where(finite[at], variance[at], 1).clip(1e-300)
+        scores = each / np.sqrt(own)[:, None]
+        tails = [
+            special.stdtr(degrees[at, :, None], side * scores).mean(axis=1) for side in (1, -1)
+        ]
+        mixed[1, at], mixed[4, at] = np.sqrt(own + each.var(axis=1)), 2 * np.minimum(*tails)
+    return np.where(finite, mixed, table)
+
+
+@dataclass(frozen=True)
+class Laplace:
+    """Normal approximations to their posterior, averaged over that of the test's unknowns."""
+
+    functions: Functions
+    kept: Refitted
+    groups: int
+    prior: tuple[float, float]
+
+    def table(self) -> np.ndarray:
+        return mixture_table(self.components())
+
+    def components(self) -> Iterator[np.ndarray]:
+        kept = self.kept
+        strata = conditionals(kept.likelihood, kept.observed.pattern, self.groups, self.prior)
+        return laplace_components(self.functions, strata, kept.observed, kept.posterior)
+
+
+def laplace_components(
+    functions: Functions, strata: Sequence[Conditional], observe: Observe, posterior: Mixture
+) -> Iterator[np.ndarray]:
+    """For each stratum, means and deviations with shape (coefficients, nodes)."""
+    levels = even_levels(posterior.unknowns(0).size)
+    points = (posterior.unknowns(at).quantiles(levels) for at in range(len(strata)))
+    for number, (stratum, seen) in enumerate(
+        zip(strata, per_stratum(observe, points), strict=True)
+    ):
+        seen = seen.take(np.flatnonzero(seen.valid))
+        rows, parts = functions.rows(number).toarray(), []
+        for fits in stratum.fits(seen, np.ones(stratum.groups, bool)):
+            variances = ((rows @ inverse(fits.information())) * rows).sum(axis=2)
+            parts.append([fits.coef @ rows.T, np.sqrt(variances)])
+        yield np.concatenate(parts, axis=1).swapaxes(1, 2)
+
+
+def mixture_table(components: Iterable[np.ndarray]) -> np.ndarray:
+    found = [_described(np.full(m.shape[1], 1 / m.shape[1]), m, d) for m, d in components]
+    return np.stack(found, axis=1)
+
+
+@dataclass(frozen=True)
+class Mixed:
+    """For a mixture of normals that covers every coefficient already."""
+
+    functions: Functions
+    posterior: NormalMixture
+
+    def table(self) -> np.ndarray:
+        found = []
+        for number, wanted in enumerate(self.functions.estimable):
+            stratum = np.full(len(wanted), number)
+            targets = Targets(stratum, stratum + 1, self.functions.rows(number).toarray(), wanted)
+            parts = [_described(*part[1:]) for part in self.posterior.components(targets)]
+            found.append(np.hstack(parts))
+        return np.stack(found, axis=1)
+
+
+def _described(weight: np.ndarray, means: np.ndarray, deviations: np.ndarray) -> np.ndarray:
+    scores = special.ndtri([[0.5], [0.025], [0.975]])
+    median, lower, upper = mixture_quantiles(weight, means, deviations, scores)
+    error = np.sqrt(((means - (means @ weight)[:, None]) ** 2 + deviations**2) @ weight)
+    tails = [special.ndtr(side * means / deviations) @ weight for side in (1, -1)]
+    return np.array([median, error, lower, upper, 2 * np.minimum(*tails)])

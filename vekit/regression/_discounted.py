@@ -1,0 +1,50 @@
+"""Clusters in a posterior, whose counts are divided by the design effects of its VEs."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from vekit.numerics._intervals import LikelihoodResult
+from vekit.numerics._result import Targets, rescaled
+from vekit.regression._variance import Variation
+from vekit.regression.binomial._fit import fit_model
+from vekit.regression.binomial._maximum import Maximum
+from vekit.regression.binomial._profile import BinomialMaximum, Maximised
+
+
+def robust_wald(maximum: Maximised, variation: Variation, targets: Targets) -> LikelihoodResult:
+    covariance, student = variation.covariance(targets), variation.student(targets)
+    return LikelihoodResult(maximum, targets, covariance, False, student)
+
+
+@dataclass(frozen=True)
+class Discounted:
+    """Another contrast has another design effect, which two Wald intervals of it show.
+
+    One is `robust`, and one has the `divided` counts. Both take the test as known.
+    """
+
+    robust: LikelihoodResult
+    divided: LikelihoodResult
+
+    @classmethod
+    def of(cls, observed: Maximum, effects: np.ndarray) -> Self:
+        cells, model = observed.model.study.cells, observed.likelihood
+        targets, divisor = observed.model.targets.answerable, effects[cells.stratum, cells.level]
+        robust = robust_wald(BinomialMaximum(model, observed.fit), observed.variation, targets)
+        penalty = model.penalty.divided(effects[:, 1:].mean(axis=1))
+        model = replace(
+            model, events=model.events / divisor, others=model.others / divisor, penalty=penalty
+        )
+        fit = fit_model(model)
+        return cls(
+            robust, LikelihoodResult(BinomialMaximum(model, fit), targets, fit.covariance, False)
+        )
+
+    def corrected(self, both: Targets, found: np.ndarray, alpha: float, least: float) -> np.ndarray:
+        """A comparison, stretched by at `least` so much."""
+        rng = np.random.default_rng(0)
+        each = [r.relative(both[:1], both[1:], alpha, rng) for r in (self.robust, self.divided)]
+        widths = [np.log(k[2] / k[1]) for k in each if k is not None and 0 < k[1] < k[2] < np.inf]
+        return rescaled(found, max(widths[0] / widths[1], least)) if len(widths) == 2 else found

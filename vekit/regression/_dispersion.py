@@ -1,0 +1,154 @@
+"""A dispersion from the squared residuals of counts, binomial or Poisson, and what to say of it."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from vekit._findings import Caution, Fact, Finding, Remark
+from vekit._messages import first_few, value_range
+from vekit.regression.binomial._residuals import has_spare
+from vekit.study._levels import Strata
+
+_WILD = 15  # times the other cells' average square, which is nearly four standard deviations
+# A dispersion on fewer degrees of freedom gets a remark, and on fewer still a warning.
+LITTLE_FREEDOM, _HARDLY_ANY_FREEDOM = 15, 4
+# Overdispersion is reported when it is both this large and this unlikely by chance.
+_CLEAR_DISPERSION, _CLEAR_P = 1.5, 0.001
+_DILUTED = 1.25  # a dispersion that is too low by this factor leaves 92% coverage
+
+
+@dataclass(frozen=True)
+class Squares:
+    """Each stratum's `total` of squared residuals, and their `spare` degrees of freedom.
+
+    Strata share one dispersion, unless it is `by_stratum`.
+    """
+
+    total: np.ndarray
+    spare: np.ndarray
+    by_stratum: bool = False
+
+    def shared(self) -> tuple[np.ndarray, np.ndarray]:
+        """The total and the freedom behind each stratum's dispersion."""
+        if self.by_stratum:
+            return self.total, self.spare
+        ones = np.ones(len(self.total))
+        return self.total.sum() * ones, self.spare.sum() * ones
+
+    @property
+    def freedom(self) -> np.ndarray:
+        """Infinite where there is none to estimate a dispersion from."""
+        spare = self.shared()[1]
+        return np.where(spare >= 1, spare, np.inf)
+
+    def pooled(self) -> np.ndarray:
+        total, spare = self.total.sum(), self.spare.sum()
+        shared = np.full(len(self.total), total / spare if has_spare(total, spare) else 1.0)
+        separate = has_spare(self.total, self.spare) & self.by_stratum
+        return np.divide(self.total, self.spare, out=shared, where=separate)
+
+    def clearly_over(self) -> np.ndarray:
+        total, spare = self.shared()
+        unlikely = special.chdtrc(spare.clip(1), total) < _CLEAR_P
+        return (spare >= 1) & (total > _CLEAR_DISPERSION * spare) & unlikely
+
+
+def estimate_dispersion(
+    squares: Squares, sparse: Any, strata: Strata, sampled: bool
+) -> tuple[np.ndarray, list[Finding]]:
+    """At least 1 where the counts are `sparse`, and everywhere if a positivity is `sampled`."""
+    dispersion, findings = squares.pooled(), list[Finding]()
+    if sampled:
+        dispersion = np.maximum(dispersion, 1)
+        if has_spare(squares.total.sum(), freedom := squares.spare.sum()):
+            where = " in all" * squares.by_stratum
+            text = (
+                f"{value_range(dispersion)}, estimated on {freedom:,.0f} degrees of freedom{where}"
+            )
+            return dispersion, [Fact("Dispersion", f"{text} and at least 1, with Student's limits")]
+    if (raised := sparse & (dispersion < 1)).any():
+        findings.append(
+            Remark(
+                f"The estimated dispersion, {value_range(dispersion[raised])}, is raised to 1: "
+                "cells this sparse give low estimates by chance, and intervals that are too narrow."
+            )
+        )
+        dispersion = np.where(raised, 1, dispersion)
+    return dispersion, [*findings, *_describe(dispersion, squares, strata)]
+
+
+def _describe(dispersion: np.ndarray, squares: Squares, strata: Strata) -> Iterator[Finding]:
+    values, freedom = value_range(dispersion), squares.spare.sum()
+    if not has_spare(squares.total.sum(), freedom):
+        yield Caution(
+            "The dispersion cannot be estimated, because the model fits every cell exactly. It "
+            "is taken as 1; pass dispersion=1 to say so, or give finer cells."
+        )
+    elif squares.by_stratum:
+        yield Fact("Dispersion", f"{values}, estimated for each stratum")
+        if (borrowed := ~has_spare(squares.total, squares.spare)).any():
+            yield Caution(
+                f"The dispersion cannot be estimated{strata.where(borrowed)}, where the model "
+                "fits every cell exactly. The estimate from all strata is used there."
+            )
+        yield from _check_freedom(np.where(borrowed, freedom, squares.spare), strata.where)
+    else:
+        yield Fact("Dispersion", f"{values}, estimated on {freedom:,.0f} degrees of freedom")
+        yield from _check_freedom(np.array([freedom]), lambda _: "")
+
+
+def _check_freedom(freedom: np.ndarray, where: Callable[[np.ndarray], str]) -> Iterator[Finding]:
+    """Of the dispersion that has least."""
+    if (least := freedom.min()) >= LITTLE_FREEDOM:
+        return
+    hardly_any = least < _HARDLY_ANY_FREEDOM
+    place = where(freedom < (_HARDLY_ANY_FREEDOM if hardly_any else LITTLE_FREEDOM))
+    yield (Caution if hardly_any else Remark)(
+        f"A dispersion estimated on {least:.0f} degrees of freedom is itself uncertain, so a 95% "
+        f"interval covers about {2 * special.stdtr(least, 1.96) - 1:.0%}. "
+        + f"There are few{place}; dispersion='estimate' pools them. " * bool(place)
+        + "Give finer cells, or fix the dispersion if it is known."
+    )
+
+
+def check_overdispersion(ample: Squares, family: str) -> Iterator[Finding]:
+    if ample.clearly_over().any():
+        yield Caution(
+            f"The counts vary more than {family} ones (Pearson dispersion "
+            f"{ample.pooled().max():.1f}), so the intervals may be too narrow. Add the covariates "
+            "that explain it, use by if VE itself differs, or where offered pass "
+            "dispersion='estimate'."
+        )
+
+
+def check_diluted(dispersion: np.ndarray, ample: Squares) -> Iterator[Finding]:
+    """Rows that expect no events have no residual, and still add a degree of freedom."""
+    excess = ample.pooled() / dispersion * ample.clearly_over()
+    if excess[at := excess.argmax()] > _DILUTED:
+        yield Caution(
+            f"The dispersion is {ample.pooled()[at]:.1f} in the rows that expect events, and those "
+            f"that expect hardly any lower it to {dispersion[at]:.1f}. The intervals may be too "
+            "narrow. Leave out strata with no events, merge small rows, or fix the dispersion."
+        )
+
+
+def check_wild_cells(
+    squares: Squares, each: np.ndarray, stratum: np.ndarray, rows: pd.Index, strata: Strata
+) -> Iterator[Finding]:
+    """Name any one observation that makes most of a large dispersion. `each` has its square."""
+    (total, freedom), largest = squares.shared(), np.zeros(len(squares.total))
+    np.maximum.at(largest, stratum, each)
+    rest = (total - largest) / np.maximum(freedom - 1, 1)
+    wild = (largest > total / 2) & (largest > _WILD * np.maximum(rest, 1)) & (freedom >= 2)
+    if wild.any():
+        named, at = first_few(rows[(each == largest[stratum]) & wild[stratum]]), wild.argmax()
+        yield Caution(
+            f"One cell decides the dispersion: that of row {named}{strata.where(wild)}. Pearson's "
+            f"estimate is {total[at] / freedom[at]:.3g} with it and about {rest[at]:.3g} without, "
+            "and every interval that shares it is widened. Check that row's counts and population, "
+            "and leave it out if it is wrong or tiny."
+        )

@@ -1,0 +1,67 @@
+"""What the test does to true risks, at each point of its unknowns."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from vekit.accuracy._model import GROUP, AccuracyModel, evaluate
+from vekit.numerics.posterior._nodes import Observation
+from vekit.positivity._cells import CellPeriods
+from vekit.study._rows import Cells
+
+
+@dataclass(frozen=True)
+class TestResult:
+    """The event is a positive test. Other ways of observing an outcome derive from this."""
+
+    __test__ = False  # pytest would collect it
+
+    test: AccuracyModel
+
+    def patterns(self, cells: Cells) -> np.ndarray:
+        """Number the cells so that those with one number are observed alike."""
+        return cells.pattern
+
+    def observe(self, u: np.ndarray, frame: pd.DataFrame, people: np.ndarray) -> Observation:
+        """At the points `u` of the unit cube, for rows that stand for so many `people`."""
+        se, sp = evaluate(self.test, u, frame)
+        valid = (se + sp > 1).all(axis=1)
+        # Impossible nodes get no weight, but must still be safe to compute with.
+        floor = np.where(valid[:, None], 1 - sp, 0.25)
+        span = np.where(valid[:, None], se, 0.75) - floor
+        report = average_accuracy(se, sp, frame[GROUP].to_numpy(), people)
+        return Observation(floor, span, np.zeros(floor.shape), valid, report)
+
+    def periods(self, cells: Cells) -> CellPeriods | None:
+        """Where a sampled positivity is part of the observation. It has no rates as yet."""
+        return None
+
+    def outcome(self, event: np.ndarray) -> np.ndarray:
+        """From the probability of the model's event to that of the user's outcome."""
+        return event
+
+
+@dataclass(frozen=True)
+class NegativeResult(TestResult):
+    """The event is a negative test, so the floor is the share of the infected that it misses."""
+
+    def observe(self, u: np.ndarray, frame: pd.DataFrame, people: np.ndarray) -> Observation:
+        seen = super().observe(u, frame, people)
+        return replace(seen, floor=np.maximum(1 - seen.floor - seen.span, 0))
+
+    def outcome(self, event: np.ndarray) -> np.ndarray:
+        return np.clip(1 - event, 1e-15, 1 - 1e-15)
+
+
+def average_accuracy(
+    se: np.ndarray, sp: np.ndarray, vaccinated: np.ndarray, people: np.ndarray
+) -> dict[str, np.ndarray]:
+    """Each node's accuracy averaged over people, and by group where the groups differ."""
+    report = {}
+    for name, values in (("se", se), ("sp", sp)):
+        report[name] = values @ people / people.sum()
+        if (values != values[:, :1]).any() and 0 < vaccinated.sum() < len(vaccinated):
+            for group, chosen in (("vaccinated", vaccinated), ("unvaccinated", ~vaccinated)):
+                report[f"{name}_{group}"] = values @ (people * chosen) / people[chosen].sum()
+    return report

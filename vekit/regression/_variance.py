@@ -1,0 +1,167 @@
+"""Variation beyond the likelihood's: a dispersion, or clusters."""
+
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass, replace
+from typing import Any, Generic, Self, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from vekit._findings import Fact, Finding
+from vekit.accuracy._priors import is_number
+from vekit.numerics._intervals import Student
+from vekit.numerics._result import Targets, student
+from vekit.regression._clusters import BinomialClusters, Clusters, discount_remark
+from vekit.regression._dispersion import (
+    Squares,
+    check_overdispersion,
+    check_wild_cells,
+    estimate_dispersion,
+)
+from vekit.regression.binomial._fit import Fit
+from vekit.regression.binomial._residuals import ample_squares, sum_residuals
+from vekit.regression.binomial._stacking import Model
+from vekit.study._arguments import optional_column
+from vekit.study._levels import Strata
+from vekit.study._study import Study
+
+C = TypeVar("C", bound=Clusters)
+
+
+@dataclass(frozen=True)
+class Variance:
+    """The settings: a `dispersion` that is a number, "estimate" or "by", or else a `cluster`."""
+
+    dispersion: Any = 1.0
+    cluster: Hashable | None = None
+
+    def __post_init__(self) -> None:
+        value = self.dispersion
+        if not (0 < value < np.inf if is_number(value) else str(value) in ("estimate", "by")):
+            raise ValueError(
+                f"dispersion must be a positive number, 'estimate' or 'by'; got {value!r}."
+            )
+        if optional_column(self.cluster, "cluster") is not None and value != 1:
+            raise ValueError(
+                f"cluster already allows for extra variation, so dispersion={value!r} would count "
+                "it twice. Use one of them."
+            )
+
+    @property
+    def is_estimated(self) -> bool:
+        return not is_number(self.dispersion)
+
+    @property
+    def by_stratum(self) -> bool:
+        return self.dispersion == "by"
+
+    @property
+    def adds_nothing(self) -> bool:
+        return self.dispersion == 1 and self.cluster is None
+
+    def pooled(self, squares: np.ndarray, freedom: np.ndarray) -> np.ndarray:
+        """Each stratum's dispersion, from its sum of squared residuals and their freedom."""
+        if self.is_estimated:
+            return Squares(squares, freedom, self.by_stratum).pooled()
+        return np.full(len(squares), float(self.dispersion))
+
+
+@dataclass(frozen=True)
+class Variation(Generic[C]):
+    """What the data show: the `dispersion` used in each stratum, or else the `clusters`.
+
+    `plain` is the covariance with neither. An estimated dispersion has degrees of `freedom`, and
+    with a sampled positivity its limits are Student's, as `small_sample` says.
+    """
+
+    variance: Variance
+    dispersion: np.ndarray
+    plain: np.ndarray
+    clusters: C | None
+    remarks: tuple[Finding, ...]
+    freedom: np.ndarray
+    small_sample: bool = False
+
+    @classmethod
+    def fixed(
+        cls,
+        variance: Variance,
+        plain: np.ndarray,
+        clusters: C | None = None,
+        findings: Iterable[Finding] = (),
+    ) -> Self:
+        """Where no dispersion is estimated."""
+        ones, value = np.ones(len(plain)), variance.dispersion
+        facts = [Fact("Dispersion", f"{value:g}, fixed")] * bool(value != 1)
+        return cls(variance, value * ones, plain, clusters, (*facts, *findings), np.inf * ones)
+
+    @property
+    def spanning(self) -> bool:
+        """Whether some clusters lie in several strata."""
+        return self.clusters is not None and self.clusters.clustered.span_strata
+
+    @property
+    def shows_misfit(self) -> bool:
+        """Whether the residuals set a dispersion, or draw a warning that there is one."""
+        return self.variance.is_estimated or (self.variance.adds_nothing and bool(self.remarks))
+
+    @property
+    def divisor(self) -> np.ndarray:
+        """Of each stratum's log-likelihood: its dispersion, raised to give any Student's limits."""
+        if not self.small_sample:
+            return self.dispersion
+        return self.dispersion * (student(self.freedom, 0.05) / student(np.inf, 0.05)) ** 2
+
+    def covariance(self, targets: Targets) -> np.ndarray:
+        if self.clusters is None:
+            return self.plain * self.divisor[:, None, None]
+        return self.clusters.covariance(targets)
+
+    def student(self, targets: Targets) -> Student | None:
+        return None if self.clusters is None else self.clusters.student(targets)
+
+    def findings(self, targets: Targets) -> list[Finding]:
+        return [*self.remarks, *(self.clusters.findings(targets) if self.clusters else ())]
+
+    def inflation(self, targets: Targets) -> tuple[np.ndarray, list[Finding]]:
+        """What to divide each stratum's counts by, where an interval is not Wald's."""
+        if self.clusters is None:
+            return self.divisor, []
+        effect = np.fmax.reduce(self.clusters.effects(targets), axis=1, initial=1)
+        return effect, [discount_remark(effect)]
+
+
+def reported_dispersion(variation: Variation | None, strata: Strata) -> float | pd.Series:
+    """For ``dispersion_``. A binomial posterior estimates no variation."""
+    if variation is None:
+        return 1.0
+    if variation.variance.by_stratum and strata.columns:
+        return pd.Series(variation.dispersion, strata.index, name="dispersion")
+    return float(variation.dispersion[0])
+
+
+def estimate_variation(
+    variance: Variance, study: Study, model: Model, fit: Fit, rank: np.ndarray, fletcher: bool
+) -> Variation[BinomialClusters]:
+    """By Pearson's estimate, as R's glm gives, or Fletcher's, as mgcv does."""
+    copies, by_stratum = study.cells.copies, variance.by_stratum
+    if variance.cluster is not None:
+        clusters = BinomialClusters.of(variance.cluster, study, model, fit)
+        return Variation.fixed(variance, fit.covariance, clusters)
+    if variance.adds_nothing:
+        over = check_overdispersion(Squares(*ample_squares(model, fit, rank, copies)), "binomial")
+        return Variation.fixed(variance, fit.covariance, None, over)
+    if not variance.is_estimated:
+        return Variation.fixed(variance, fit.covariance)
+    found = sum_residuals(model, fit, rank, copies)
+    pearson = used = Squares(found.squares, found.freedom, by_stratum)
+    if fletcher:
+        separate, shared = found.fletcher()
+        used = replace(pearson, total=separate if by_stratum else shared)
+    sparse, sampled = found.sparse(by_stratum) & (not fletcher), model.periods is not None
+    dispersion, findings = estimate_dispersion(used, sparse, study.strata, sampled)
+    rows = study.cells.table.index
+    findings += check_wild_cells(pearson, found.each, model.stratum, rows, study.strata)
+    return Variation(
+        variance, dispersion, fit.covariance, None, (*findings,), used.freedom, sampled
+    )

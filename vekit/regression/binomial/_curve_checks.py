@@ -1,0 +1,214 @@
+"""Findings about curves: their form in each stratum, and the patterns in their residuals."""
+
+from collections.abc import Hashable, Iterator
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from vekit._findings import Caution, Detail, Fact, Finding, Remark
+from vekit._messages import first_few
+from vekit.numerics._result import Targets
+from vekit.numerics.posterior._mixture import Mixture
+from vekit.regression.binomial._infer import RegressionInference
+from vekit.regression.binomial._maximum import Maximum
+from vekit.regression.binomial._residuals import pearson_residuals, sum_residuals
+from vekit.regression.binomial._stacking import row_products
+from vekit.regression.terms._curve import Curve
+from vekit.regression.terms._times import along_curves
+from vekit.study._levels import Strata, row_labels
+from vekit.study._rows import Cells
+from vekit.study._study import Study
+
+# k is too small where a curve uses this share of it, or the lower share with patterned residuals.
+_NEARLY_ALL, _MOST = 0.9, 0.7
+_CORRELATED = 2  # standard errors
+# Rare events make large residuals by chance, so only times that expect this many can show a jump.
+_AMPLE = 5
+_FEWEST_STEPS = 10  # from which to judge the residuals' usual step
+_FALSE_ALARMS = 0.01  # the chance that a study without a jump is told of one
+_UNINFORMED = (0.2, 2.0)  # a band that holds both of these ratios says nothing of VE
+_WIDE = 0.2  # a variance of the log ratio that is too small for that; a normal's needs 0.35
+
+
+def check_curves(inference: RegressionInference) -> tuple[pd.DataFrame | None, list[Finding]]:
+    """The table for ``diagnostics_`` and the findings, if there are curves or lasting noise."""
+    maximum, curve = inference.maximum, inference.model.columns.terms.curve
+    if maximum is None or (curve is None and inference.noise is None):
+        return None, []
+    columns, findings = dict[str, np.ndarray](), list[Finding]()
+    if curve is not None:
+        columns, findings = _diagnose(maximum, curve, independent=inference.noise is None)
+        findings += _check_uninformed(inference, curve)
+    columns["converged"] = maximum.fit.converged
+    if isinstance(inference.result, Mixture):
+        columns["converged"] = maximum.fit.converged & inference.result.converged
+    if inference.noise is not None:
+        columns["noise_sd"], columns["noise_correlation"] = inference.noise.T
+    table = pd.DataFrame(columns, maximum.model.study.strata.index)
+    return table, [*findings, Detail("diagnostics_", table)]
+
+
+def _diagnose(
+    maximum: Maximum, curve: Curve, independent: bool
+) -> tuple[dict[str, np.ndarray], list[Finding]]:
+    """Patterns in the residuals count against the fit only if it takes them as `independent`."""
+    assert maximum.smoothed is not None
+    study, fit = maximum.model.study, maximum.fit
+    correlation, times, abrupt = _residual_patterns(curve, study.cells, fit.mean)
+    patterned = independent & (correlation * np.sqrt(times) > _CORRELATED)
+    by_column = maximum.smoothed.edf[:, maximum.model.columns.curve_columns]
+    edf, cramped = curve_sizes(curve, by_column, patterned)
+    misfit = sum_residuals(maximum.likelihood, fit, maximum.rank, study.cells.copies)
+    columns = {
+        "edf": edf,
+        "k_too_small": cramped,
+        "dispersion": misfit.separately(),
+        "autocorrelation": correlation,
+    }
+    findings = [
+        *check_form(curve, study),
+        *check_smoothing(curve, cramped, study.strata, independent),
+        *_check_residuals(patterned, abrupt & independent, study.strata),
+    ]
+    return columns, findings
+
+
+def _check_uninformed(inference: RegressionInference, curve: Curve) -> Iterator[Finding]:
+    """Times with a band too wide to mean anything.
+
+    Under lasting noise they draw a warning, since the noise takes over the bends that would guide
+    the curve through them.
+    """
+    targets, study = inference.targets, inference.model.study
+    if inference.band_covariance is None:
+        return
+    # Exact limits are slow, so only the bands that may be wide enough are looked at.
+    variance = row_products(targets.contrast, targets.stratum, inference.band_covariance)
+    has_cases = study.by_group(study.cells.events).sum(axis=1) > 0  # the others are told so
+    at = np.flatnonzero(targets.estimable & (variance > _WIDE) & has_cases[targets.stratum])
+    low, high = inference.result.interval(targets[at], 0.05).T
+    marked = np.zeros(len(targets), bool)
+    marked[at] = (low < _UNINFORMED[0]) & (high > _UNINFORMED[1])
+    if marked.any():
+        yield (Remark if inference.noise is None else Caution)(
+            f"The data say almost nothing of VE at {curve.column!r} "
+            f"{first_few(_spans(study, targets, curve.column, marked), 4, False)}. The curve only "
+            "continues its trend there, and can be far off. Report its band, or leave those times "
+            "out."
+        )
+
+
+def _spans(study: Study, targets: Targets, column: Hashable, marked: np.ndarray) -> Iterator[str]:
+    """Each curve's runs of `marked` times, in words."""
+    times, names = study.reported.table[column], study.coding.group_names
+    for (stratum, level), rows in targets.by_curve().items():
+        if not marked[rows].any():
+            continue
+        rows = rows[np.argsort(times.iloc[rows].to_numpy(), kind="stable")]
+        edges = np.flatnonzero(np.diff(marked[rows], prepend=False, append=False))
+        group = f" for {first_few([names[level]])}" if len(names) > 2 else ""
+        for start, stop in edges.reshape(-1, 2):
+            ends = dict.fromkeys(row_labels(times.iloc[rows[[start, stop - 1]]].to_frame()))
+            yield " to ".join(ends) + group + study.strata.where(np.array([stratum]))
+
+
+def curve_sizes(
+    curve: Curve, by_column: np.ndarray, patterned: np.ndarray | bool = False
+) -> tuple[np.ndarray, np.ndarray]:
+    """From its columns' degrees of freedom, each stratum's, and whether `k` is too small."""
+    edf = 1 + by_column.reshape(len(by_column), -1, curve.size).sum(axis=2)
+    edf *= curve.n_times[:, 1:] > 0
+    used = np.where(curve.width[:, 1:] > 1, edf / curve.k[:, 1:], 0).max(axis=1)
+    cramped = (used > _NEARLY_ALL) | ((used > _MOST) & patterned)
+    return edf.sum(axis=1), cramped & (curve.n_times.max(axis=1) > curve.spline.k)
+
+
+def check_smoothing(
+    curve: Curve, cramped: np.ndarray, strata: Strata, plugged_in: bool = True
+) -> Iterator[Finding]:
+    if cramped.any():
+        yield Remark(
+            f"k={curve.spline.k} looks too small{strata.where(cramped)}. Double it, and see "
+            "whether the curve changes."
+        )
+    if plugged_in and curve.spline.penalty != "bayes":
+        yield Remark(
+            "These bands treat the smoothing as known, and cover less than they claim where "
+            "VE changes quickly. penalty='bayes' allows for it."
+        )
+
+
+def check_form(curve: Curve, study: Study) -> Iterator[Finding]:
+    def where(marked: np.ndarray) -> str:
+        names, levels = study.coding.group_names, np.flatnonzero(marked.any(axis=0))
+        groups = f" for {first_few(names[at] for at in levels)}" if len(names) > 2 else ""
+        return groups + study.strata.where(np.any(marked, axis=1))
+
+    yield Fact("Smooth", repr(curve.spline))
+    if 2 < curve.basis.k < curve.spline.k:
+        yield Caution(
+            f"The column {curve.column!r} has only {curve.basis.k} distinct times, so the spline "
+            f"has that size and not k={curve.spline.k}. Lower k to silence this."
+        )
+    if curve.too_short.any():
+        yield Caution(
+            f"There are too few distinct times for a curve{where(curve.too_short)}, so VE there is "
+            "a line on the log-ratio scale, or a constant if there is one time."
+        )
+    if curve.flat.any():
+        yield Caution(
+            f"No trend can be estimated{where(curve.flat)}, because the "
+            "vaccinated cases are too few or all at one end. VE there is a constant."
+        )
+
+
+def _check_residuals(
+    patterned: np.ndarray, abrupt: np.ndarray, strata: Strata
+) -> Iterator[Finding]:
+    if patterned.any():
+        yield Remark(
+            f"Residuals are correlated from one time to the next{strata.where(patterned)}. The "
+            "bands assume that they are not, and may be too narrow."
+        )
+    if abrupt.any():
+        yield Caution(
+            f"The data change more abruptly than the curve can{strata.where(abrupt)}, so its band "
+            "misses the truth around that time. Try basis='ad' with a larger k, or split the "
+            "period there with by."
+        )
+
+
+def _residual_patterns(curve: Curve, cells: Cells, mean: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Each stratum's lag-one correlation of residuals, number of times, and whether they jump."""
+    amounts = cells.events, cells.trials * mean
+    rows, (trials, events, expected) = along_curves(cells, curve.column, *amounts)
+    residuals = pearson_residuals(events, trials, expected / trials)
+    stratum, level, size = rows.stratum, rows.level, len(curve.width)
+    times = np.bincount(stratum, minlength=size)
+    following = (np.diff(stratum) == 0) & (np.diff(level) == 0)
+
+    ample = np.minimum(expected, trials - expected) >= _AMPLE
+    abrupt = _jumps(residuals, following & ample[1:] & ample[:-1], stratum, size)
+
+    residuals -= (np.bincount(stratum, residuals, size) / np.maximum(times, 1))[stratum]
+    lagged = np.bincount(stratum[1:], residuals[1:] * residuals[:-1] * following, size)
+    squares = np.bincount(stratum, residuals**2, size)
+    defined = (times > 4) & (squares > 1e-4)
+    correlation = np.divide(lagged, squares, out=np.full(size, np.nan), where=defined)
+    return correlation, times, abrupt
+
+
+def _jumps(residuals: np.ndarray, linked: np.ndarray, stratum: np.ndarray, size: int) -> np.ndarray:
+    """Mark the strata in which two residuals differ from the next two by more than chance."""
+    whole = linked[:-2] & linked[1:-1] & linked[2:]
+    if not whole.any():
+        return np.zeros(size, bool)
+    steps = pd.Series(np.abs(np.diff(residuals))[linked]).groupby(stratum[1:][linked])
+    # A median ignores the jump itself. The step between normal residuals has a median of 0.954.
+    scale = np.maximum(steps.median().where(steps.size() >= _FEWEST_STEPS) / 0.954, 1).reindex(
+        range(size)
+    )
+    pairs, where = (residuals[1:] + residuals[:-1]) / 2, stratum[3:][whole]
+    z = np.abs(pairs[2:] - pairs[:-2])[whole] / scale.to_numpy()[where]
+    return np.bincount(where, z > -special.ndtri(_FALSE_ALARMS / 2 / len(z)), size) > 0

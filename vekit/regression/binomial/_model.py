@@ -1,0 +1,144 @@
+"""A regression: a study, its terms and its observation, put together as the engine's model."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from vekit import _progress
+from vekit._findings import Finding
+from vekit._grouping import constant, first_rows, renumber, totals
+from vekit.accuracy._tests import DiagnosticTest
+from vekit.numerics._links import Link
+from vekit.numerics._result import Targets
+from vekit.numerics.matrix._aliasing import Aliasing, find_aliasing
+from vekit.numerics.matrix._bordered import Bordered
+from vekit.numerics.posterior._nodes import Observation
+from vekit.regression._observation import TestResult
+from vekit.regression.binomial._stacking import Model
+from vekit.regression.terms._terms import Columns, Terms, learn_columns
+from vekit.study._rows import Cells, Rows
+from vekit.study._study import Study
+
+
+@dataclass(frozen=True)
+class Observed:
+    """How a study's cells are observed. Each cell's `pattern` is a row of `frame`."""
+
+    observer: TestResult
+    pattern: np.ndarray
+    frame: pd.DataFrame
+    people: np.ndarray
+
+    def __call__(self, u: np.ndarray) -> Observation:
+        return self.observer.observe(u, self.frame, self.people)
+
+    def at(self, u: np.ndarray) -> dict[str, Any]:
+        """Each cell's floor, span, offset and any rates, at one point of the test's unknowns."""
+        seen = self(u)
+        values = {name: each[0] for name, each in seen.arrays().items()}
+        return {
+            name: constant(v[0], len(self.pattern)) if (v == v[0]).all() else v[self.pattern]
+            for name, v in values.items()
+        }
+
+
+@dataclass(frozen=True)
+class Regression:
+    """The `likelihood` has the test's unknowns at `unknowns`. `targets` are the VEs to report."""
+
+    study: Study
+    columns: Columns
+    observed: Observed
+    unknowns: np.ndarray
+    likelihood: Model
+    aliasing: Aliasing
+    targets: Targets
+
+    def at(self, unknowns: np.ndarray) -> "Regression":
+        likelihood = self.likelihood.observed_as(self.observed.at(unknowns))
+        return replace(self, unknowns=unknowns, likelihood=likelihood)
+
+    def with_perfect_test(self) -> "Regression":
+        observer = replace(self.observed.observer, test=DiagnosticTest())
+        return replace(self, observed=replace(self.observed, observer=observer)).at(
+            np.empty((1, 0))
+        )
+
+    def with_terms(self, terms: Terms) -> "Regression":
+        found = regression(self.study, terms, self.likelihood.link, self.observed.observer)
+        return found.at(self.unknowns)
+
+    def predictor(self, coef: np.ndarray, unknowns: np.ndarray) -> "RegressionPredictor":
+        parts = self.columns, self.likelihood.link, self.observed.observer, self.aliasing
+        return RegressionPredictor(*parts, coef, unknowns)
+
+
+def regression(study: Study, terms: Terms, link: Link, observer: TestResult) -> Regression:
+    """The binomial likelihood, with the test's unknowns at their prior medians."""
+    _progress.begin("building the model")
+    cells, (columns, design) = study.cells, learn_columns(study, terms)
+    observed, unknowns = (
+        observed_cells(study.cells, observer),
+        np.full((1, study.test.n_parameters), 0.5),
+    )
+    # A smoothing penalty will determine its columns even where no data do.
+    penalised = np.tile(columns.smoothing_weights().any(axis=1), (len(study.strata), 1))
+    seen = observed.at(unknowns)
+    likelihood = Model(
+        link,
+        design,
+        cells.events,
+        cells.others,
+        seen["floor"],
+        seen["span"],
+        seen["offset"],
+        baseline=(np.arange(columns.n_columns) < terms.leading.width).astype(float),
+        penalty=Bordered.ridge(penalised.astype(float), columns.factor),
+        compared=terms.leading.relative(columns.n_compared),
+        periods=observer.periods(cells),
+    ).observed_as(seen)
+    aliasing, penalty = find_aliasing(likelihood)
+    likelihood = replace(likelihood, penalty=penalty)
+    targets = columns.targets(study.reported, aliasing)
+    return Regression(study, columns, observed, unknowns, likelihood, aliasing, targets)
+
+
+def observed_cells(cells: Cells, observer: TestResult) -> Observed:
+    numbers = observer.patterns(cells)
+    pattern, size = renumber(numbers, int(numbers.max()) + 1)
+    frame = cells.table.take(first_rows(pattern, size)).frame()
+    return Observed(observer, pattern, frame, totals(pattern, size, cells.trials))
+
+
+@dataclass(frozen=True)
+class RegressionPredictor:
+    """What a fitted regression keeps for new rows. `unknowns` has one point, or one a stratum."""
+
+    columns: Columns
+    link: Link
+    observer: TestResult
+    aliasing: Aliasing
+    coef: np.ndarray
+    unknowns: np.ndarray
+
+    def targets(self, rows: Rows) -> Targets:
+        return self.columns.targets(rows, self.aliasing)
+
+    def probability(self, rows: Rows) -> np.ndarray:
+        design, outcome = self.columns.design(rows), np.empty(len(rows))
+        predictor, frame = design.predict(self.coef), rows.table.frame()
+        points, place = np.unique(self.unknowns, axis=0, return_inverse=True)
+        place = np.broadcast_to(place.ravel(), len(self.coef))[rows.stratum]
+        for number in np.unique(place):
+            at = place == number
+            seen = self.observer.observe(points[[number]], frame[at], np.ones(at.sum()))
+            risk = self.link.inverse(predictor[at] + seen.offset[0])[0]
+            outcome[at] = self.observer.outcome(seen.floor[0] + seen.span[0] * risk)
+        return np.where(self.aliasing.predictable(design), outcome, np.nan)
+
+    def check(self, rows: Rows) -> Iterator[Finding]:
+        if (curve := self.columns.terms.curve) is not None:
+            yield from curve.check_range(rows)

@@ -1,0 +1,149 @@
+"""The profile likelihood of a contrast: the best fit with that log ratio held at each value.
+
+Near a well-determined maximum each fit starts on the tangent to the path of such fits, and one or
+two Newton steps finish it (Venzon and Moolgavkar 1988, Applied Statistics 37, 87-94). Elsewhere it
+starts afresh, because false positives can give the likelihood several local maxima.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Protocol, Self
+
+import numpy as np
+
+from vekit import _progress
+from vekit.numerics._newton import FINAL_BARRIER, Held, maximise
+from vekit.numerics._result import Targets
+from vekit.numerics._signed_root import CHEAP_WORK, Curves, Loss, trace
+from vekit.regression.binomial._fit import Fit
+from vekit.regression.binomial._likelihood import Batch
+from vekit.regression.binomial._stacking import Model, by_stratum, row_products
+
+# The variance of a coefficient or log ratio that has run to an edge.
+UNBOUNDED = 1e4
+# The tangent is trusted below this variance, and for this many standard errors. A likelihood with
+# one maximum converges from any start, so only the number of steps limits it.
+_AMPLE_VARIANCE, _UNIMODAL_VARIANCE, _TRUSTED_ERRORS = 0.1, 2.0, 10
+# The last step is taken after the test of convergence, and leaves about its square.
+_WARM_TOLERANCE, _COLD_TOLERANCE = 1e-5, 1e-9
+# With covariates, and some risks at 0 and others at 1, the usual barrier makes the information span
+# more than a float can hold. This one moves a limit in about its fifth digit.
+_FIRM_BARRIER, _ON_BOUND = 1e-6, 1e-6
+NEAR_LIMITS = 6.0  # a fit that fails with less loss than this may have moved a 95% limit
+
+
+class Maximised(Protocol):
+    """A likelihood at its maximum, with each stratum's compared `coef` and their `covariance`."""
+
+    @property
+    def coef(self) -> np.ndarray: ...
+
+    @property
+    def covariance(self) -> np.ndarray: ...
+
+    def profile(self, targets: Targets, slack: float = 1.0) -> tuple[Curves, Loss]:
+        """The curve of each target's contrast, with `slack` times the usual error."""
+
+    def light(self) -> Self:
+        """For keeping: without what a profile does not need."""
+
+
+@dataclass(frozen=True)
+class BinomialMaximum:
+    model: Model
+    fit: Fit
+
+    @property
+    def coef(self) -> np.ndarray:
+        return self.fit.coef[:, : self.model.n_compared]
+
+    @property
+    def covariance(self) -> np.ndarray:
+        return self.fit.covariance
+
+    def profile(self, targets: Targets, slack: float = 1.0) -> tuple[Curves, Loss]:
+        return _profiled(self.model, self.fit, targets, slack)
+
+    def light(self) -> Self:
+        return type(self)(self.model.light(), replace(self.fit, information=[]))
+
+
+def _profiled(model: Model, fit: Fit, targets: Targets, slack: float) -> tuple[Curves, Loss]:
+    _progress.begin("profile likelihood")
+    stratum, contrast = targets.stratum, targets.contrast
+    estimate = (fit.coef[stratum, : model.n_compared] * contrast).sum(axis=1)
+    variance = np.maximum(row_products(contrast, stratum, fit.covariance), 1e-12)
+    ample = (variance < _AMPLE_VARIANCE) & (fit.variances.max(axis=1) < UNBOUNDED)[stratum]
+    trusted = ample | (model.perfect & (variance < _UNIMODAL_VARIANCE))
+
+    barrier, failed = _barriers(model, fit), np.zeros(len(stratum), bool)
+
+    def loss(curve: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values, rates = np.empty(len(x)), np.empty(len(x))
+        shift = x - estimate[curve]
+        warm = trusted[curve] & (shift**2 < _TRUSTED_ERRORS**2 * variance[curve])
+        for chosen in (np.flatnonzero(warm), np.flatnonzero(~warm)):
+            for positions, batch in model.batches(stratum[curve[chosen]]):
+                at = chosen[positions]
+                which = curve[at]
+                held = np.zeros((len(at), model.n_columns))
+                held[:, : model.n_compared] = contrast[which]
+                if warm[at[0]]:
+                    tangent = by_stratum(contrast[which], stratum[which], fit.covariance_rows)
+                    move = tangent * (shift[at] / variance[which])[:, None]
+                    starts = [fit.coef[stratum[which]] + move]
+                else:
+                    starts = _cold_starts(batch, held, x[at])
+                final = barrier[stratum[which]].max()
+                values[at], rates[at], done = _held(batch, starts, held, warm[at[0]], final)
+                near = fit.log_likelihood[stratum[which]] - values[at] < NEAR_LIMITS
+                failed[which[near & ~done]] = True
+        return fit.log_likelihood[stratum[curve]] - values, -rates
+
+    cheap = model.sizes[stratum].sum() * model.n_columns < CHEAP_WORK
+    # A variance of next to nothing, beside others that are unbounded, is that of an edge.
+    error = np.where(trusted | (variance > 1e-6), np.sqrt(variance), np.inf)
+    # In logistic regression the expected information is the curvature at the maximum.
+    exact = ample & model.perfect & (not model.link.bounded)
+    curves = trace(loss, estimate, error, cheap, exact, slack)
+    return replace(curves, failed=np.unique(stratum[failed])), loss
+
+
+def _barriers(model: Model, fit: Fit) -> np.ndarray:
+    firm = np.zeros(model.n_strata, bool)
+    if model.link.bounded and model.n_columns > model.n_compared:
+        firm = (model.total(fit.risk > 1 - _ON_BOUND) > 0) & (fit.variances.max(axis=1) > UNBOUNDED)
+    return np.where(firm, _FIRM_BARRIER, FINAL_BARRIER)
+
+
+def _cold_starts(batch: Batch, contrast: np.ndarray, x: np.ndarray) -> list[np.ndarray]:
+    """Reach the log ratio by moving either group, since each can lead to its own local maximum."""
+    start = batch.start(spared=contrast != 0)
+    gap = x - (start * contrast).sum(axis=1)
+    moves = [np.maximum(contrast, 0), np.minimum(contrast, 0)]
+    if batch.perfect or not (moves[0].any(axis=1) & moves[1].any(axis=1)).all():
+        moves = [contrast]
+    return [start + move * (gap / (move**2).sum(axis=1))[:, None] for move in moves]
+
+
+def _held(
+    batch: Batch, starts: list[np.ndarray], contrast: np.ndarray, warm: bool, barrier: float
+) -> tuple[np.ndarray, ...]:
+    """The best log-likelihood with each contrast held where it starts, its slope and success."""
+    size = len(contrast)
+    if len(starts) > 1:
+        again = np.tile(np.arange(size), len(starts))
+        batch, contrast = batch.take(again), contrast[again]
+    start, guided = np.vstack(starts), not (warm or batch.concave)
+    if batch.bounded and batch.predictor(start).max() > batch.NEAR_BOUND:
+        start, guided = batch.feasible(start), True
+    optimum = maximise(
+        batch,
+        start,
+        batch.first_barrier if guided else 0,
+        barrier,
+        held=Held(contrast),
+        tolerance=_WARM_TOLERANCE if warm and not guided else _COLD_TOLERANCE,
+    )
+    rate = (optimum.gradient * contrast).sum(axis=1) / (contrast**2).sum(axis=1)
+    best = optimum.log_likelihood.reshape(-1, size).argmax(axis=0) * size + np.arange(size)
+    return optimum.log_likelihood[best], rate[best], optimum.converged[best]

@@ -1,1 +1,0 @@
-"""Summaries and plots of plain results. Nothing here is public."""

@@ -1,0 +1,43 @@
+"""What the designs of sets share in reading rows, and the columns that they add."""
+
+from collections.abc import Hashable
+
+import numpy as np
+import pandas as pd
+
+from vekit._findings import Dropped, Finding
+from vekit._messages import first_few
+from vekit.study._sample import Sample
+from vekit.study.tables._columns import plain, select
+
+START, STOP, BEFORE, SET = "_vekit_start", "_vekit_stop", "_vekit_before", "_vekit_set"
+COUNT, PERSON_TIME = "_vekit_count", "_vekit_person_time"
+_LIKE_THE_REST = "The estimate assumes that they are like the rest; if not, fill them in first."
+
+
+def column(sample: Sample, name: Hashable, argument: str) -> pd.Series:
+    return select(sample.X, {name: argument})[name]
+
+
+def plain_column(sample: Sample, name: Hashable, argument: str) -> pd.Series:
+    return plain(column(sample, name, argument))
+
+
+def rows_named(sample: Sample, marked: np.ndarray) -> str:
+    index = sample.X.index[marked]
+    return f"row{'s' * (len(index) > 1)} {first_few(index)}"
+
+
+def refuse(sample: Sample, marked: np.ndarray, fault: str, fix: str) -> None:
+    if marked.any():
+        more = f" ({marked.sum():,} in all)" * bool(marked.sum() > 6)
+        raise ValueError(f"{fault} in {rows_named(sample, marked)}{more}. {fix}")
+
+
+def without_gaps(sample: Sample, gaps: np.ndarray, names: str) -> tuple[Sample, list[Finding]]:
+    if not gaps.any():
+        return sample, []
+    if gaps.all():
+        raise ValueError(f"Every row has a missing value in {names}. Fill in or remove those.")
+    reason = f"with missing values in {names} (at {first_few(sample.X.index[gaps])})"
+    return sample.without(gaps), [Dropped(gaps.sum(), reason, _LIKE_THE_REST)]

@@ -1,1 +1,0 @@
-"""The rows of cohorts and of matched sets, checked before they are counted."""

@@ -1,0 +1,99 @@
+"""Weeks and months written with their year, and those written without it."""
+
+import re
+from collections.abc import Hashable, Iterable
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from vekit.study.tables._names import MONTH, WEEK, says, words_of
+
+_MONTHS = "january february march april may june july august september october november december"
+_YEAR = r"(?P<year>(?:19|20)\d\d)"
+_FORMS = [
+    re.compile(form, re.IGNORECASE)
+    for form in (
+        rf"{_YEAR}(?P<number>\d\d)",
+        rf"{_YEAR}[-_ /]?(?P<unit>K?W|week|M) ?(?P<number>\d\d?)",
+        rf"{_YEAR}[-_ /](?P<number>\d\d?)",
+        rf"{_YEAR}\.(?P<number>\d\d)",
+        rf"(?P<unit>K?W|week)? ?(?P<number>\d\d?),?[-_ /.]{_YEAR}",
+        rf"(?P<name>[a-z]{{3,9}})\.?[- ]?{_YEAR}",
+        r"(?P<name>[a-z]{3})-(?P<year>[0-3]\d)",  # as Excel shows a month
+    )
+]
+# The gap in a season that crosses the new year is this many times any other, the turn included.
+_WIDER = 3
+
+
+class Period(NamedTuple):
+    """`unit` is "week" or "month", where the label itself tells."""
+
+    year: int
+    number: int
+    unit: str | None
+
+
+def month_number(name: str) -> int | None:
+    """Of an English name, whole or cut short."""
+    starts = [month.startswith(name.lower()) for month in _MONTHS.split()]
+    return starts.index(True) + 1 if len(name) >= 3 and any(starts) else None
+
+
+def text_of(label: Any) -> str:
+    return str(label).removesuffix(".0") if isinstance(label, Real) else str(label).strip()
+
+
+def period(label: Any) -> Period | None:
+    """From 202140, "2021-W40", "2021-40", "11.2021" or "Nov 2021"."""
+    text = text_of(label)
+    match = next(filter(None, (form.fullmatch(text) for form in _FORMS)), None)
+    if match is None or (isinstance(label, Real) and "." in text):
+        return None
+    parts, year = match.groupdict(), int(f"20{match['year']}"[-4:])
+    if name := parts.get("name"):
+        month = month_number(name)
+        return None if month is None else Period(year, month, "month")
+    number, letter = int(parts["number"]), (parts.get("unit") or "").upper()
+    unit = "month" if letter == "M" else "week" if letter or number > 12 else None
+    return Period(year, number, unit)
+
+
+def named_unit(name: Hashable) -> str | None:
+    words = words_of(name)
+    return "week" if says(WEEK, words) else "month" if says(MONTH, words) else None
+
+
+def period_unit(periods: Iterable[Period], name: Hashable) -> str | None:
+    """Whether one column holds weeks or months, or None where it could be either."""
+    found = {(year, number): unit for year, number, unit in periods}
+    for unit in ("week", "month"):
+        if unit in found.values():
+            return unit
+    runs_on = any(number == 12 and (year + 1, 1) in found for year, number in found)
+    return named_unit(name) or ("month" if runs_on else None)
+
+
+def across_new_year(values: np.ndarray, name: Hashable, unit: str | None) -> str | None:
+    """A warning, if these distinct numbers, in the order of the rows, start again in January."""
+    length = {"week": 52, "month": 12}.get(unit or "")
+    if length is None or values.dtype.kind not in "iuf":
+        return None
+    values = values[~np.isnan(values)]
+    if len(values) < 3 or (values % 1).any() or not 1 <= values.min() < values.max() <= length + 1:
+        return None
+    ordered, turn = np.sort(values), values.min() + length - values.max()
+    gaps, falls = np.diff(ordered), np.diff(values) < 0
+    if gaps.max() > _WIDER * max(np.sort(gaps)[-2], turn):
+        end, start = ordered[gaps.argmax() :][:2]
+    elif falls.sum() == 1 and values[-1] < values[0] and turn <= _WIDER * np.median(gaps):
+        end, start = values[-1], values[0]
+    else:
+        return None
+    return (
+        f"The {unit}s in {name!r} seem to run from {start:g} across a new year to {end:g}. As "
+        f"numbers they put January first, with a false gap between {end:g} and {start:g}. Give "
+        f"dates, with vekit.data.week_start(year * 100 + week) for weeks, or add {length} to those "
+        "of the second year."
+    )
