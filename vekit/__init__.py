@@ -7,8 +7,7 @@ from vekit.accuracy._model import AccuracyModel
 from vekit.accuracy._priors import Beta
 from vekit.accuracy._tests import DiagnosticTest, DifferentialTest
 from vekit.data._split import TimeBlockKFold
-from vekit.designs._misclassified import MisclassifiedVE
-from vekit.designs._test_negative import TestNegativeVE
+from vekit.designs._comparison import MisclassifiedVE, TestNegativeVE
 from vekit.designs.cohort_matched._cohort import CohortVE
 from vekit.designs.cohort_matched._matched import MatchedVE
 from vekit.designs.contacts._estimator import ContactVIPE

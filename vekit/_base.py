@@ -1,7 +1,7 @@
 """The contract that all estimators share."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Self
 
@@ -13,10 +13,9 @@ from sklearn.utils.validation import check_is_fitted
 
 import vekit
 from vekit import _pickling, _progress
-from vekit._findings import Caution, Finding, cautions
+from vekit._findings import Caution, warn_of
 from vekit._messages import count, warn
 from vekit.accuracy._priors import is_number
-from vekit.designs.cohort_matched._model import SetPredictor
 from vekit.numerics._result import Posterior
 from vekit.results._compare import compare
 from vekit.results._description import summarise
@@ -98,7 +97,7 @@ class BaseVE(BaseEstimator, ABC):
         if reader.names is not None:
             self.feature_names_in_ = np.array(reader.names, dtype=object)
         self._fitted = fitted
-        _warn_of(fitted.findings)
+        warn_of(fitted.findings)
         return self
 
     def predict(self, X: Any) -> np.ndarray:
@@ -106,14 +105,14 @@ class BaseVE(BaseEstimator, ABC):
         check_is_fitted(self)
         rows, place, findings = self._fitted.coding.to_predict(as_frame(X), for_ve=True)
         targets, more = self._fitted.targets_for(rows)
-        _warn_of(findings + more)
+        warn_of(findings + more)
         return _spread(self._fitted.ve(targets), place)
 
     def predict_proba(self, X: Any) -> np.ndarray:
         """The probabilities of no observed event and of one, with shape (rows, 2)."""
         check_is_fitted(self)
         rows, place, findings = self._fitted.coding.to_predict(as_frame(X), for_ve=False)
-        _warn_of([*findings, *self._fitted.predictor.check(rows)])
+        warn_of([*findings, *self._fitted.predictor.check(rows)])
         event = self._fitted.probability(rows)
         if np.isnan(event).any():
             warn(
@@ -146,7 +145,7 @@ class BaseVE(BaseEstimator, ABC):
             rows, place, findings = fitted.coding.to_predict(table, for_ve=True)
             targets, more = fitted.targets_for(rows)
             limits, index = _spread(fitted.limits(targets, alpha, kind), place), table.index
-            _warn_of(findings + more)
+            warn_of(findings + more)
         elif (alpha, kind) == (0.05, "equal-tailed"):
             limits = fitted.estimates.to_numpy()[:, 1:].copy()
         else:
@@ -171,7 +170,7 @@ class BaseVE(BaseEstimator, ABC):
                     "exposure level or covariate values fit did not see within their stratum."
                 )
             )
-        _warn_of(findings)
+        warn_of(findings)
         cells, event = cells.take(answered), event[answered].clip(_LEAST, 1 - _LEAST)
         if not cells.trials.any():
             raise ValueError("No rows are left to score. Shuffle the folds, or merge rare strata.")
@@ -301,38 +300,6 @@ class RegressionVE(BaseVE):
         """
         check_is_fitted(self)
         return coefficient_frame(self._fitted.coefficients, self._fitted.coding)
-
-
-class ConditionalVE(BaseVE):
-    """The base of the estimators that ask which members of a set became cases."""
-
-    coefficients_ = RegressionVE.coefficients_
-
-    @property
-    def predict_proba(self) -> Any:
-        """Not available: the baseline risk is conditioned away."""
-        raise AttributeError(
-            f"{type(self).__name__} has no predict_proba, because it conditions the baseline risk "
-            "away. predict gives each row's VE."
-        )
-
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """The conditional log-likelihood per case; higher is better.
-
-        The sets are formed from these rows alone. Keep a person's rows, or a matched set, in one
-        fold with ``cv=GroupKFold()`` and ``groups=``.
-        """
-        check_is_fitted(self)
-        predictor = self._fitted.predictor
-        assert isinstance(predictor, SetPredictor)
-        value, findings = predictor.score(self._fitted.coding, read_sample(X, y, sample_weight))
-        _warn_of(findings)
-        return value
-
-
-def _warn_of(findings: Iterable[Finding]) -> None:
-    for message in cautions(findings):
-        warn(message)
 
 
 def _spread(values: np.ndarray, place: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from vekit._messages import counted
+from vekit._messages import counted, warn
 
 
 @dataclass(frozen=True)
@@ -70,3 +70,8 @@ def cautions(findings: Iterable[Finding]) -> list[str]:
         elif isinstance(finding, Dropped) and finding.advice is not None:
             found.append(f"Dropped {finding.text}. {finding.advice}")
     return list(dict.fromkeys(found))
+
+
+def warn_of(findings: Iterable[Finding]) -> None:
+    for message in cautions(findings):
+        warn(message)

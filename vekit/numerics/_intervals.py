@@ -5,16 +5,71 @@ A Wald interval is symmetric in the log ratio, and does not exist where a risk i
 Mathematical Statistics 9, 60-62), stands in there.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Protocol, Self
 
 import numpy as np
 from scipy import special
 
 from vekit.numerics._result import Result, Targets, exp, student
-from vekit.numerics._signed_root import Curves
-from vekit.regression.binomial._profile import UNBOUNDED, Maximised
-from vekit.regression.binomial._sandwich import COLLAPSED, Sandwiches
-from vekit.regression.binomial._stacking import row_products
+from vekit.numerics._signed_root import Curves, Loss
+from vekit.numerics.matrix._products import row_products
+
+# The variance of a coefficient or log ratio that has run to an edge.
+UNBOUNDED = 1e4
+# The variance of a coefficient that has run to an edge.
+ENDLESS = 1e6
+# An interval under a third as wide as that for independent people comes from clusters that agree
+# by accident, or by construction.
+COLLAPSED = 0.1
+
+
+class Maximised(Protocol):
+    """A likelihood at its maximum, with each stratum's compared `coef` and their `covariance`."""
+
+    @property
+    def coef(self) -> np.ndarray: ...
+
+    @property
+    def covariance(self) -> np.ndarray: ...
+
+    def profile(self, targets: Targets, slack: float = 1.0) -> tuple[Curves, Loss]:
+        """The curve of each target's contrast, with `slack` times the usual error."""
+
+    def light(self) -> Self:
+        """For keeping: without what a profile does not need."""
+
+
+@dataclass(frozen=True)
+class Robust:
+    """One stratum's `covariance`, and the number of clusters `in_group` for each leading column.
+
+    `unseen` is the part that no residual can show, as where a group lies in one cluster. It is
+    included at its value for independent people. With few clusters, `exchangeable` is the
+    covariance if any two people of a cluster are as alike as they are in the whole stratum.
+    """
+
+    covariance: np.ndarray
+    unseen: np.ndarray
+    exchangeable: np.ndarray
+    n_clusters: int
+    in_group: np.ndarray
+
+
+class Sandwiches(Protocol):
+    """What an interval needs to know of a fit's clusters, for a contrast in one stratum."""
+
+    @property
+    def strata(self) -> Sequence[Robust]: ...
+
+    @property
+    def span_strata(self) -> bool: ...
+
+    def freedom(self, stratum: int, contrast: np.ndarray) -> float: ...
+
+    def influence(self, stratum: int, contrast: np.ndarray) -> np.ndarray:
+        """Of every cluster, so that those which span two strata give their covariance."""
 
 
 @dataclass(frozen=True)

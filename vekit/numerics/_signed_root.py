@@ -34,6 +34,7 @@ _HALVINGS = 36
 
 # Given curves and log ratios: the log-likelihood lost there, and its derivative.
 Loss = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+NEAR_LIMITS = 6.0  # a fit that fails with less loss than this may have moved a 95% limit
 
 
 @dataclass(frozen=True)

@@ -115,21 +115,6 @@ def choose_method(
     return Method(name, asked == "auto", prior)
 
 
-def noise_method(asked: str, prior: RiskPrior, spline: Spline | None) -> Method:
-    """Noise that lasts is too uncertain to plug in, so it is averaged over."""
-    check_choice("method", asked, ("auto", "wald", "profile", "bayes"))
-    if asked in ("wald", "profile"):
-        raise ValueError(
-            f"method={asked!r} cannot carry the uncertainty of dispersion='ar1'. Use 'bayes' or "
-            "'auto'."
-        )
-    if spline is not None and spline.penalty == "gcv":
-        raise ValueError(
-            "penalty='gcv' would follow the noise that dispersion='ar1' models. Use 'bayes'."
-        )
-    return Method("bayes", asked == "auto", prior)
-
-
 def likelihood_fact(method: Method, clustered: bool) -> Fact:
     name = {"wald": "Wald", "profile": "profile-likelihood"}[method.name]
     robust = "cluster-robust " * clustered

@@ -8,23 +8,14 @@ from scipy import special
 
 from vekit._findings import Caution, Fact, Finding, Remark
 from vekit._messages import first_few, value_range
-from vekit.numerics._intervals import Student
+from vekit.numerics._intervals import COLLAPSED, UNBOUNDED, Robust, Sandwiches, Student
 from vekit.numerics._result import Targets, student
-from vekit.regression.binomial._fit import Fit
-from vekit.regression.binomial._profile import UNBOUNDED
-from vekit.regression.binomial._sandwich import (
-    COLLAPSED,
-    MANY,
-    Clustered,
-    Robust,
-    Sandwiches,
-    group_effects,
-)
-from vekit.regression.binomial._stacking import Model, row_products
+from vekit.numerics.matrix._products import row_products
 from vekit.study._study import Study
 
 _MOSTLY = 0.25  # of a variance, that no residual shows, before it is worth a warning
 _SAMPLED = 9  # points of a curve whose degrees of freedom stand for all
+MANY = 30  # clusters of equal size, in each group, with which the plain sandwich covers
 
 
 @dataclass(frozen=True)
@@ -136,37 +127,6 @@ class Clusters:
                 "it rests on one cluster, or they all agree. Its interval treats those people as "
                 "independent, and may be too narrow."
             )
-
-
-@dataclass(frozen=True)
-class BinomialClusters(Clusters):
-    clustered: Clustered
-
-    @classmethod
-    def of(cls, name: Hashable, study: Study, model: Model, fit: Fit) -> "BinomialClusters":
-        column = study.cells.table.columns[name]
-        clustered, size = Clustered.of(model, fit, column.codes, column.size), column.compact().size
-        return cls(name, study, size, fit.covariance, clustered, "Bell and McCaffrey's correction")
-
-    def group_effects(self, targets: Targets) -> np.ndarray:
-        """The same design effects, shared among the groups as each one's own clusters vary.
-
-        A group whose positives are nearly all false varies little. Discounting its counts like
-        the reference's would throw away what they say.
-        """
-        cells, shape = self.study.cells, (len(self.strata), self.study.coding.n_levels)
-        group = np.ravel_multi_index((cells.stratum, cells.level), shape)
-        codes = cells.table.columns[self.name].codes
-        found = group_effects(
-            self.clustered.model, self.clustered.fit, group, codes, shape[0] * shape[1]
-        )
-        own, information = (each.reshape(shape) for each in found)
-        extra, whole = np.maximum(own - 1, 0.1), self.effects(targets)
-        # A ratio's variance is the sum of its two groups', the reciprocals of their information.
-        share = information[:, :1] / np.maximum(information[:, :1] + information, 1e-300)
-        scale = (whole - 1) / (share * extra + (1 - share) * extra[:, :1])
-        scale[:, 0] = np.fmax.reduce(scale[:, 1:], axis=1)
-        return np.where(np.isnan(scale), np.maximum(own, 1), 1 + scale * extra)
 
 
 def discount_remark(effects: np.ndarray) -> Finding:

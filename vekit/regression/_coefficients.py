@@ -7,6 +7,7 @@ from typing import Any, Protocol, Self
 import numpy as np
 from scipy import sparse, special
 
+from vekit.numerics._intervals import ENDLESS
 from vekit.numerics._result import Targets, student
 from vekit.numerics.matrix._aliasing import Aliasing
 from vekit.numerics.matrix._bordered import inverse
@@ -16,7 +17,7 @@ from vekit.numerics.posterior._nodes import Observe, per_stratum
 from vekit.numerics.posterior._normal_mixture import NormalMixture, mixture_quantiles
 from vekit.regression._evidence import Refitted, even_levels
 from vekit.regression.binomial._conditional import conditionals
-from vekit.regression.binomial._maximum import ENDLESS, Maximum
+from vekit.regression.binomial._maximum import Maximum
 from vekit.regression.binomial._sandwich import Clustered
 from vekit.regression.terms._terms import Columns
 

@@ -5,12 +5,12 @@ from typing import Self
 
 import numpy as np
 
-from vekit.numerics._intervals import LikelihoodResult
+from vekit.numerics._intervals import LikelihoodResult, Maximised
 from vekit.numerics._result import Targets, rescaled
 from vekit.regression._variance import Variation
 from vekit.regression.binomial._fit import fit_model
 from vekit.regression.binomial._maximum import Maximum
-from vekit.regression.binomial._profile import BinomialMaximum, Maximised
+from vekit.regression.binomial._profile import BinomialMaximum
 
 
 def robust_wald(maximum: Maximised, variation: Variation, targets: Targets) -> LikelihoodResult:

@@ -10,7 +10,6 @@ from scipy import special
 
 from vekit._findings import Caution, Fact, Finding, Remark
 from vekit._messages import first_few, value_range
-from vekit.regression.binomial._residuals import has_spare
 from vekit.study._levels import Strata
 
 _WILD = 15  # times the other cells' average square, which is nearly four standard deviations
@@ -19,6 +18,8 @@ LITTLE_FREEDOM, _HARDLY_ANY_FREEDOM = 15, 4
 # Overdispersion is reported when it is both this large and this unlikely by chance.
 _CLEAR_DISPERSION, _CLEAR_P = 1.5, 0.001
 _DILUTED = 1.25  # a dispersion that is too low by this factor leaves 92% coverage
+# With more than this share of sparse cells, Pearson's estimate is usually too low.
+SPARSE_SHARE = 0.2
 
 
 @dataclass(frozen=True)
@@ -152,3 +153,8 @@ def check_wild_cells(
             "and every interval that shares it is widened. Check that row's counts and population, "
             "and leave it out if it is wrong or tiny."
         )
+
+
+def has_spare(squares: Any, freedom: Any) -> Any:
+    """Whether there is any residual variation to estimate a dispersion from."""
+    return (freedom >= 0.5) & (squares > 1e-6 * freedom)

@@ -13,8 +13,8 @@ from vekit.numerics._roots import Root
 from vekit.numerics.posterior._mixture import Mixture
 from vekit.numerics.posterior._nodes import Unknowns
 from vekit.numerics.posterior._normal_mixture import NormalMixture
+from vekit.regression._observation import Observed
 from vekit.regression.binomial._fit import fit_model
-from vekit.regression.binomial._model import Observed
 from vekit.regression.binomial._profile import BinomialMaximum
 from vekit.regression.binomial._stacking import Model
 

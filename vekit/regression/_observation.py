@@ -1,13 +1,15 @@
 """What the test does to true risks, at each point of its unknowns."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from vekit._grouping import constant, first_rows, renumber, totals
 from vekit.accuracy._model import GROUP, AccuracyModel, evaluate
 from vekit.numerics.posterior._nodes import Observation
-from vekit.positivity._cells import CellPeriods
+from vekit.positivity._likelihood import CellPeriods
 from vekit.study._rows import Cells
 
 
@@ -42,18 +44,6 @@ class TestResult:
         return event
 
 
-@dataclass(frozen=True)
-class NegativeResult(TestResult):
-    """The event is a negative test, so the floor is the share of the infected that it misses."""
-
-    def observe(self, u: np.ndarray, frame: pd.DataFrame, people: np.ndarray) -> Observation:
-        seen = super().observe(u, frame, people)
-        return replace(seen, floor=np.maximum(1 - seen.floor - seen.span, 0))
-
-    def outcome(self, event: np.ndarray) -> np.ndarray:
-        return np.clip(1 - event, 1e-15, 1 - 1e-15)
-
-
 def average_accuracy(
     se: np.ndarray, sp: np.ndarray, vaccinated: np.ndarray, people: np.ndarray
 ) -> dict[str, np.ndarray]:
@@ -65,3 +55,32 @@ def average_accuracy(
             for group, chosen in (("vaccinated", vaccinated), ("unvaccinated", ~vaccinated)):
                 report[f"{name}_{group}"] = values @ (people * chosen) / people[chosen].sum()
     return report
+
+
+@dataclass(frozen=True)
+class Observed:
+    """How a study's cells are observed. Each cell's `pattern` is a row of `frame`."""
+
+    observer: TestResult
+    pattern: np.ndarray
+    frame: pd.DataFrame
+    people: np.ndarray
+
+    def __call__(self, u: np.ndarray) -> Observation:
+        return self.observer.observe(u, self.frame, self.people)
+
+    def at(self, u: np.ndarray) -> dict[str, Any]:
+        """Each cell's floor, span, offset and any rates, at one point of the test's unknowns."""
+        seen = self(u)
+        values = {name: each[0] for name, each in seen.arrays().items()}
+        return {
+            name: constant(v[0], len(self.pattern)) if (v == v[0]).all() else v[self.pattern]
+            for name, v in values.items()
+        }
+
+
+def observed_cells(cells: Cells, observer: TestResult) -> Observed:
+    numbers = observer.patterns(cells)
+    pattern, size = renumber(numbers, int(numbers.max()) + 1)
+    frame = cells.table.take(first_rows(pattern, size)).frame()
+    return Observed(observer, pattern, frame, totals(pattern, size, cells.trials))

@@ -5,11 +5,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy import special
 
-from vekit._findings import Caution, Finding, Remark
+from vekit._findings import Caution, Finding
 from vekit.numerics.posterior._mixture import Mixture
 from vekit.numerics.posterior._nodes import SCORE_RANGE, Observe, weighted_median
 from vekit.numerics.posterior._specificity import SpecificityProfile
-from vekit.regression.binomial._model import Regression
 from vekit.study._levels import Strata
 
 # A posterior median conflicts with its prior if it lies beyond the prior's 95% limits where the
@@ -17,22 +16,6 @@ from vekit.study._levels import Strata
 _TAIL_SCORE, _THIN, _FAR_SCORE = 1.96, 0.25, 4.5
 _CLEAR_GAIN = 1.92  # in a log-likelihood: half of the 95% point of chi-squared
 _LARGEST_SHORTFALL = 12  # times the numerical error aimed for, which is far below what is printed
-# A risk prior matters where the median ratio is this many times its lower limit, and matters
-# greatly where true cases are also fewer than this many times the prior's own.
-_LOOSE, _FEW_CASES = 1.7, 5
-# A median leans on the priors if a flat risk prior would move it this far, and the specificity's
-# standard deviation is this share of the true risk.
-_LEANING, _UNSETTLED = 0.02, 0.1
-
-
-def check_posterior(
-    model: Regression, posterior: Mixture, prior: tuple[float, float], inflation: np.ndarray | float
-) -> Iterator[Finding]:
-    yield from check_integration(posterior, model.observed, model.study.strata)
-    if prior[0] > 1:
-        yield from _check_risk_prior(model, posterior, prior, inflation)
-    elif prior[0] < 1 and model.study.coding.exposure and model.columns.terms.curve is None:
-        yield from _check_unsettled_floor(model, posterior)
 
 
 def check_integration(posterior: Mixture, observe: Observe, strata: Strata) -> Iterator[Finding]:
@@ -97,44 +80,3 @@ def check_conflict(observe: Observe, scores: np.ndarray, where: str = "") -> Ite
             if not SCORE_RANGE[0] + 1 < scores[at] < SCORE_RANGE[1] - 1:
                 message += " The data ask for more than can be computed: do not use the result."
             yield Caution(message)
-
-
-def _check_risk_prior(
-    model: Regression, posterior: Mixture, prior: tuple[float, float], inflation: np.ndarray | float
-) -> Iterator[Finding]:
-    """A prior with no weight near zero pulls VE down wherever the data allow few true cases."""
-    study, targets = model.study, model.targets.answerable
-    if not len(targets):
-        return
-    at = targets.stratum, targets.level
-    risk = model.likelihood.link.inverse(posterior.coef[at])[0]
-    lowest, middle = posterior.quantiles(targets, np.array([0.025, 0.5])).T
-    loose = middle > _LOOSE * lowest
-    strong = loose & (
-        (study.by_group(study.cells.trials) / inflation)[at] * risk < _FEW_CASES * prior[0]
-    )
-    if loose.any():
-        where = study.strata.where(targets.stratum[strong if strong.any() else loose])
-        yield (Caution if strong.any() else Remark)(
-            f"The prior Beta({prior[0]:g}, {prior[1]:g}) holds small risks away from zero, which "
-            f"matters here{where}: a very high VE would be understated, and its interval could "
-            "miss it. Compare prior=Beta(0.5, 0.5)."
-        )
-
-
-def _check_unsettled_floor(model: Regression, posterior: Mixture) -> Iterator[Finding]:
-    """Where false positives could be many or few, no prior centres the median for every VE."""
-    targets = model.targets.answerable
-    risk = model.likelihood.link.inverse(posterior.coef[targets.stratum, targets.level])[0]
-    if not (unsettled := posterior.specificity_sd[targets.stratum] > _UNSETTLED * risk).any():
-        return
-    low, middle, high = posterior.quantiles(targets, np.array([0.025, 0.5, 0.975])).T
-    # Going from Jeffreys' prior to a flat one moves the log ratio by half its variance.
-    variance = (np.log(np.maximum(high, 1e-100) / np.maximum(low, 1e-100)) / 3.92) ** 2
-    if (leaning := unsettled & (middle * variance / 2 > _LEANING)).any():
-        yield Caution(
-            "The specificity is too uncertain to say how many of the vaccinated's positives are "
-            f"true{model.study.strata.where(targets.stratum[leaning])}. The interval allows for "
-            "that, but the median leans on the priors and can be a few points off. Report it with "
-            "its interval, or narrow the specificity's prior with validation data."
-        )

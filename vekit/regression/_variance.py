@@ -1,7 +1,7 @@
 """Variation beyond the likelihood's: a dispersion, or clusters."""
 
 from collections.abc import Hashable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
@@ -11,19 +11,12 @@ from vekit._findings import Fact, Finding
 from vekit.accuracy._priors import is_number
 from vekit.numerics._intervals import Student
 from vekit.numerics._result import Targets, student
-from vekit.regression._clusters import BinomialClusters, Clusters, discount_remark
+from vekit.regression._clusters import Clusters, discount_remark
 from vekit.regression._dispersion import (
     Squares,
-    check_overdispersion,
-    check_wild_cells,
-    estimate_dispersion,
 )
-from vekit.regression.binomial._fit import Fit
-from vekit.regression.binomial._residuals import ample_squares, sum_residuals
-from vekit.regression.binomial._stacking import Model
 from vekit.study._arguments import optional_column
 from vekit.study._levels import Strata
-from vekit.study._study import Study
 
 C = TypeVar("C", bound=Clusters)
 
@@ -138,30 +131,3 @@ def reported_dispersion(variation: Variation | None, strata: Strata) -> float | 
     if variation.variance.by_stratum and strata.columns:
         return pd.Series(variation.dispersion, strata.index, name="dispersion")
     return float(variation.dispersion[0])
-
-
-def estimate_variation(
-    variance: Variance, study: Study, model: Model, fit: Fit, rank: np.ndarray, fletcher: bool
-) -> Variation[BinomialClusters]:
-    """By Pearson's estimate, as R's glm gives, or Fletcher's, as mgcv does."""
-    copies, by_stratum = study.cells.copies, variance.by_stratum
-    if variance.cluster is not None:
-        clusters = BinomialClusters.of(variance.cluster, study, model, fit)
-        return Variation.fixed(variance, fit.covariance, clusters)
-    if variance.adds_nothing:
-        over = check_overdispersion(Squares(*ample_squares(model, fit, rank, copies)), "binomial")
-        return Variation.fixed(variance, fit.covariance, None, over)
-    if not variance.is_estimated:
-        return Variation.fixed(variance, fit.covariance)
-    found = sum_residuals(model, fit, rank, copies)
-    pearson = used = Squares(found.squares, found.freedom, by_stratum)
-    if fletcher:
-        separate, shared = found.fletcher()
-        used = replace(pearson, total=separate if by_stratum else shared)
-    sparse, sampled = found.sparse(by_stratum) & (not fletcher), model.periods is not None
-    dispersion, findings = estimate_dispersion(used, sparse, study.strata, sampled)
-    rows = study.cells.table.index
-    findings += check_wild_cells(pearson, found.each, model.stratum, rows, study.strata)
-    return Variation(
-        variance, dispersion, fit.covariance, None, (*findings,), used.freedom, sampled
-    )

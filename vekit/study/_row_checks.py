@@ -10,8 +10,6 @@ from vekit._messages import first_few
 from vekit.study._sample import Sample
 from vekit.study.tables._columns import plain, select
 
-START, STOP, BEFORE, SET = "_vekit_start", "_vekit_stop", "_vekit_before", "_vekit_set"
-COUNT, PERSON_TIME = "_vekit_count", "_vekit_person_time"
 _LIKE_THE_REST = "The estimate assumes that they are like the rest; if not, fill them in first."
 
 

@@ -10,20 +10,23 @@ from vekit._messages import count
 from vekit.designs.cohort_matched._fit import SetFit
 from vekit.designs.cohort_matched._model import SetModel
 from vekit.designs.cohort_matched._variance import fits
-from vekit.numerics._intervals import LikelihoodResult
+from vekit.numerics._intervals import ENDLESS, UNBOUNDED, LikelihoodResult
 from vekit.numerics._result import Targets
 from vekit.numerics.matrix._bordered import diagonal_of
+from vekit.numerics.matrix._products import row_products
 from vekit.numerics.posterior._mixture import Mixture
 from vekit.positivity._checks import describe_positivity
 from vekit.positivity._likelihood import LEAST_TRUE
 from vekit.positivity._periods import TOO_LOW, all_false
+from vekit.regression._checks import (
+    check_form,
+    check_smoothing,
+    check_wald,
+    covariates_named,
+    curve_sizes,
+)
 from vekit.regression._inference import Inference
 from vekit.regression._posterior_checks import check_integration, check_specificity, not_converged
-from vekit.regression.binomial._checks import check_wald, covariates_named
-from vekit.regression.binomial._curve_checks import check_form, check_smoothing, curve_sizes
-from vekit.regression.binomial._maximum import ENDLESS
-from vekit.regression.binomial._profile import UNBOUNDED
-from vekit.regression.binomial._stacking import row_products
 
 _MANY_HOPELESS = 0.05  # of the cases; a quiet week's positivity is that low by chance
 _OF_COMPARED = "VE has no finite estimate: report the interval's upper limit."

@@ -4,14 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from vekit._base import ConditionalVE
 from vekit.accuracy._model import AccuracyModel
+from vekit.designs.cohort_matched._base import ConditionalVE
 from vekit.designs.cohort_matched._checks import check_sets
 from vekit.designs.cohort_matched._cohort_checks import check_cohort
-from vekit.designs.cohort_matched._infer import infer_sets
+from vekit.designs.cohort_matched._fit import set_curve_picture
 from vekit.designs.cohort_matched._model import set_model
 from vekit.designs.cohort_matched._person_time import PersonTime
 from vekit.designs.cohort_matched._positivity_checks import check_cohort_positivity
+from vekit.designs.cohort_matched._posterior import infer_sets
 from vekit.designs.cohort_matched._risk_sets import RiskSets
 from vekit.positivity._periods import Positivity
 from vekit.regression._choice import ON_RATIOS, choose_method
@@ -20,7 +21,6 @@ from vekit.regression.terms._curve import learn_curve
 from vekit.regression.terms._spline import Spline, checked_spline
 from vekit.results._description import Wording
 from vekit.results._fitted import Fitted, conclude
-from vekit.results.plots._curve_picture import set_curve_picture
 from vekit.study._arguments import check_choice, column_name, column_names
 from vekit.study._roles import group_roles
 from vekit.study._sample import Sample

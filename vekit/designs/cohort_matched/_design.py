@@ -24,6 +24,8 @@ from vekit.study.tables._groups import group_rows
 from vekit.study.tables._time import days
 
 _LOPSIDED = 0.25  # the share kept of those with no event, over that of the cases
+START, STOP, BEFORE, SET = "_vekit_start", "_vekit_stop", "_vekit_before", "_vekit_set"
+COUNT, PERSON_TIME = "_vekit_count", "_vekit_person_time"
 
 
 @dataclass(frozen=True)

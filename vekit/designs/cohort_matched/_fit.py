@@ -6,16 +6,22 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from vekit import _progress
-from vekit.designs.cohort_matched._batch import SetBatch
-from vekit.designs.cohort_matched._likelihood import SetLikelihood
+from vekit._grouping import add_up
+from vekit.designs.cohort_matched._likelihood import SetBatch, SetLikelihood
 from vekit.designs.cohort_matched._maximum import SetMaximum
 from vekit.designs.cohort_matched._model import SetModel
-from vekit.designs.cohort_matched._variance import set_variation
+from vekit.designs.cohort_matched._variance import fits, set_variation
+from vekit.numerics._result import exp
 from vekit.numerics.matrix._bordered import diagonal_of
 from vekit.numerics.smoothing._search import Smoothing, choose_smoothing
 from vekit.regression._clusters import Clusters
 from vekit.regression._variance import Variance, Variation
 from vekit.regression.binomial._maximum import without_endless_trends
+from vekit.results.plots._curves import CurvePicture
+from vekit.study.tables._groups import group_rows
+
+# Cases in sets are few on any one day. Their dots are fewer, and need this many to be expected.
+_SET_DOTS, _LEAST_EXPECTED = 20, 2.0
 
 
 @dataclass(frozen=True)
@@ -84,3 +90,29 @@ def discounted(batches: Sequence[SetBatch], dispersion: np.ndarray) -> list[SetB
         )
         for batch, divisor in zip(batches, dispersion, strict=True)
     ]
+
+
+def set_curve_picture(fit: SetFit) -> CurvePicture | None:
+    """Each stretch of time's own VE is the curve's, times its true cases over those fitted."""
+    model = fit.model
+    if (curve := model.columns.terms.curve) is None:
+        return None
+    found = []
+    for layout, each, coef in zip(model.layouts, fits(fit.maximum), fit.maximum.coef, strict=True):
+        members, rows = each.likelihood.members, layout.effects
+        cases = np.bincount(members.cases.slot, members.cases.count, len(members.part))
+        true, false, cases = (members.by_effect(values) for values in (*each.expected(), cases))
+        times, at = curve.times(rows), (rows.stratum, rows.level)
+        share = (times - curve.first[at]) / np.maximum(curve.last[at] - curve.first[at], 1e-300)
+        dot = np.where(rows.level > 0, np.floor(_SET_DOTS * share.clip(0, 1 - 1e-9)), 0)
+        codes, first = group_rows([rows.level, dot], len(rows))
+        without = true * exp(-members.effects @ coef)  # the cases to expect at a VE of zero
+        seen, expected, time = add_up(codes, [cases - false, without, without * times])
+        shown = (rows.level[first] > 0) & (expected > _LEAST_EXPECTED)
+        seen, expected, time, first = seen[shown], expected[shown], time[shown], first[shown]
+        found.append(
+            [rows.stratum[first], rows.level[first], time / expected, 1 - seen.clip(0) / expected]
+        )
+    columns = map(np.hstack, zip(*found, strict=True))
+    dots = dict(zip(["stratum", "level", "time", "ve"], columns, strict=True))
+    return CurvePicture(curve, model.columns, model.aliasing, dots)

@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from vekit._base import ConditionalVE
 from vekit.accuracy._model import AccuracyModel
+from vekit.designs.cohort_matched._base import ConditionalVE
 from vekit.designs.cohort_matched._checks import check_sets
-from vekit.designs.cohort_matched._infer import infer_sets
-from vekit.designs.cohort_matched._matched_checks import check_matching
-from vekit.designs.cohort_matched._matched_sets import MatchedSets
+from vekit.designs.cohort_matched._fit import set_curve_picture
+from vekit.designs.cohort_matched._matched_sets import MatchedSets, check_matching
 from vekit.designs.cohort_matched._model import set_model
 from vekit.designs.cohort_matched._positivity_checks import check_matched_positivity
+from vekit.designs.cohort_matched._posterior import infer_sets
 from vekit.positivity._periods import Positivity
 from vekit.regression._choice import ON_RATIOS, choose_method
 from vekit.regression._variance import Variance
@@ -19,7 +19,6 @@ from vekit.regression.terms._curve import learn_curve
 from vekit.regression.terms._spline import Spline, checked_spline
 from vekit.results._description import Wording
 from vekit.results._fitted import Fitted, conclude
-from vekit.results.plots._curve_picture import set_curve_picture
 from vekit.study._arguments import column_names
 from vekit.study._roles import group_roles
 from vekit.study._sample import Sample

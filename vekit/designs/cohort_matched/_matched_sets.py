@@ -1,23 +1,25 @@
 """Matched sets, with the exact conditional likelihood."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from vekit._findings import Caution, Finding
-from vekit._grouping import add_up, renumber
-from vekit.designs.cohort_matched._design import Arrangement, SetDesign
-from vekit.designs.cohort_matched._exact import Exact
+from vekit._findings import Caution, Fact, Finding
+from vekit._grouping import add_up, first_rows, renumber
+from vekit._messages import count, counted, first_few
+from vekit.designs.cohort_matched._design import SET, Arrangement, SetDesign
 from vekit.designs.cohort_matched._false_positives import Pools
-from vekit.designs.cohort_matched._matching import read_sets
 from vekit.designs.cohort_matched._members import Grouping, Members
-from vekit.designs.cohort_matched._ties import Ties
+from vekit.designs.cohort_matched._ties import Exact, Ties
 from vekit.positivity._periods import Calendar
 from vekit.study._roles import Named
-from vekit.study._row_checks import SET
+from vekit.study._row_checks import column, refuse, without_gaps
 from vekit.study._rows import Cells
 from vekit.study._sample import Sample
+from vekit.study._study import Study
+from vekit.study.tables._coded import Column
+from vekit.study.tables._columns import counts
 from vekit.study.tables._groups import group_rows
 
 # Controls that a mean risk rests on. Fewer would be noisy, and more would mix periods whose
@@ -105,3 +107,70 @@ def _pooled(place: np.ndarray, controls: np.ndarray) -> np.ndarray:
         if held >= _FEWEST_CONTROLS:
             number, held = number + 1, 0.0
     return np.minimum(pool, max(number - 1, 0))[place]
+
+
+def read_sets(sample: Sample, names: tuple[Hashable, ...]) -> tuple[Sample, list[Finding]]:
+    """With each row's set added."""
+    if (groups := sample.groups()) is not None:
+        refuse(
+            sample,
+            (groups % 1 > 0).any(axis=0),
+            "The exact likelihood needs whole people, but there are fractions",
+            "Give whole counts and weights.",
+        )
+    columns = [Column.of(column(sample, name, "sets")) for name in names]
+    codes = group_rows([each.codes for each in columns], len(sample.X), sort=True)[0]
+    gaps = np.any([each.missing() for each in columns], axis=0)
+    about_weights = list(_check_weights(sample, codes))
+    sample, findings = without_gaps(sample.adding(SET, codes), gaps, first_few(names))
+    return sample, about_weights + findings
+
+
+def _check_weights(sample: Sample, codes: np.ndarray) -> Iterator[Finding]:
+    if sample.weight is None:
+        return
+    weight = np.nan_to_num(counts(sample.weight, "sample_weight"))
+    if (
+        weight.max() > 1
+        and (weight == weight[first_rows(codes, int(codes.max()) + 1)][codes]).all()
+    ):
+        yield Caution(
+            "sample_weight is the same throughout each set. A weight puts more people in its set, "
+            "and does not repeat the set. If it counts sets, repeat their rows under new labels."
+        )
+
+
+def check_matching(study: Study) -> Iterator[Finding]:
+    cells = study.cells
+    codes, cases, controls = set_sizes(cells)
+    exposures = cells.groups(study.roles.modifiers)[0]
+    lowest, highest = np.full(len(cases), exposures.max()), np.zeros(len(cases), exposures.dtype)
+    np.minimum.at(lowest, codes, exposures)
+    np.maximum.at(highest, codes, exposures)
+    whole = (cases > 0) & (controls > 0)
+    useless = {
+        "in which all have the same exposure": whole & (lowest == highest),
+        "with no case": cases == 0,
+        "with no control": (cases > 0) & (controls == 0),
+    }
+    yield Fact("Used", f"{count(cases.sum())} cases and {count(controls.sum())} controls")
+    parts = [f"{marked.sum():,} {cause}" for cause, marked in useless.items() if marked.any()]
+    total = sum(marked.sum() for marked in useless.values())
+    listed = f" ({'; '.join(parts)})" * bool(parts)
+    yield Fact("Sets", f"{len(cases):,}, of which {total:,} carry no information on VE{listed}")
+    if not whole.any():
+        raise ValueError(
+            "No set has both a case and a control. Check that sets names the column that they "
+            "share, and that y marks the cases."
+        )
+    if len(cases) > cells.table.columns[SET].compact().size and not whole.all():
+        yield Caution(
+            f"Some sets have members in several strata of {first_few(study.roles.by)}, and are "
+            f"split there, which leaves {counted((~whole).sum(), 'set')} without a case or a "
+            "control. Give each set its case's value, or use a covariate."
+        )
+    elif (~whole).mean() > MANY_BROKEN:
+        yield Caution(
+            f"{(~whole).sum():,} of the {len(cases):,} sets have no case or no control, and are "
+            "left out. Check the column of sets, and any rows that were dropped."
+        )

@@ -10,13 +10,13 @@ from typing import Self
 import numpy as np
 
 from vekit import _progress
-from vekit.designs.cohort_matched._batch import SetBatch
+from vekit.designs.cohort_matched._likelihood import SetBatch
+from vekit.numerics._intervals import UNBOUNDED
 from vekit.numerics._newton import FINAL_BARRIER, Held, Optimum, maximise
 from vekit.numerics._result import Targets
-from vekit.numerics._signed_root import Curves, Loss, trace
+from vekit.numerics._signed_root import NEAR_LIMITS, Curves, Loss, trace
 from vekit.numerics.matrix._bordered import inverse
-from vekit.regression.binomial._profile import NEAR_LIMITS, UNBOUNDED
-from vekit.regression.binomial._stacking import row_products
+from vekit.numerics.matrix._products import row_products
 
 _AMPLE_VARIANCE = 0.1  # below which the information gives a profile's slope at the estimate
 # The last step is taken after the test of convergence. With ample cases it leaves next to nothing.

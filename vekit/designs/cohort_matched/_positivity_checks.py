@@ -7,6 +7,7 @@ import numpy as np
 from vekit._findings import Caution, Finding, Remark
 from vekit._grouping import add_up
 from vekit._messages import first_few
+from vekit.designs.cohort_matched._design import START, STOP
 from vekit.designs.cohort_matched._fit import SetFit
 from vekit.designs.cohort_matched._person_time import PersonTime
 from vekit.designs.cohort_matched._risk_sets import RiskSets
@@ -14,7 +15,6 @@ from vekit.designs.cohort_matched._variance import fits
 from vekit.positivity._checks import UNEVEN_PERIODS, uneven
 from vekit.positivity._periods import POSITIVITY
 from vekit.regression._dispersion import Squares
-from vekit.study._row_checks import START, STOP
 
 _PERIODS = 8  # in which the incidence is compared
 _UNEVEN_STRATA = 1.3  # less than for periods, since strata have VEs of their own to bias

@@ -1,25 +1,35 @@
-"""The posterior of a model of sets, over its log ratios and the test's unknowns."""
+"""A likelihood of sets at the nodes of the test's unknowns, and the tracing of its log ratios."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from vekit import _progress
-from vekit.designs.cohort_matched._batch import SetBatch
-from vekit.designs.cohort_matched._conditional import SetConditional
-from vekit.designs.cohort_matched._fit import SetFit, discounted, fit_sets
+from vekit.designs.cohort_matched._fit import SetFit, discounted, fit_sets, penalised_maximum
+from vekit.designs.cohort_matched._likelihood import SetBatch, SetLikelihood
 from vekit.designs.cohort_matched._maximum import SetMaximum
-from vekit.designs.cohort_matched._model import SetObserved
-from vekit.numerics._intervals import LikelihoodResult
+from vekit.designs.cohort_matched._model import SetModel, SetObserved
+from vekit.designs.cohort_matched._variance import SetSandwich
+from vekit.numerics._intervals import ENDLESS, LikelihoodResult
+from vekit.numerics._newton import Held
 from vekit.numerics._result import Targets
+from vekit.numerics.matrix._bordered import diagonal_of, inverse, times
+from vekit.numerics.posterior._conditional import Conditional, Fits, solve
 from vekit.numerics.posterior._first_stage import FirstStage
+from vekit.numerics.posterior._log_ratio import ROUGH_GAIN, Tracer
 from vekit.numerics.posterior._mixture import Mixture, Solver, integrate
-from vekit.numerics.posterior._nodes import Unknowns
+from vekit.numerics.posterior._nodes import Observation, Unknowns
 from vekit.numerics.posterior._normal_mixture import NormalMixture, NormalSolver
 from vekit.numerics.posterior._specificity import profile_specificity
 from vekit.numerics.posterior._traced import TracedSolver
-from vekit.regression._choice import COVARIATE_SD, TREND_SD, Method, posterior_facts
+from vekit.regression._choice import (
+    COVARIATE_SD,
+    TREND_SD,
+    Method,
+    likelihood_fact,
+    posterior_facts,
+)
 from vekit.regression._coefficients import (
     Functions,
     Wald,
@@ -31,6 +41,62 @@ from vekit.regression._discounted import Discounted, robust_wald
 from vekit.regression._evidence import SLACK, Roots, Traced
 from vekit.regression._inference import Inference
 from vekit.regression._recentre import recentred
+from vekit.regression._variance import Variance
+
+
+@dataclass(frozen=True)
+class SetConditional(Conditional[SetBatch]):
+    """The first `groups` coefficients are log ratios to the reference.
+
+    Each node starts from the likelihood of a `perfect` test. The batch's own is that of one
+    accuracy, which may have set periods apart that other accuracies keep.
+    """
+
+    perfect: SetLikelihood = field(kw_only=True)
+
+    def given(
+        self, observation: Observation, nodes: np.ndarray, integrated: np.ndarray
+    ) -> SetBatch:
+        likelihood = replace(self.perfect, dispersion=self.batch.likelihoods[0].dispersion)
+        rates = observation.floor
+        each = [
+            likelihood.seen(
+                (rates[at] + observation.span[at])[self.pattern], rates[at, self.pattern]
+            )
+            for at in nodes
+        ]
+        return replace(self.batch, likelihoods=each, shapes=np.outer(self.prior, integrated))
+
+    def traits(self, observation: Observation) -> np.ndarray:
+        # Sensitivity matters only where it differs between members.
+        found = np.log(observation.floor + observation.span)
+        return np.column_stack([observation.floor.mean(axis=1), (found[:, -1] - found[:, 0]) / 10])
+
+    def tracer(self, fits: Fits[SetBatch], integrated: np.ndarray) -> Tracer:
+        return _SetTracer(fits, self.prior)
+
+
+class _SetTracer(Tracer):
+    def __init__(self, fits: Fits[SetBatch], prior: tuple[float, float]) -> None:
+        super().__init__(fits.coef, inverse(fits.information()), prior)
+        self._batch = fits.batch
+
+    def _best(
+        self, at: np.ndarray, coef: np.ndarray, contrast: np.ndarray, tangent: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        _progress.step()
+        batch = self._batch.take(at)
+        point = batch.at(coef, coef)
+        slope = (tangent * point.gradient).sum(axis=1)
+        move = times(self.covariance[at], point.gradient - slope[:, None] * contrast)
+        gain = (point.gradient * move).sum(axis=1)
+        value, best = point.log_likelihood + gain / 2, coef + move
+        if (rough := ~(gain < ROUGH_GAIN)).any():
+            held = Held(np.tile(contrast, (rough.sum(), 1)))
+            found = solve(batch.take(np.flatnonzero(rough)), coef[rough], held)
+            value[rough], best[rough] = found.log_likelihood, found.coef
+            slope[rough] = found.gradient @ contrast / (contrast @ contrast)
+        return np.array([coef @ contrast, value, slope, 0 * value, best[:, 0]]), best
 
 
 @dataclass(frozen=True)
@@ -154,3 +220,68 @@ def _solver(fit: SetFit, strata: list[SetConditional], inflation: np.ndarray) ->
         return TracedSolver(stage, strata, reported, model.study.coding.n_levels > 2)
     ridge, n_effects = fit.smoothing.ridge / inflation[:, None], model.columns.n_effects
     return NormalSolver(stage, strata, reported, n_effects, fit.smoothing, ridge)
+
+
+def infer_sets(
+    model: SetModel, variance: Variance, method: Method, rng: np.random.Generator
+) -> tuple[Inference, SetFit]:
+    fit = recentred_fit(fit_sets(model, variance), method)
+    coefficients = _coefficients(fit)
+    if method.bayesian:
+        inference = posterior_inference(fit, method, coefficients, rng)
+    else:
+        inference = _likelihood(fit, method, coefficients)
+    return replace(inference, uncorrected=_uncorrected(fit), spanning=fit.variation.spanning), fit
+
+
+def _likelihood(fit: SetFit, method: Method, coefficients: Wald | None) -> Inference:
+    model, maximum, variation = fit.model, fit.maximum, fit.variation
+    reported, dispersion = model.targets.answerable, variation.divisor
+    wald = variation.covariance(reported) if method.name == "wald" else None
+    maximum = replace(
+        maximum,
+        batches=discounted(maximum.batches, dispersion),
+        all_covariance=maximum.all_covariance * dispersion[:, None, None],
+        log_likelihood=maximum.log_likelihood / dispersion,
+    )
+    result = LikelihoodResult(maximum, reported, wald, False, variation.student(reported))
+    return Inference(
+        method=method.name,
+        result=result,
+        evidence=Traced(result, maximum.has_false_positives),
+        coefficients=coefficients,
+        predictor=model.predictor(maximum.all_coef, model.unknowns),
+        targets=model.targets,
+        findings=(likelihood_fact(method, variation.clusters is not None),),
+        band_covariance=None if fit.smoothing is None else wald,
+    )
+
+
+def _coefficients(fit: SetFit) -> Wald | None:
+    maximum, variation = fit.maximum, fit.variation
+    if (functions := Functions.of(fit.model.columns, fit.model.aliasing)) is None:
+        return None
+    covariance = maximum.all_covariance * variation.dispersion[:, None, None]
+    freedom = limits = np.full(len(covariance), np.inf)
+    if variation.clusters is not None:
+        strata = [each for each in variation.clusters.strata if isinstance(each, SetSandwich)]
+        covariance = np.array([each.whole for each in strata])
+        freedom = limits = np.array([each.degrees.max() for each in strata])
+    rows = map(functions.rows, range(len(covariance)))
+    variance = np.array(
+        [r.multiply(r @ each).sum(axis=1) for r, each in zip(rows, covariance, strict=True)]
+    )
+    endless = diagonal_of(maximum.all_covariance) > ENDLESS
+    freedom = np.minimum(freedom, variation.freedom)
+    return Wald.with_edges(functions, maximum.all_coef, variance, endless, freedom, limits)
+
+
+def _uncorrected(fit: SetFit) -> np.ndarray | None:
+    """What the study would give if its test were taken as perfect; None if it has no test."""
+    model = fit.model
+    if not model.study.has_test:
+        return None
+    _progress.begin("the uncorrected fit")
+    maximum = penalised_maximum(model, model.observed.likelihoods, fit.variation.dispersion)[0]
+    result = LikelihoodResult(maximum, model.targets.answerable, maximum.covariance, False)
+    return model.targets.ask(result.ratio)

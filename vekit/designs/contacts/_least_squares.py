@@ -13,7 +13,7 @@ from vekit import _progress
 from vekit._grouping import add_up
 from vekit.numerics._result import Result, Targets
 from vekit.numerics.matrix._bordered import inverse, times
-from vekit.regression.binomial._stacking import BATCH_ENTRIES
+from vekit.numerics.matrix._products import BATCH_ENTRIES
 
 REPLICATES = 1000  # a 95% limit then rests on 25 of them; the time is in proportion
 

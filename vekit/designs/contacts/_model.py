@@ -7,6 +7,7 @@ from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from vekit._findings import Caution, Dropped, Finding
 from vekit._messages import count
@@ -16,8 +17,13 @@ from vekit.numerics._links import LOG
 from vekit.numerics._result import Targets
 from vekit.numerics.matrix._aliasing import Aliasing
 from vekit.numerics.matrix._blocks import Block
-from vekit.regression._observation import NegativeResult
-from vekit.regression.binomial._model import Regression, RegressionPredictor, regression
+from vekit.numerics.posterior._nodes import Observation
+from vekit.regression._observation import TestResult
+from vekit.regression.binomial._model import (
+    Regression,
+    RegressionPredictor,
+    regression,
+)
 from vekit.regression.terms._terms import Columns, Leading, Terms
 from vekit.study._rows import Cells, Rows
 from vekit.study._study import Study
@@ -156,3 +162,15 @@ def _with_valid_chances(model: Regression) -> Regression:
     study = replace(model.study, cells=model.study.cells.with_empty(source, likelihood.stratum))
     observed = replace(model.observed, pattern=model.observed.pattern[source])
     return replace(model, study=study, observed=observed, likelihood=likelihood)
+
+
+@dataclass(frozen=True)
+class NegativeResult(TestResult):
+    """The event is a negative test, so the floor is the share of the infected that it misses."""
+
+    def observe(self, u: np.ndarray, frame: pd.DataFrame, people: np.ndarray) -> Observation:
+        seen = super().observe(u, frame, people)
+        return replace(seen, floor=np.maximum(1 - seen.floor - seen.span, 0))
+
+    def outcome(self, event: np.ndarray) -> np.ndarray:
+        return np.clip(1 - event, 1e-15, 1 - 1e-15)

@@ -10,6 +10,7 @@ from vekit._grouping import add_up
 from vekit.designs.contacts._model import Contacts
 from vekit.regression._inference import OutcomePredictor, Predictor
 from vekit.results._fitted import Fitted
+from vekit.results.plots._axes import COLOURS, axes, percent_axis, zero_line
 from vekit.study._rows import Cells
 
 
@@ -20,7 +21,6 @@ class ContactPicture:
     tables: list[pd.DataFrame]
 
     def draw(self, fitted: Fitted, ax: Any) -> Any:
-        from vekit.results.plots._density import plot_contacts
 
         return plot_contacts(self.tables, ax)
 
@@ -36,3 +36,28 @@ def contact_picture(cells: Cells, contacts: Contacts, predictor: Predictor) -> C
         columns = {"people": people, "observed": observed / people, "fitted": expected / people}
         tables.append(pd.DataFrame(columns, numbers))
     return ContactPicture(tables)
+
+
+def plot_contacts(tables: list[pd.DataFrame], ax: Any) -> Any:
+    """The risk by each kind of contact, averaged over the other kind. Dots grow with the people."""
+    ax = axes(ax)
+    most = max(table["people"].to_numpy().max(initial=1) for table in tables)
+    names = ("Infected, unvaccinated contacts", "Vaccinated contacts")
+    for table, name, colour, marker in zip(tables, names, COLOURS[1::-1], "os", strict=True):
+        ax.plot(table.index, 100 * table["fitted"], color=colour, label=f"{name}: fitted")
+        sizes = 6 + 90 * np.sqrt(table["people"] / most)
+        ax.scatter(
+            table.index,
+            100 * table["observed"],
+            sizes,
+            colour,
+            marker=marker,
+            alpha=0.6,
+            label=f"{name}: observed",
+        )
+    ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.set_xlabel("Number of contacts")
+    zero_line(ax, "y")
+    percent_axis(ax, "y", "Risk of a positive test")
+    ax.legend(frameon=False, fontsize="small")
+    return ax

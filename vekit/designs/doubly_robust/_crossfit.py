@@ -1,27 +1,131 @@
-"""The chances of a positive test and of each level, predicted out of fold."""
+"""The test's accuracy for each person, in their own level and in every other."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from numbers import Integral
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
 from vekit import _progress
 from vekit._findings import Finding
+from vekit._grouping import add_up
 from vekit._messages import count, first_few
-from vekit.designs.doubly_robust._accuracy import LevelAccuracy
+from vekit.accuracy._model import GROUP, evaluate, with_group
 from vekit.designs.doubly_robust._additive import Additive
-from vekit.designs.doubly_robust._folds import deal
 from vekit.designs.doubly_robust._influence import EXTREME_WEIGHT, Predictions
 from vekit.designs.doubly_robust._learners import Classifier, Learner, Outcome
 from vekit.numerics._result import Targets
+from vekit.regression._observation import Observed, TestResult, observed_cells
 from vekit.regression.terms._covariates import Covariates
 from vekit.study._rows import Cells, Rows
 from vekit.study._study import Study
+from vekit.study.formula._formula import Formula
 
+_AT_ONCE = 1 << 18  # points times levels times patterns
+_MOST_DEALT = 10**9 - 1  # NumPy's limit for drawing without replacement
+# Among this many cells, of this few people each, it is quicker to draw people than counts.
+_MANY_CELLS, _FEW_PEOPLE = 5000, 10
 _LEAST_OVERLAP = 0.001  # of the people; below it the covariates all but give the level away
+
+
+@dataclass(frozen=True)
+class LevelAccuracy:
+    """Each level has one of the `labels` in the column `exposure`, and is `vaccinated` or not."""
+
+    observed: Observed
+    exposure: Hashable
+    labels: list[Any]
+    vaccinated: np.ndarray
+    own: np.ndarray
+
+    @classmethod
+    def of(cls, study: Study) -> Self:
+        cells, exposure = study.cells, study.coding.exposure
+        assert exposure is not None
+        observed = observed_cells(cells, TestResult(study.test))
+        people, vaccinated = (
+            study.by_group(cells.trials * each).sum(axis=0)
+            for each in (1, cells.table.array(GROUP))
+        )
+        own = np.zeros((study.coding.n_levels, len(observed.frame)), bool)
+        own[cells.level, observed.pattern] = True
+        return cls(observed, exposure.column, exposure.labels, vaccinated > people / 2, own)
+
+    @property
+    def medians(self) -> np.ndarray:
+        return np.full((1, self.observed.observer.test.n_parameters), 0.5)
+
+    def in_level(
+        self, u: np.ndarray, frame: pd.DataFrame, level: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The sensitivity and specificity that these rows would have in one level."""
+        rows = with_group(frame, np.full(len(frame), self.vaccinated[level]))
+        rows[self.exposure] = [self.labels[level]] * len(rows)
+        return evaluate(self.observed.observer.test, u, rows)
+
+    def at(self, points: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """The floor and span with shape (levels, patterns), at each point of the unknowns."""
+        for u in np.array_split(
+            points, min(1 + len(points) * self.own.size // _AT_ONCE, len(points))
+        ):
+            seen = self.observed(u)
+            floor, span = (
+                each[:, None].repeat(len(self.own), 1) for each in (seen.floor, seen.span)
+            )
+            for level in np.flatnonzero(~self.own.all(axis=1)).tolist():
+                se, sp = self.in_level(u, self.observed.frame, level)
+                # A row keeps its own where the test is undefined for it in this level.
+                other = ~self.own[level] & (se + sp > 1)
+                floor[:, level][other], span[:, level][other] = (
+                    (1 - sp)[other],
+                    (se + sp - 1)[other],
+                )
+            yield from zip(floor, span, strict=True)
+
+
+def deal(cells: Cells, formula: Formula | None, n_folds: int, seed: int) -> np.ndarray:
+    """Each cell's non-events and events in each fold, with shape (folds, 2, cells).
+
+    The people of one cell are dealt apart, as they would be if each had a row.
+    """
+    found, order = np.zeros((n_folds, 2, len(cells))), _order(cells, formula)
+    for level in np.unique(cells.level):
+        at = order[cells.level[order] == level]
+        for outcome, people in enumerate([cells.others[at], cells.events[at]]):
+            found[:, outcome, at] = _dealt(people, n_folds, np.random.default_rng([seed, outcome]))
+    return found
+
+
+def _order(cells: Cells, formula: Formula | None) -> np.ndarray:
+    """By the covariates. A label ranks by its counts, and no name or spelling matters."""
+    keys, numeric = [cells.events, cells.others], list[np.ndarray]()
+    variables = formula.variables.values() if formula else ()
+    numbers = {name for each in variables if each.levels is None for name in each.columns}
+    columns = {name: cells.table.columns[name] for each in variables for name in each.columns}
+    for name, column in sorted(columns.items(), key=lambda item: item[1].size):
+        if name in numbers and column.values.dtype.kind in "iufM":
+            numeric.append(column.codes)
+        else:
+            keys += list(add_up(column.codes, [cells.events, cells.others])[:, column.codes])
+    return np.lexsort([*keys, *numeric])
+
+
+def _dealt(people: np.ndarray, n_folds: int, rng: np.random.Generator) -> np.ndarray:
+    found, left = np.zeros((n_folds, len(people))), people.astype(np.int64)
+    found[rng.integers(n_folds, size=len(people)), np.arange(len(people))] = people - left
+    if left.sum() > _MOST_DEALT:
+        return found + rng.multinomial(left, np.full(n_folds, 1 / n_folds)).T
+    some = np.flatnonzero(left)
+    method: Any = "count" if len(some) > max(_MANY_CELLS, left.sum() / _FEW_PEOPLE) else "marginals"
+    for fold in range(n_folds if len(some) else 0):
+        size = left.sum() // (n_folds - fold)
+        taken = rng.multivariate_hypergeometric(left[some], size, method=method)
+        found[fold, some] += taken
+        left[some] -= taken
+    return found
 
 
 def check_folds(cv: Any) -> None:

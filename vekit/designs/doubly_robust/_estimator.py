@@ -9,9 +9,9 @@ from vekit._base import BaseVE
 from vekit.accuracy._model import AccuracyModel
 from vekit.designs.doubly_robust._checks import check_robust, describe_learner
 from vekit.designs.doubly_robust._crossfit import check_folds, cross_fit
-from vekit.designs.doubly_robust._infer import infer_robustly
 from vekit.designs.doubly_robust._learners import checked_learner
 from vekit.designs.doubly_robust._plot import OverlapPicture
+from vekit.designs.doubly_robust._ratios import infer_robustly
 from vekit.results._description import Wording
 from vekit.results._fitted import Fitted, conclude
 from vekit.study._roles import group_roles

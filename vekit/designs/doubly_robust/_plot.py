@@ -7,6 +7,8 @@ import numpy as np
 
 from vekit.designs.doubly_robust._crossfit import CrossFit
 from vekit.results._fitted import Fitted
+from vekit.results._summary import shorten
+from vekit.results.plots._axes import COLOURS, axes, literal, percent_axis
 from vekit.results.plots._estimates import draw_estimates
 
 _OVERLAP_BINS = 40
@@ -31,6 +33,20 @@ class OverlapPicture:
         return draw_estimates(fitted, ax)
 
     def draw_overlap(self, fitted: Fitted, ax: Any) -> Any:
-        from vekit.results.plots._density import plot_overlap
 
         return plot_overlap(self.people, list(map(str, fitted.coding.group_names)), ax)
+
+
+def plot_overlap(people: np.ndarray, names: list[str], ax: Any) -> Any:
+    """A histogram for each group, whose `people` are in even bins of a chance."""
+    ax, edges = axes(ax), np.linspace(0, 100, people.shape[1] + 1)
+    for at, (counts, name) in enumerate(zip(people, names, strict=True)):
+        shares, colour = 100 * counts / max(counts.sum(), 1e-300), COLOURS[at % len(COLOURS)]
+        ax.stairs(shares, edges, color=colour, fill=True, alpha=0.2)
+        ax.stairs(shares, edges, color=colour, label=literal(f" {shorten(name, 40)}"))
+    percent_axis(
+        ax, "x", literal(f"Fitted chance of '{shorten(names[0], 30)}', given a negative test")
+    )
+    percent_axis(ax, "y", "Share of the group")
+    ax.legend(frameon=False, fontsize="small")
+    return ax

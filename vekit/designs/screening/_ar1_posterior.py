@@ -16,6 +16,7 @@ from scipy import special
 from vekit.designs.screening._ar1_likelihood import NoisyFits, Series
 from vekit.numerics._quasi_random import power_of_two
 from vekit.numerics._result import Targets
+from vekit.numerics.matrix._products import BATCH_ENTRIES
 from vekit.numerics.posterior._conditional import Conditional
 from vekit.numerics.posterior._first_stage import FirstStage
 from vekit.numerics.posterior._nodes import (
@@ -28,7 +29,6 @@ from vekit.numerics.posterior._nodes import (
 )
 from vekit.numerics.posterior._normal_mixture import NormalMixture
 from vekit.numerics.smoothing._average import BEND_SCALE
-from vekit.regression.binomial._stacking import BATCH_ENTRIES
 
 # The median of the half-Cauchy prior on the noise's standard deviation, on the log-ratio scale. The
 # correlation is uniform, and the smoothing has the prior of any Bayesian curve.

@@ -8,18 +8,19 @@ import pandas as pd
 from vekit._findings import Caution, Finding
 from vekit._grouping import add_up
 from vekit._messages import first_few
+from vekit.numerics._intervals import UNBOUNDED
+from vekit.numerics.matrix._products import row_products
 from vekit.numerics.posterior._mixture import Mixture
 from vekit.numerics.posterior._normal_mixture import NormalMixture
 from vekit.positivity._checks import UNEVEN_PERIODS, uneven
 from vekit.positivity._likelihood import LEAST_TRUE
 from vekit.positivity._periods import Positivity, all_false
 from vekit.regression._dispersion import Squares
+from vekit.regression.binomial._count_checks import Counts
 from vekit.regression.binomial._infer import RegressionInference
 from vekit.regression.binomial._maximum import Maximum
 from vekit.regression.binomial._model import Regression
-from vekit.regression.binomial._profile import UNBOUNDED
 from vekit.regression.binomial._residuals import ample_squares
-from vekit.regression.binomial._stacking import row_products
 from vekit.study._roles import Roles
 from vekit.study._sample import Sample
 from vekit.study.tables._columns import select
@@ -149,3 +150,22 @@ def _is_biased(periods: np.ndarray, curved: bool) -> bool:
     if curved and false.sum() > _MANY_FALSE * cases.sum():
         return uneven(np.array([cases, np.ones(len(cases))]), UNEVEN_PERIODS)
     return bool((added @ (false.mean() / false - 1)) ** 2 > variance.sum())
+
+
+def check_cases(model: Regression, bayes: bool) -> Counts:
+    """For cases that are counted as vaccinated or not."""
+    likelihood, trials, findings = model.likelihood, model.study.cells.trials, list[Finding]()
+    cases, vaccinated = likelihood.total(trials), likelihood.total(likelihood.events)
+    fewest = likelihood.total(trials * likelihood.floor)
+    most = fewest + likelihood.total(trials * likelihood.span)
+    low, high = (cases > 0) & (vaccinated <= fewest), (cases > 0) & (vaccinated >= most)
+    beyond = " beyond the false positives expected" * bool(likelihood.floor.any())
+    for marked, group, effect in (
+        (low, "vaccinated", "VE is at its limit of 100%: report the interval's lower limit"),
+        (high, "unvaccinated", "VE has no finite estimate"),
+    ):
+        if marked.any():
+            effect = "the result leans on the priors" if bayes else effect
+            where = model.study.strata.where(marked)
+            findings.append(Caution(f"There are no {group} cases{beyond}{where}, so {effect}."))
+    return Counts(findings, low | high)

@@ -17,8 +17,7 @@ from vekit.accuracy._model import AccuracyModel, cube, evaluate, in_both_groups
 from vekit.accuracy._tests import DiagnosticTest
 from vekit.numerics._links import LOGIT
 from vekit.numerics.posterior._nodes import Observation
-from vekit.positivity._cells import CellPeriods
-from vekit.positivity._likelihood import LEAST_TRUE, FalseRateBound, true_share
+from vekit.positivity._likelihood import LEAST_TRUE, CellPeriods, FalseRateBound, true_share
 from vekit.positivity._periods import N_TESTS, PERIOD, TOO_LOW, Calendar, Positivity, all_false
 from vekit.regression._observation import TestResult, average_accuracy
 from vekit.study._arguments import column_names

@@ -9,9 +9,15 @@ from vekit._base import RegressionVE
 from vekit.accuracy._model import AccuracyModel
 from vekit.accuracy._priors import Beta
 from vekit.accuracy._tests import checked_test
-from vekit.designs.screening._ar1 import infer_with_noise
-from vekit.designs.screening._ar1_time import ROW_ORDER, in_row_order, time_column
+from vekit.designs.screening._ar1 import (
+    ROW_ORDER,
+    in_row_order,
+    infer_with_noise,
+    noise_method,
+    time_column,
+)
 from vekit.designs.screening._checks import (
+    check_cases,
     check_lasting_noise,
     check_one_positivity,
     check_shared_cases,
@@ -23,10 +29,9 @@ from vekit.designs.screening._coverage_error import check_coverage_error, with_c
 from vekit.numerics._links import LOGIT
 from vekit.positivity._checks import describe_positivity
 from vekit.positivity._periods import Positivity
-from vekit.regression._choice import RiskPrior, choose_method, noise_method
+from vekit.regression._choice import RiskPrior, choose_method
 from vekit.regression._variance import Variance, reported_dispersion
 from vekit.regression.binomial._checks import check_regression
-from vekit.regression.binomial._count_checks import check_cases
 from vekit.regression.binomial._curve_checks import check_curves
 from vekit.regression.binomial._infer import infer
 from vekit.regression.binomial._model import regression
@@ -36,7 +41,7 @@ from vekit.regression.terms._terms import Intercept, Terms
 from vekit.regression.terms._times import curve_screen
 from vekit.results._description import Wording
 from vekit.results._fitted import Fitted, conclude
-from vekit.results.plots._curve_picture import curve_picture
+from vekit.results.plots._curves import curve_picture
 from vekit.study._arguments import check_choice, column_names
 from vekit.study._roles import Roles
 from vekit.study._sample import Sample

@@ -7,10 +7,9 @@ from scipy import special
 
 from vekit._findings import Caution, Fact, Finding, Remark
 from vekit._messages import count, first_few
-from vekit.designs.trial._infer import NOT_CONFIDENCE_INTERVALS
+from vekit.designs.trial._arms import Pairs, Trial
 from vekit.designs.trial._intervals import fisher, interval, stand_in
-from vekit.designs.trial._model import Trial
-from vekit.designs.trial._results import Pairs
+from vekit.designs.trial._results import NOT_CONFIDENCE_INTERVALS
 from vekit.regression.binomial._count_checks import check_groups
 from vekit.study._study import Study
 

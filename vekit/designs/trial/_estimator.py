@@ -8,9 +8,9 @@ import numpy as np
 from vekit._base import BaseVE
 from vekit.accuracy._model import AccuracyModel
 from vekit.accuracy._priors import Beta, is_number
+from vekit.designs.trial._arms import pair_arms
 from vekit.designs.trial._checks import check_arms, check_counts, check_intervals
-from vekit.designs.trial._infer import check_split_method, infer_split
-from vekit.designs.trial._model import pair_arms
+from vekit.designs.trial._results import check_split_method, infer_split
 from vekit.results._description import Wording
 from vekit.results._fitted import Fitted, conclude
 from vekit.study._arguments import optional_column, two_groups

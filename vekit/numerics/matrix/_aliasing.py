@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from vekit.numerics.matrix._bordered import Bordered, diagonal_of, split
+from vekit.numerics.matrix._bordered import diagonal_of
 from vekit.numerics.matrix._design import Design
-from vekit.regression.binomial._stacking import Model, by_stratum
+from vekit.numerics.matrix._products import by_stratum
 
 # An eigenvalue below this share of the largest is rounding. A larger value would call merely
 # collinear columns aliased, and a smaller one would miss aliasing in a million rows.
@@ -22,7 +22,7 @@ _EMPTY_COLUMN = 1e-7
 _VISIBLE = 1e-9  # a squared product with the null space that is more than rounding
 # A few arbitrary mixtures stand for a null space of any size: a row that meets the space is at
 # right angles to all of them with a chance of about 1e-13.
-_PROBES = 3
+PROBES = 3
 
 
 @dataclass(frozen=True)
@@ -58,37 +58,20 @@ class Aliasing:
         return (products**2).sum(axis=0) < _VISIBLE
 
 
-def find_aliasing(model: Model) -> tuple[Aliasing, Bordered]:
-    """The null spaces, given the model's own penalty, and the penalty that pins them down."""
-    factor, strata, columns = model.design.factor, model.n_strata, model.n_columns
-    projectors, empty = np.zeros(model.penalty.border.shape), np.zeros(model.penalty.levels.shape)
-    probes = np.zeros((strata, _PROBES, columns))
-    for at, batch in model.batches():
-        gram = batch.design.gram((batch.events + batch.others > 0).astype(float)) + batch.penalty
-        reduced = gram.eliminated()
-        empty[at], projectors[at] = gram.levels == 0, _projector(gram.border, reduced.complement)
-        if empty[at].any() or projectors[at].any():
-            border, levels = split(np.random.default_rng(0).normal(size=probes.shape[1:]), factor)
-            probes[at] = reduced.lift(border @ projectors[at])
-            probes[at, :, factor] += levels * empty[at, None, :]
-    rank = columns - diagonal_of(projectors).sum(axis=1).round() - empty.sum(axis=1)
-    return Aliasing(rank, probes), Bordered.unlinked(projectors, empty, factor)
-
-
 def redundant_columns(squares: np.ndarray, information: np.ndarray) -> tuple[Aliasing, np.ndarray]:
     """The null spaces of the `information`, and columns without which there would be none.
 
     Its columns' sizes are those of the sums of `squares` from which it was left.
     """
-    projectors, redundant = _projector(squares, information), np.zeros(squares.shape[:2], bool)
+    projectors, redundant = null_projector(squares, information), np.zeros(squares.shape[:2], bool)
     lost = diagonal_of(projectors).sum(axis=1).round().astype(int)
     for at in np.flatnonzero(lost):
         redundant[at, linalg.qr(projectors[at], mode="r", pivoting=True)[1][: lost[at]]] = True
-    probes = np.random.default_rng(0).normal(size=(_PROBES, squares.shape[1])) @ projectors
+    probes = np.random.default_rng(0).normal(size=(PROBES, squares.shape[1])) @ projectors
     return Aliasing(squares.shape[1] - lost, probes), redundant
 
 
-def _projector(gram: np.ndarray, complement: np.ndarray) -> np.ndarray:
+def null_projector(gram: np.ndarray, complement: np.ndarray) -> np.ndarray:
     # Sizes come from before the elimination, which leaves only rounding of a column it explains.
     size = np.sqrt(diagonal_of(gram))
     size[size < _EMPTY_COLUMN] = 1

@@ -15,6 +15,9 @@ from vekit._grouping import totals
 from vekit.numerics.matrix._bordered import Bordered, join, split
 from vekit.numerics.matrix._indexed import Indexed
 
+# Numbers in one batch: enough to hide Python's overhead, few enough to stay in cache.
+BATCH_ENTRIES = 1 << 19
+
 
 @dataclass(frozen=True)
 class Written:
@@ -133,3 +136,24 @@ class Matrix:
 
     def level_totals(self, values: np.ndarray) -> np.ndarray:
         return _level_totals(self.codes, self.n_levels, values)
+
+
+def by_stratum(rows: np.ndarray, stratum: np.ndarray, matrices: np.ndarray) -> np.ndarray:
+    """``row @ matrices[stratum]`` for every row, in bounded memory."""
+    if len(matrices) == 1:
+        return rows @ matrices[0]
+    result = np.empty((len(rows), matrices.shape[2]))
+    step = BATCH_ENTRIES // matrices[0].size
+    if step < len(rows) / len(matrices):  # copying a matrix for each row would be the slower way
+        for number in np.unique(stratum):
+            result[stratum == number] = rows[stratum == number] @ matrices[number]
+        return result
+    for start in range(0, len(rows), step + 1):
+        part = slice(start, start + step + 1)
+        result[part] = np.einsum("ij,ijk->ik", rows[part], matrices[stratum[part]])
+    return result
+
+
+def row_products(rows: np.ndarray, stratum: np.ndarray, matrices: np.ndarray) -> np.ndarray:
+    """``row @ matrices[stratum] @ row`` for every row."""
+    return np.einsum("ij,ij->i", by_stratum(rows, stratum, matrices), rows)

@@ -15,9 +15,9 @@ from scipy.spatial import distance
 
 from vekit.numerics._links import Link
 from vekit.numerics._newton import Held, Optimum, Problems, maximise
+from vekit.numerics.matrix._products import BATCH_ENTRIES
 from vekit.numerics.posterior._log_ratio import Tracer
 from vekit.numerics.posterior._nodes import Observation
-from vekit.regression.binomial._stacking import BATCH_ENTRIES
 
 # A fit ends with one more step after it promises less than this, which leaves far less. A rough
 # one only places the nodes, or starts a path that corrects it.

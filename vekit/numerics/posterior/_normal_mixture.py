@@ -15,12 +15,12 @@ from scipy import special
 from vekit.numerics._quasi_random import block_error, power_of_two
 from vekit.numerics._result import Draws, Targets, exp
 from vekit.numerics.matrix._bordered import inverse
+from vekit.numerics.matrix._products import by_stratum
 from vekit.numerics.posterior._conditional import Conditional, as_risks
 from vekit.numerics.posterior._first_stage import FirstStage, pair_evidence
 from vekit.numerics.posterior._mixture import REPORTED, Mixture
 from vekit.numerics.posterior._nodes import FIRST_NODES, Nodes, Observation, normalised, per_stratum
 from vekit.numerics.smoothing._search import Smoothing
-from vekit.regression.binomial._stacking import by_stratum
 
 _SMOOTHING_QUANTILES = 24  # each costs a fit, and more of them smooth the band's limits
 # Nodes times cells in one round, each fit counting as some more cells: a few seconds.

@@ -6,7 +6,7 @@ Statistics 1, 169-179). Strata interact only through a shared dispersion.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -15,8 +15,6 @@ from vekit.numerics._newton import Optimum, Problems, maximise
 from vekit.numerics.matrix._bordered import diagonal_of, inverse, split
 from vekit.numerics.smoothing._average import POINTS, smoothing_posterior
 from vekit.numerics.smoothing._criterion import QuadraticModel, Scan
-from vekit.regression.binomial._fit import Fit
-from vekit.regression.binomial._stacking import Model
 
 # The range of a log smoothing parameter, relative to the information in its stratum.
 _RANGE = (-23.0, 11.0)
@@ -47,34 +45,6 @@ class Smoothing:
     multiples: np.ndarray
     mass: np.ndarray
     settled: np.ndarray
-
-
-@dataclass(frozen=True)
-class Smoothed:
-    """`model` holds the chosen penalty. `edf` has an entry for each stratum and column."""
-
-    model: Model
-    fit: Fit
-    smoothing: Smoothing
-    edf: np.ndarray
-
-
-def smooth(
-    model: Model,
-    weights: np.ndarray,
-    penalty: str | float,
-    pooling: Pooling,
-    observations: np.ndarray,
-) -> Smoothed:
-    """A binomial model, fitted with the smoothing that `choose_smoothing` gives it."""
-    batches, fit = list(model.batches()), Fit.empty(model)
-    smoothing, optima = choose_smoothing(batches, weights, penalty, pooling, observations)
-    for (strata, batch), optimum in zip(batches, optima, strict=True):
-        fit.record(model, strata, batch.with_ridge(smoothing.ridge[strata]), optimum)
-    fit.converged[:] &= smoothing.settled
-    edf = 1 - model.penalty.diagonal() - fit.variances * smoothing.ridge
-    model = replace(model, penalty=model.penalty.plus_ridge(smoothing.ridge))
-    return Smoothed(model, fit, smoothing, edf)
 
 
 def choose_smoothing(

@@ -5,27 +5,26 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from vekit._findings import Caution, Fact, Finding
-from vekit._messages import first_few
-from vekit.numerics._intervals import LikelihoodResult
-from vekit.numerics._result import Targets
+from vekit._findings import Caution, Fact, Finding, Remark
+from vekit.numerics._intervals import ENDLESS, LikelihoodResult
 from vekit.numerics.posterior._mixture import Mixture
-from vekit.regression._posterior_checks import check_posterior, check_specificity, not_converged
+from vekit.regression._checks import check_wald, covariates_named
+from vekit.regression._posterior_checks import check_integration, check_specificity, not_converged
 from vekit.regression.binomial._count_checks import check_groups
 from vekit.regression.binomial._curve_checks import check_curves
 from vekit.regression.binomial._infer import RegressionInference
-from vekit.regression.binomial._maximum import ENDLESS, Maximum
+from vekit.regression.binomial._maximum import Maximum
 from vekit.regression.binomial._model import Regression
-from vekit.regression.binomial._profile import UNBOUNDED
-from vekit.regression.binomial._stacking import row_products
-from vekit.regression.terms._terms import Columns
-from vekit.study._study import Study
 
 _AT_EDGE = 1e-6  # a fitted risk this near to 0 or 1 is held there only by the barrier
-# With false positives, a Wald interval covers too little beyond this variance of the log ratio.
-_SHAKY_VARIANCE = 0.1
 # With fewer people a coefficient, the log odds ratio is inflated by a tenth or more.
 _PEOPLE_A_COLUMN, _SOME_COLUMNS = 12, 10
+# A risk prior matters where the median ratio is this many times its lower limit, and matters
+# greatly where true cases are also fewer than this many times the prior's own.
+_LOOSE, _FEW_CASES = 1.7, 5
+# A median leans on the priors if a flat risk prior would move it this far, and the specificity's
+# standard deviation is this share of the true risk.
+_LEANING, _UNSETTLED = 0.02, 0.1
 
 
 def check_comparison(inference: RegressionInference) -> tuple[pd.DataFrame | None, list[Finding]]:
@@ -158,36 +157,52 @@ def _check_wald(maximum: Maximum, result: LikelihoodResult) -> Iterator[Finding]
     )
 
 
-def check_wald(
-    study: Study,
-    result: LikelihoodResult,
-    targets: Targets,
-    covariance: np.ndarray,
-    *,
-    doubtful: np.ndarray | bool,
-    clustered: bool,
-    edge: str,
+def check_posterior(
+    model: Regression, posterior: Mixture, prior: tuple[float, float], inflation: np.ndarray | float
 ) -> Iterator[Finding]:
-    """`doubtful` marks the targets that have false positives, and no curve to steady them."""
-    variance, where = (
-        row_products(targets.contrast, targets.stratum, covariance),
-        study.strata.where,
+    yield from check_integration(posterior, model.observed, model.study.strata)
+    if prior[0] > 1:
+        yield from _check_risk_prior(model, posterior, prior, inflation)
+    elif prior[0] < 1 and model.study.coding.exposure and model.columns.terms.curve is None:
+        yield from _check_unsettled_floor(model, posterior)
+
+
+def _check_risk_prior(
+    model: Regression, posterior: Mixture, prior: tuple[float, float], inflation: np.ndarray | float
+) -> Iterator[Finding]:
+    """A prior with no weight near zero pulls VE down wherever the data allow few true cases."""
+    study, targets = model.study, model.targets.answerable
+    if not len(targets):
+        return
+    at = targets.stratum, targets.level
+    risk = model.likelihood.link.inverse(posterior.coef[at])[0]
+    lowest, middle = posterior.quantiles(targets, np.array([0.025, 0.5])).T
+    loose = middle > _LOOSE * lowest
+    strong = loose & (
+        (study.by_group(study.cells.trials) / inflation)[at] * risk < _FEW_CASES * prior[0]
     )
-    if (shaky := (variance > _SHAKY_VARIANCE) & (variance < UNBOUNDED) & doubtful).any():
-        yield Caution(
-            f"True cases are too few beside the false positives{where(targets.stratum[shaky])} for "
-            "a Wald interval, which then covers too little. "
-            f"Use method={'bayes' if clustered else 'profile'!r}."
-        )
-    if (replaced := result.profiled(targets)).any():
-        yield Caution(
-            f"No Wald interval exists{where(targets.stratum[replaced])}, because {edge}. The "
-            f"profile-likelihood interval is given instead{', without clustering' * clustered}."
+    if loose.any():
+        where = study.strata.where(targets.stratum[strong if strong.any() else loose])
+        yield (Caution if strong.any() else Remark)(
+            f"The prior Beta({prior[0]:g}, {prior[1]:g}) holds small risks away from zero, which "
+            f"matters here{where}: a very high VE would be understated, and its interval could "
+            "miss it. Compare prior=Beta(0.5, 0.5)."
         )
 
 
-def covariates_named(columns: Columns, marked: np.ndarray) -> str:
-    """The covariate columns that are marked in any stratum."""
-    names = columns.covariate_names()
-    chosen = np.flatnonzero(marked[:, columns.n_effects :].any(axis=0))
-    return first_few(names[at] for at in chosen)
+def _check_unsettled_floor(model: Regression, posterior: Mixture) -> Iterator[Finding]:
+    """Where false positives could be many or few, no prior centres the median for every VE."""
+    targets = model.targets.answerable
+    risk = model.likelihood.link.inverse(posterior.coef[targets.stratum, targets.level])[0]
+    if not (unsettled := posterior.specificity_sd[targets.stratum] > _UNSETTLED * risk).any():
+        return
+    low, middle, high = posterior.quantiles(targets, np.array([0.025, 0.5, 0.975])).T
+    # Going from Jeffreys' prior to a flat one moves the log ratio by half its variance.
+    variance = (np.log(np.maximum(high, 1e-100) / np.maximum(low, 1e-100)) / 3.92) ** 2
+    if (leaning := unsettled & (middle * variance / 2 > _LEANING)).any():
+        yield Caution(
+            "The specificity is too uncertain to say how many of the vaccinated's positives are "
+            f"true{model.study.strata.where(targets.stratum[leaning])}. The interval allows for "
+            "that, but the median leans on the priors and can be a few points off. Report it with "
+            "its interval, or narrow the specificity's prior with validation data."
+        )

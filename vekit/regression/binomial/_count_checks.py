@@ -7,7 +7,6 @@ import numpy as np
 from vekit._findings import Caution, Finding
 from vekit._grouping import stored
 from vekit._messages import count
-from vekit.regression.binomial._model import Regression
 from vekit.study._study import Study
 
 _ZERO_REFERENCE = "The reference risk is estimated at 0, so VE has no finite estimate."
@@ -74,22 +73,3 @@ def check_groups(study: Study, floor: np.ndarray, span: np.ndarray, bayes: bool)
         )
         say(many, cause, effect, check)
     return Counts(findings, no_cases | np.any(low | high, axis=1))
-
-
-def check_cases(model: Regression, bayes: bool) -> Counts:
-    """For cases that are counted as vaccinated or not."""
-    likelihood, trials, findings = model.likelihood, model.study.cells.trials, list[Finding]()
-    cases, vaccinated = likelihood.total(trials), likelihood.total(likelihood.events)
-    fewest = likelihood.total(trials * likelihood.floor)
-    most = fewest + likelihood.total(trials * likelihood.span)
-    low, high = (cases > 0) & (vaccinated <= fewest), (cases > 0) & (vaccinated >= most)
-    beyond = " beyond the false positives expected" * bool(likelihood.floor.any())
-    for marked, group, effect in (
-        (low, "vaccinated", "VE is at its limit of 100%: report the interval's lower limit"),
-        (high, "unvaccinated", "VE has no finite estimate"),
-    ):
-        if marked.any():
-            effect = "the result leans on the priors" if bayes else effect
-            where = model.study.strata.where(marked)
-            findings.append(Caution(f"There are no {group} cases{beyond}{where}, so {effect}."))
-    return Counts(findings, low | high)

@@ -6,22 +6,21 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from vekit._findings import Caution, Detail, Fact, Finding, Remark
+from vekit._findings import Caution, Detail, Finding, Remark
 from vekit._messages import first_few
 from vekit.numerics._result import Targets
+from vekit.numerics.matrix._products import row_products
 from vekit.numerics.posterior._mixture import Mixture
+from vekit.regression._checks import check_form, check_smoothing, curve_sizes
 from vekit.regression.binomial._infer import RegressionInference
 from vekit.regression.binomial._maximum import Maximum
 from vekit.regression.binomial._residuals import pearson_residuals, sum_residuals
-from vekit.regression.binomial._stacking import row_products
 from vekit.regression.terms._curve import Curve
 from vekit.regression.terms._times import along_curves
 from vekit.study._levels import Strata, row_labels
 from vekit.study._rows import Cells
 from vekit.study._study import Study
 
-# k is too small where a curve uses this share of it, or the lower share with patterned residuals.
-_NEARLY_ALL, _MOST = 0.9, 0.7
 _CORRELATED = 2  # standard errors
 # Rare events make large residuals by chance, so only times that expect this many can show a jump.
 _AMPLE = 5
@@ -111,56 +110,6 @@ def _spans(study: Study, targets: Targets, column: Hashable, marked: np.ndarray)
         for start, stop in edges.reshape(-1, 2):
             ends = dict.fromkeys(row_labels(times.iloc[rows[[start, stop - 1]]].to_frame()))
             yield " to ".join(ends) + group + study.strata.where(np.array([stratum]))
-
-
-def curve_sizes(
-    curve: Curve, by_column: np.ndarray, patterned: np.ndarray | bool = False
-) -> tuple[np.ndarray, np.ndarray]:
-    """From its columns' degrees of freedom, each stratum's, and whether `k` is too small."""
-    edf = 1 + by_column.reshape(len(by_column), -1, curve.size).sum(axis=2)
-    edf *= curve.n_times[:, 1:] > 0
-    used = np.where(curve.width[:, 1:] > 1, edf / curve.k[:, 1:], 0).max(axis=1)
-    cramped = (used > _NEARLY_ALL) | ((used > _MOST) & patterned)
-    return edf.sum(axis=1), cramped & (curve.n_times.max(axis=1) > curve.spline.k)
-
-
-def check_smoothing(
-    curve: Curve, cramped: np.ndarray, strata: Strata, plugged_in: bool = True
-) -> Iterator[Finding]:
-    if cramped.any():
-        yield Remark(
-            f"k={curve.spline.k} looks too small{strata.where(cramped)}. Double it, and see "
-            "whether the curve changes."
-        )
-    if plugged_in and curve.spline.penalty != "bayes":
-        yield Remark(
-            "These bands treat the smoothing as known, and cover less than they claim where "
-            "VE changes quickly. penalty='bayes' allows for it."
-        )
-
-
-def check_form(curve: Curve, study: Study) -> Iterator[Finding]:
-    def where(marked: np.ndarray) -> str:
-        names, levels = study.coding.group_names, np.flatnonzero(marked.any(axis=0))
-        groups = f" for {first_few(names[at] for at in levels)}" if len(names) > 2 else ""
-        return groups + study.strata.where(np.any(marked, axis=1))
-
-    yield Fact("Smooth", repr(curve.spline))
-    if 2 < curve.basis.k < curve.spline.k:
-        yield Caution(
-            f"The column {curve.column!r} has only {curve.basis.k} distinct times, so the spline "
-            f"has that size and not k={curve.spline.k}. Lower k to silence this."
-        )
-    if curve.too_short.any():
-        yield Caution(
-            f"There are too few distinct times for a curve{where(curve.too_short)}, so VE there is "
-            "a line on the log-ratio scale, or a constant if there is one time."
-        )
-    if curve.flat.any():
-        yield Caution(
-            f"No trend can be estimated{where(curve.flat)}, because the "
-            "vaccinated cases are too few or all at one end. VE there is a constant."
-        )
 
 
 def _check_residuals(

@@ -10,6 +10,7 @@ import numpy as np
 
 from vekit.numerics._newton import Optimum, maximise
 from vekit.numerics.matrix._bordered import Bordered
+from vekit.numerics.smoothing._search import Pooling, Smoothing, choose_smoothing
 from vekit.regression.binomial._likelihood import Batch
 from vekit.regression.binomial._stacking import Model
 
@@ -100,3 +101,31 @@ def fit_model(model: Model) -> Fit:
         optimum = maximise(batch, batch.start(), 0 if batch.concave else batch.first_barrier)
         fit.record(model, strata, batch, optimum)
     return fit
+
+
+@dataclass(frozen=True)
+class Smoothed:
+    """`model` holds the chosen penalty. `edf` has an entry for each stratum and column."""
+
+    model: Model
+    fit: Fit
+    smoothing: Smoothing
+    edf: np.ndarray
+
+
+def smooth(
+    model: Model,
+    weights: np.ndarray,
+    penalty: str | float,
+    pooling: Pooling,
+    observations: np.ndarray,
+) -> Smoothed:
+    """A binomial model, fitted with the smoothing that `choose_smoothing` gives it."""
+    batches, fit = list(model.batches()), Fit.empty(model)
+    smoothing, optima = choose_smoothing(batches, weights, penalty, pooling, observations)
+    for (strata, batch), optimum in zip(batches, optima, strict=True):
+        fit.record(model, strata, batch.with_ridge(smoothing.ridge[strata]), optimum)
+    fit.converged[:] &= smoothing.settled
+    edf = 1 - model.penalty.diagonal() - fit.variances * smoothing.ridge
+    model = replace(model, penalty=model.penalty.plus_ridge(smoothing.ridge))
+    return Smoothed(model, fit, smoothing, edf)

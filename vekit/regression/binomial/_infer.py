@@ -17,7 +17,6 @@ from vekit.numerics.posterior._normal_mixture import NormalMixture, NormalSolver
 from vekit.numerics.posterior._quadrature import GroupSolver
 from vekit.numerics.posterior._specificity import profile_specificity
 from vekit.numerics.posterior._traced import TracedSolver
-from vekit.numerics.smoothing._search import Smoothed
 from vekit.regression._choice import (
     COVARIATE_SD,
     TREND_SD,
@@ -37,7 +36,7 @@ from vekit.regression.binomial._conditional import (
     conditionals,
     covariate_penalty,
 )
-from vekit.regression.binomial._fit import Fit
+from vekit.regression.binomial._fit import Fit, Smoothed
 from vekit.regression.binomial._maximum import Maximum, find_maximum, uncorrected_ratios
 from vekit.regression.binomial._model import Regression
 from vekit.regression.binomial._profile import BinomialMaximum

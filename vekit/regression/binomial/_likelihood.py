@@ -17,7 +17,7 @@ from vekit._grouping import stored
 from vekit.numerics._links import Link
 from vekit.numerics.matrix._bordered import Bordered
 from vekit.numerics.matrix._products import Matrix
-from vekit.positivity._cells import CellPeriods, ProfiledCells
+from vekit.positivity._likelihood import CellPeriods, ProfiledCells
 
 PER_CELL = ("events", "others", "floor", "span", "offset")
 # Cells worked on at once: enough to hide Python's overhead, few enough to stay in cache.

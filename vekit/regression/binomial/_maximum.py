@@ -6,18 +6,23 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from vekit import _progress
+from vekit.numerics._intervals import ENDLESS
 from vekit.numerics._result import Result
-from vekit.numerics.smoothing._search import Smoothed, smooth
-from vekit.regression._clusters import BinomialClusters
-from vekit.regression._variance import Variance, Variation, estimate_variation
-from vekit.regression.binomial._fit import Fit, fit_model
+from vekit.regression._dispersion import (
+    Squares,
+    check_overdispersion,
+    check_wild_cells,
+    estimate_dispersion,
+)
+from vekit.regression._variance import Variance, Variation
+from vekit.regression.binomial._fit import Fit, Smoothed, fit_model, smooth
 from vekit.regression.binomial._model import Regression
+from vekit.regression.binomial._residuals import ample_squares, sum_residuals
+from vekit.regression.binomial._sandwich import BinomialClusters
 from vekit.regression.binomial._stacking import Model
 from vekit.regression.terms._curve import Curve
 from vekit.regression.terms._terms import Columns
-
-# The variance of a coefficient that has run to an edge.
-ENDLESS = 1e6
+from vekit.study._study import Study
 
 
 @dataclass(frozen=True)
@@ -86,3 +91,30 @@ def uncorrected_ratios(
     _progress.begin("the uncorrected fit")
     likelihood, fit, _ = penalised_fit(model.with_perfect_test(), variance)
     return model.targets.ask(lambda targets: estimate(likelihood, fit).ratio(targets))
+
+
+def estimate_variation(
+    variance: Variance, study: Study, model: Model, fit: Fit, rank: np.ndarray, fletcher: bool
+) -> Variation[BinomialClusters]:
+    """By Pearson's estimate, as R's glm gives, or Fletcher's, as mgcv does."""
+    copies, by_stratum = study.cells.copies, variance.by_stratum
+    if variance.cluster is not None:
+        clusters = BinomialClusters.of(variance.cluster, study, model, fit)
+        return Variation.fixed(variance, fit.covariance, clusters)
+    if variance.adds_nothing:
+        over = check_overdispersion(Squares(*ample_squares(model, fit, rank, copies)), "binomial")
+        return Variation.fixed(variance, fit.covariance, None, over)
+    if not variance.is_estimated:
+        return Variation.fixed(variance, fit.covariance)
+    found = sum_residuals(model, fit, rank, copies)
+    pearson = used = Squares(found.squares, found.freedom, by_stratum)
+    if fletcher:
+        separate, shared = found.fletcher()
+        used = replace(pearson, total=separate if by_stratum else shared)
+    sparse, sampled = found.sparse(by_stratum) & (not fletcher), model.periods is not None
+    dispersion, findings = estimate_dispersion(used, sparse, study.strata, sampled)
+    rows = study.cells.table.index
+    findings += check_wild_cells(pearson, found.each, model.stratum, rows, study.strata)
+    return Variation(
+        variance, dispersion, fit.covariance, None, (*findings,), used.freedom, sampled
+    )

@@ -2,47 +2,21 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from vekit import _progress
 from vekit._findings import Finding
-from vekit._grouping import constant, first_rows, renumber, totals
 from vekit.accuracy._tests import DiagnosticTest
 from vekit.numerics._links import Link
 from vekit.numerics._result import Targets
-from vekit.numerics.matrix._aliasing import Aliasing, find_aliasing
-from vekit.numerics.matrix._bordered import Bordered
-from vekit.numerics.posterior._nodes import Observation
-from vekit.regression._observation import TestResult
+from vekit.numerics.matrix._aliasing import PROBES, Aliasing, null_projector
+from vekit.numerics.matrix._bordered import Bordered, diagonal_of, split
+from vekit.regression._observation import Observed, TestResult, observed_cells
 from vekit.regression.binomial._stacking import Model
 from vekit.regression.terms._terms import Columns, Terms, learn_columns
-from vekit.study._rows import Cells, Rows
+from vekit.study._rows import Rows
 from vekit.study._study import Study
-
-
-@dataclass(frozen=True)
-class Observed:
-    """How a study's cells are observed. Each cell's `pattern` is a row of `frame`."""
-
-    observer: TestResult
-    pattern: np.ndarray
-    frame: pd.DataFrame
-    people: np.ndarray
-
-    def __call__(self, u: np.ndarray) -> Observation:
-        return self.observer.observe(u, self.frame, self.people)
-
-    def at(self, u: np.ndarray) -> dict[str, Any]:
-        """Each cell's floor, span, offset and any rates, at one point of the test's unknowns."""
-        seen = self(u)
-        values = {name: each[0] for name, each in seen.arrays().items()}
-        return {
-            name: constant(v[0], len(self.pattern)) if (v == v[0]).all() else v[self.pattern]
-            for name, v in values.items()
-        }
 
 
 @dataclass(frozen=True)
@@ -106,13 +80,6 @@ def regression(study: Study, terms: Terms, link: Link, observer: TestResult) -> 
     return Regression(study, columns, observed, unknowns, likelihood, aliasing, targets)
 
 
-def observed_cells(cells: Cells, observer: TestResult) -> Observed:
-    numbers = observer.patterns(cells)
-    pattern, size = renumber(numbers, int(numbers.max()) + 1)
-    frame = cells.table.take(first_rows(pattern, size)).frame()
-    return Observed(observer, pattern, frame, totals(pattern, size, cells.trials))
-
-
 @dataclass(frozen=True)
 class RegressionPredictor:
     """What a fitted regression keeps for new rows. `unknowns` has one point, or one a stratum."""
@@ -142,3 +109,23 @@ class RegressionPredictor:
     def check(self, rows: Rows) -> Iterator[Finding]:
         if (curve := self.columns.terms.curve) is not None:
             yield from curve.check_range(rows)
+
+
+def find_aliasing(model: Model) -> tuple[Aliasing, Bordered]:
+    """The null spaces, given the model's own penalty, and the penalty that pins them down."""
+    factor, strata, columns = model.design.factor, model.n_strata, model.n_columns
+    projectors, empty = np.zeros(model.penalty.border.shape), np.zeros(model.penalty.levels.shape)
+    probes = np.zeros((strata, PROBES, columns))
+    for at, batch in model.batches():
+        gram = batch.design.gram((batch.events + batch.others > 0).astype(float)) + batch.penalty
+        reduced = gram.eliminated()
+        empty[at], projectors[at] = (
+            gram.levels == 0,
+            null_projector(gram.border, reduced.complement),
+        )
+        if empty[at].any() or projectors[at].any():
+            border, levels = split(np.random.default_rng(0).normal(size=probes.shape[1:]), factor)
+            probes[at] = reduced.lift(border @ projectors[at])
+            probes[at, :, factor] += levels * empty[at, None, :]
+    rank = columns - diagonal_of(projectors).sum(axis=1).round() - empty.sum(axis=1)
+    return Aliasing(rank, probes), Bordered.unlinked(projectors, empty, factor)

@@ -6,20 +6,20 @@ starts afresh, because false positives can give the likelihood several local max
 """
 
 from dataclasses import dataclass, replace
-from typing import Protocol, Self
+from typing import Self
 
 import numpy as np
 
 from vekit import _progress
+from vekit.numerics._intervals import UNBOUNDED
 from vekit.numerics._newton import FINAL_BARRIER, Held, maximise
 from vekit.numerics._result import Targets
-from vekit.numerics._signed_root import CHEAP_WORK, Curves, Loss, trace
+from vekit.numerics._signed_root import CHEAP_WORK, NEAR_LIMITS, Curves, Loss, trace
+from vekit.numerics.matrix._products import by_stratum, row_products
 from vekit.regression.binomial._fit import Fit
 from vekit.regression.binomial._likelihood import Batch
-from vekit.regression.binomial._stacking import Model, by_stratum, row_products
+from vekit.regression.binomial._stacking import Model
 
-# The variance of a coefficient or log ratio that has run to an edge.
-UNBOUNDED = 1e4
 # The tangent is trusted below this variance, and for this many standard errors. A likelihood with
 # one maximum converges from any start, so only the number of steps limits it.
 _AMPLE_VARIANCE, _UNIMODAL_VARIANCE, _TRUSTED_ERRORS = 0.1, 2.0, 10
@@ -28,23 +28,6 @@ _WARM_TOLERANCE, _COLD_TOLERANCE = 1e-5, 1e-9
 # With covariates, and some risks at 0 and others at 1, the usual barrier makes the information span
 # more than a float can hold. This one moves a limit in about its fifth digit.
 _FIRM_BARRIER, _ON_BOUND = 1e-6, 1e-6
-NEAR_LIMITS = 6.0  # a fit that fails with less loss than this may have moved a 95% limit
-
-
-class Maximised(Protocol):
-    """A likelihood at its maximum, with each stratum's compared `coef` and their `covariance`."""
-
-    @property
-    def coef(self) -> np.ndarray: ...
-
-    @property
-    def covariance(self) -> np.ndarray: ...
-
-    def profile(self, targets: Targets, slack: float = 1.0) -> tuple[Curves, Loss]:
-        """The curve of each target's contrast, with `slack` times the usual error."""
-
-    def light(self) -> Self:
-        """For keeping: without what a profile does not need."""
 
 
 @dataclass(frozen=True)

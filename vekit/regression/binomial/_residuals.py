@@ -5,26 +5,21 @@ Pearson's statistic over its degrees of freedom is the usual estimate. Fletcher 
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from vekit.regression._dispersion import SPARSE_SHARE, has_spare
 from vekit.regression.binomial._fit import Fit
 from vekit.regression.binomial._stacking import Model
 
 # Cochran's rule: counts are sparse if more than a fifth of the cells expect fewer than five.
-_FEW_EXPECTED, SPARSE_SHARE = 5, 0.2
+_FEW_EXPECTED = 5
 _ON_EDGE = 1e-7
 _LEAST_CORRECTION = 0.1  # as in mgcv: a divisor near zero would make the estimate explode
 
 
 def pearson_residuals(events: np.ndarray, trials: np.ndarray, mean: np.ndarray) -> np.ndarray:
     return (events - trials * mean) / np.sqrt(np.maximum(trials * mean * (1 - mean), 1e-300))
-
-
-def has_spare(squares: Any, freedom: Any) -> Any:
-    """Whether there is any residual variation to estimate a dispersion from."""
-    return (freedom >= 0.5) & (squares > 1e-6 * freedom)
 
 
 @dataclass(frozen=True)

@@ -6,23 +6,22 @@ With many clusters in every group it is the sandwich of Liang and Zeger (1986, B
 Satterthwaite's degrees of freedom (Bell and McCaffrey 2002, Survey Methodology 28, 169-181).
 """
 
-from collections.abc import Sequence
+from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 from scipy import sparse
 
 from vekit._grouping import add_up, renumber
+from vekit.numerics._intervals import Robust
+from vekit.numerics._result import Targets
 from vekit.numerics.matrix._bordered import inverse_root, split
+from vekit.regression._clusters import MANY, Clusters
 from vekit.regression.binomial._fit import Fit
 from vekit.regression.binomial._likelihood import Batch
 from vekit.regression.binomial._stacking import Model
+from vekit.study._study import Study
 
-# An interval under a third as wide as that for independent people comes from clusters that agree
-# by accident, or by construction.
-COLLAPSED = 0.1
-MANY = 30  # clusters of equal size, in each group, with which the plain sandwich covers
 # The clusters that matter most are corrected, one at a time. The rest have next to no leverage.
 _MOST_CORRECTED = 500
 _SATURATED = 1 - 1e-6  # a leverage at which the fit leaves no residual
@@ -49,22 +48,6 @@ class _Correction:
 
 
 @dataclass(frozen=True)
-class Robust:
-    """One stratum's `covariance`, and the number of clusters `in_group` for each leading column.
-
-    `unseen` is the part that no residual can show, as where a group lies in one cluster. It is
-    included at its value for independent people. With few clusters, `exchangeable` is the
-    covariance if any two people of a cluster are as alike as they are in the whole stratum.
-    """
-
-    covariance: np.ndarray
-    unseen: np.ndarray
-    exchangeable: np.ndarray
-    n_clusters: int
-    in_group: np.ndarray
-
-
-@dataclass(frozen=True)
 class Sandwich(Robust):
     """`influence` has a row for each cluster, scaled so that its square is their covariance."""
 
@@ -73,21 +56,6 @@ class Sandwich(Robust):
 
     def freedom(self, contrast: np.ndarray) -> float:
         return np.inf if self.correction is None else self.correction.freedom(contrast)
-
-
-class Sandwiches(Protocol):
-    """What an interval needs to know of a fit's clusters, for a contrast in one stratum."""
-
-    @property
-    def strata(self) -> Sequence[Robust]: ...
-
-    @property
-    def span_strata(self) -> bool: ...
-
-    def freedom(self, stratum: int, contrast: np.ndarray) -> float: ...
-
-    def influence(self, stratum: int, contrast: np.ndarray) -> np.ndarray:
-        """Of every cluster, so that those which span two strata give their covariance."""
 
 
 @dataclass(frozen=True)
@@ -238,3 +206,34 @@ def group_effects(
     count = np.diff(totals.indptr)
     spread = (totals * totals).sum(axis=1) * count / np.maximum(count - 1, 1)
     return spread / np.maximum(variance, 1e-300), variance
+
+
+@dataclass(frozen=True)
+class BinomialClusters(Clusters):
+    clustered: Clustered
+
+    @classmethod
+    def of(cls, name: Hashable, study: Study, model: Model, fit: Fit) -> "BinomialClusters":
+        column = study.cells.table.columns[name]
+        clustered, size = Clustered.of(model, fit, column.codes, column.size), column.compact().size
+        return cls(name, study, size, fit.covariance, clustered, "Bell and McCaffrey's correction")
+
+    def group_effects(self, targets: Targets) -> np.ndarray:
+        """The same design effects, shared among the groups as each one's own clusters vary.
+
+        A group whose positives are nearly all false varies little. Discounting its counts like
+        the reference's would throw away what they say.
+        """
+        cells, shape = self.study.cells, (len(self.strata), self.study.coding.n_levels)
+        group = np.ravel_multi_index((cells.stratum, cells.level), shape)
+        codes = cells.table.columns[self.name].codes
+        found = group_effects(
+            self.clustered.model, self.clustered.fit, group, codes, shape[0] * shape[1]
+        )
+        own, information = (each.reshape(shape) for each in found)
+        extra, whole = np.maximum(own - 1, 0.1), self.effects(targets)
+        # A ratio's variance is the sum of its two groups', the reciprocals of their information.
+        share = information[:, :1] / np.maximum(information[:, :1] + information, 1e-300)
+        scale = (whole - 1) / (share * extra + (1 - share) * extra[:, :1])
+        scale[:, 0] = np.fmax.reduce(scale[:, 1:], axis=1)
+        return np.where(np.isnan(scale), np.maximum(own, 1), 1 + scale * extra)

@@ -11,11 +11,10 @@ from vekit._grouping import add_up, combine, constant, first_rows, stored
 from vekit.numerics._links import Link
 from vekit.numerics.matrix._bordered import Bordered
 from vekit.numerics.matrix._design import Design, Scaling
-from vekit.positivity._cells import CellPeriods
+from vekit.numerics.matrix._products import BATCH_ENTRIES
+from vekit.positivity._likelihood import CellPeriods
 from vekit.regression.binomial._likelihood import PER_CELL, Batch
 
-# Numbers in one batch: enough to hide Python's overhead, few enough to stay in cache.
-BATCH_ENTRIES = 1 << 19
 # A stratum with more cells times columns than this stays in blocks. Below it, one BLAS call on
 # the rows written out beats the blocks' many small calls.
 _MOST_WRITTEN = 1 << 16
@@ -206,24 +205,3 @@ class Model:
     def _is_large(self, stratum: int) -> bool:
         """Profiling a positivity needs the rows written out, however many they are."""
         return self.periods is None and self.sizes[stratum] * self.design.n_border > _MOST_WRITTEN
-
-
-def by_stratum(rows: np.ndarray, stratum: np.ndarray, matrices: np.ndarray) -> np.ndarray:
-    """``row @ matrices[stratum]`` for every row, in bounded memory."""
-    if len(matrices) == 1:
-        return rows @ matrices[0]
-    result = np.empty((len(rows), matrices.shape[2]))
-    step = BATCH_ENTRIES // matrices[0].size
-    if step < len(rows) / len(matrices):  # copying a matrix for each row would be the slower way
-        for number in np.unique(stratum):
-            result[stratum == number] = rows[stratum == number] @ matrices[number]
-        return result
-    for start in range(0, len(rows), step + 1):
-        part = slice(start, start + step + 1)
-        result[part] = np.einsum("ij,ijk->ik", rows[part], matrices[stratum[part]])
-    return result
-
-
-def row_products(rows: np.ndarray, stratum: np.ndarray, matrices: np.ndarray) -> np.ndarray:
-    """``row @ matrices[stratum] @ row`` for every row."""
-    return np.einsum("ij,ij->i", by_stratum(rows, stratum, matrices), rows)

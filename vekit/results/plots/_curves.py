@@ -1,14 +1,32 @@
 """Small multiples of VE curves."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from vekit.results._summary import shorten
+from vekit._grouping import add_up
+from vekit._messages import warn
+from vekit.numerics._result import exp
+from vekit.numerics.matrix._aliasing import Aliasing
+from vekit.regression.binomial._maximum import Maximum
+from vekit.regression.terms._curve import Curve
+from vekit.regression.terms._terms import Columns
+from vekit.regression.terms._times import along_curves
+from vekit.results._fitted import Fitted
+from vekit.results._summary import labels, shorten
 from vekit.results.plots._axes import COLOURS, literal, percent_axis, pyplot, ve_limits, zero_line
+from vekit.study._rows import Rows
+from vekit.study.tables._coded import Table
+from vekit.study.tables._groups import group_rows
+from vekit.study.tables._time import dates
 
 _STYLES = ("-", "--", ":", "-.")
+_MOST_PANELS = 64
+_LINE_POINTS = 100
+# Beyond three years of weeks, a curve's neighbouring times are pooled into fewer dots.
+_MOST_DOTS, _POOLED_DOTS = 160, 60
 
 
 def plot_curves(
@@ -88,3 +106,59 @@ def _date_axis(ax: Any, ticks: int) -> None:
     locator = dates.AutoDateLocator(minticks=2, maxticks=ticks + 2)
     ax.xaxis.set_major_locator(locator)
     ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+
+
+@dataclass(frozen=True)
+class CurvePicture:
+    """Curves at the average covariates, with each time's own estimate as `dots`."""
+
+    curve: Curve
+    columns: Columns
+    aliasing: Aliasing
+    dots: dict[str, np.ndarray]
+
+    def draw(self, fitted: Fitted, ax: Any) -> Any:
+
+        curve, strata, names = self.curve, fitted.coding.strata, fitted.coding.group_names
+        if len(strata) > _MOST_PANELS:
+            warn(f"plot shows the first {_MOST_PANELS} strata only. Draw others from estimates_.")
+        at = np.nonzero(curve.n_times[:_MOST_PANELS])
+        times = np.linspace(curve.first[at], curve.last[at], _LINE_POINTS, axis=1).ravel()
+        stratum, level = (np.repeat(each, _LINE_POINTS) for each in at)
+        lines = pd.DataFrame({"stratum": stratum, "level": level, "time": times})
+        dots = pd.DataFrame(self.dots)
+        if curve.dated:
+            lines["time"], dots["time"] = dates(times), dates(self.dots["time"])
+        table = Table.of(pd.DataFrame({curve.column: lines["time"]}), tidy=())
+        targets = self.columns.targets(Rows(table, stratum, level), self.aliasing, average=True)
+        lines["ve"], lines[["lower", "upper"]] = fitted.ve(targets), fitted.limits(targets, 0.05)
+        panels = labels(strata.index[:_MOST_PANELS]) if strata.columns else [""]
+        groups = list(map(str, names)) if len(names) > 2 else None
+        return plot_curves(
+            lines, dots, panels, groups, str(curve.column), fitted.wording.measure, ax
+        )
+
+
+def curve_picture(maximum: Maximum | None) -> CurvePicture | None:
+    """Each time's own VE is the curve's, moved until it fits that time's counts."""
+    if maximum is None or (curve := maximum.model.columns.terms.curve) is None:
+        return None
+    model, likelihood, cells = maximum.model, maximum.likelihood, maximum.model.study.cells
+    trials = cells.trials
+    found = trials * likelihood.span
+    amounts = cells.events, trials * likelihood.floor, found, found * maximum.fit.risk
+    rows, totals = along_curves(cells, curve.column, *amounts)
+    contrast = model.columns.targets(rows, model.aliasing, average=True).contrast
+    log_ratio = (contrast * maximum.fit.coef[rows.stratum, : contrast.shape[1]]).sum(axis=1)
+
+    times, at = curve.times(rows), (rows.stratum, rows.level)
+    share = (times - curve.first[at]) / np.maximum(curve.last[at] - curve.first[at], 1e-300)
+    dot = np.where(curve.n_times[at] > _MOST_DOTS, np.floor(_POOLED_DOTS * share), times)
+    codes, first = group_rows([*at, dot], len(rows))
+    sums = add_up(codes, [*totals, totals[0] * times, totals[0] * log_ratio])
+    positive, floor, span, fitted, time, log_ratio = sums[1:] / sums[0]
+    seen = np.clip((positive - floor) / span, 0, 1)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ve = 1 - exp(log_ratio + likelihood.link(seen) - likelihood.link(fitted / span))
+    dots = {"stratum": rows.stratum[first], "level": rows.level[first], "time": time, "ve": ve}
+    return CurvePicture(curve, model.columns, model.aliasing, dots)

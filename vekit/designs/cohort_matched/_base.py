@@ -1,0 +1,37 @@
+"""What `CohortVE` and `MatchedVE` share."""
+
+from typing import Any
+
+from sklearn.utils.validation import check_is_fitted
+
+from vekit._base import BaseVE, RegressionVE
+from vekit._findings import warn_of
+from vekit.designs.cohort_matched._model import SetPredictor
+from vekit.study._sample import read_sample
+
+
+class ConditionalVE(BaseVE):
+    """The base of the estimators that ask which members of a set became cases."""
+
+    coefficients_ = RegressionVE.coefficients_
+
+    @property
+    def predict_proba(self) -> Any:
+        """Not available: the baseline risk is conditioned away."""
+        raise AttributeError(
+            f"{type(self).__name__} has no predict_proba, because it conditions the baseline risk "
+            "away. predict gives each row's VE."
+        )
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The conditional log-likelihood per case; higher is better.
+
+        The sets are formed from these rows alone. Keep a person's rows, or a matched set, in one
+        fold with ``cv=GroupKFold()`` and ``groups=``.
+        """
+        check_is_fitted(self)
+        predictor = self._fitted.predictor
+        assert isinstance(predictor, SetPredictor)
+        value, findings = predictor.score(self._fitted.coding, read_sample(X, y, sample_weight))
+        warn_of(findings)
+        return value
