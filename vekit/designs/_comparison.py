@@ -10,7 +10,7 @@ from vekit.accuracy._priors import Beta
 from vekit.numerics._links import LOG, LOGIT, Link
 from vekit.regression._choice import RiskPrior, choose_method
 from vekit.regression._observation import TestResult
-from vekit.regression._variance import Variance, reported_dispersion
+from vekit.regression._variance import VarianceOptions, reported_dispersion
 from vekit.regression.binomial._checks import check_comparison
 from vekit.regression.binomial._infer import infer
 from vekit.regression.binomial._model import regression
@@ -77,7 +77,10 @@ class ComparisonVE(BaseVE):
         )
 
     def _fit(self, sample: Sample, rng: np.random.Generator) -> Fitted:
-        spline, variance = checked_spline(self.smooth), Variance(self.dispersion, self.cluster)
+        spline, variance = (
+            checked_spline(self.smooth),
+            VarianceOptions(self.dispersion, self.cluster),
+        )
         roles = group_roles(
             self.exposure,
             self.reference,
@@ -101,7 +104,7 @@ class ComparisonVE(BaseVE):
         if diagnostics is not None:
             self.diagnostics_ = diagnostics
         return conclude(
-            study, inference, findings, self._wording, rng, curve_picture(inference.maximum)
+            study, inference, findings, self._wording, rng, curve_picture(inference.fit)
         )
 
 

@@ -12,14 +12,14 @@ from typing import Protocol, Self
 import numpy as np
 from scipy import special
 
-from vekit.numerics._result import Result, Targets, exp, student
-from vekit.numerics._signed_root import Curves, Loss
+from vekit.numerics._result import Result, Targets, exp, t_quantile
+from vekit.numerics._signed_root import Loss, SignedRoots
 from vekit.numerics.matrix._products import row_products
 
 # The variance of a coefficient or log ratio that has run to an edge.
-UNBOUNDED = 1e4
+EDGE_VARIANCE = 1e4
 # The variance of a coefficient that has run to an edge.
-ENDLESS = 1e6
+DIVERGED_VARIANCE = 1e6
 # An interval under a third as wide as that for independent people comes from clusters that agree
 # by accident, or by construction.
 COLLAPSED = 0.1
@@ -34,7 +34,7 @@ class Maximised(Protocol):
     @property
     def covariance(self) -> np.ndarray: ...
 
-    def profile(self, targets: Targets, slack: float = 1.0) -> tuple[Curves, Loss]:
+    def profile(self, targets: Targets, slack: float = 1.0) -> tuple[SignedRoots, Loss]:
         """The curve of each target's contrast, with `slack` times the usual error."""
 
     def light(self) -> Self:
@@ -42,7 +42,7 @@ class Maximised(Protocol):
 
 
 @dataclass(frozen=True)
-class Robust:
+class RobustCovariance:
     """One stratum's `covariance`, and the number of clusters `in_group` for each leading column.
 
     `unseen` is the part that no residual can show, as where a group lies in one cluster. It is
@@ -61,25 +61,25 @@ class Sandwiches(Protocol):
     """What an interval needs to know of a fit's clusters, for a contrast in one stratum."""
 
     @property
-    def strata(self) -> Sequence[Robust]: ...
+    def strata(self) -> Sequence[RobustCovariance]: ...
 
     @property
     def span_strata(self) -> bool: ...
 
-    def freedom(self, stratum: int, contrast: np.ndarray) -> float: ...
+    def df(self, stratum: int, contrast: np.ndarray) -> float: ...
 
     def influence(self, stratum: int, contrast: np.ndarray) -> np.ndarray:
         """Of every cluster, so that those which span two strata give their covariance."""
 
 
 @dataclass(frozen=True)
-class Student:
-    """The `freedom` of Wald intervals, by stratum and level.
+class SmallSampleCorrection:
+    """The `df` of Wald intervals, by stratum and level.
 
     Those of the `doubtful` targets are widened to hold the profile interval too.
     """
 
-    freedom: np.ndarray
+    df: np.ndarray
     doubtful: Targets
     clustered: Sandwiches
 
@@ -98,12 +98,12 @@ class LikelihoodResult(Result):
         reported: Targets,
         covariance: np.ndarray | None,
         open_ended: bool,
-        small: Student | None = None,
+        small: SmallSampleCorrection | None = None,
         slack: float = 1.0,
     ) -> None:
         self._coef = maximum.coef.copy()
         self._covariance, self._wald = maximum.covariance.copy(), covariance
-        self._freedom = None if small is None else small.freedom
+        self._df = None if small is None else small.df
         self._doubtful = set(() if small is None else small.doubtful.identities())
         self._open_ended, self.clustered = open_ended, None if small is None else small.clustered
         several = reported.level.max(initial=0) > 1
@@ -130,7 +130,7 @@ class LikelihoodResult(Result):
             return np.ones(len(targets), bool)
         # Risks of one in both groups leave a variance of zero, which is no better.
         variance = self._variance(targets)
-        return (variance > UNBOUNDED) | (variance < 1e-12)
+        return (variance > EDGE_VARIANCE) | (variance < 1e-12)
 
     def _is_doubtful(self, targets: Targets) -> np.ndarray:
         if not self._doubtful:
@@ -146,7 +146,7 @@ class LikelihoodResult(Result):
 
     def ratio(self, targets: Targets) -> np.ndarray:
         estimate = self._estimate(targets)
-        edge = self._variance(targets) > UNBOUNDED
+        edge = self._variance(targets) > EDGE_VARIANCE
         if edge.any():
             edge &= self.profiled(targets)
         if edge.any():
@@ -159,10 +159,8 @@ class LikelihoodResult(Result):
         limits = np.empty((len(targets), 2))
         if self._wald is not None:
             variance = np.maximum(row_products(targets.contrast, targets.stratum, self._wald), 0)
-            freedom = (
-                np.inf if self._freedom is None else self._freedom[targets.stratum, targets.level]
-            )
-            margin = np.sqrt(variance) * student(freedom, alpha)
+            df = np.inf if self._df is None else self._df[targets.stratum, targets.level]
+            margin = np.sqrt(variance) * t_quantile(df, alpha)
             limits[:] = self._estimate(targets)[:, None] + np.outer(margin, [-1, 1])
         limits[profiled := self.profiled(targets)] = np.inf, -np.inf
         if (at := profiled | self._is_doubtful(targets)).any():
@@ -183,10 +181,10 @@ class LikelihoodResult(Result):
             if self._wald is None
             else row_products(targets.contrast, targets.stratum, self._wald)
         )
-        if self._freedom is not None:
-            freedom = self._freedom[targets.stratum, targets.level]
-            found = found * (student(freedom, 0.05) / student(np.inf, 0.05)) ** 2
-        return np.where((plain > UNBOUNDED) | (plain < 1e-12), np.inf, found)
+        if self._df is not None:
+            df = self._df[targets.stratum, targets.level]
+            found = found * (t_quantile(df, 0.05) / t_quantile(np.inf, 0.05)) ** 2
+        return np.where((plain > EDGE_VARIANCE) | (plain < 1e-12), np.inf, found)
 
     def relative(
         self, first: Targets, second: Targets, alpha: float, rng: np.random.Generator
@@ -201,18 +199,18 @@ class LikelihoodResult(Result):
             if self._source is not None:
                 curves, loss = self._source.profile(parts[0])
                 p = special.chdtrc(1, max(2 * loss(np.zeros(1, int), np.zeros(1))[0][0], 0))
-                z, edge = -special.ndtri(alpha / 2), self._variance(parts[0]) > UNBOUNDED
+                z, edge = -special.ndtri(alpha / 2), self._variance(parts[0]) > EDGE_VARIANCE
                 centre = np.where(edge, curves.estimate, self._estimate(parts[0]))
                 return np.append(exp(np.hstack([centre, curves.limit(-z), curves.limit(z)])), p)
-        estimate, (variance, freedom) = (
+        estimate, (variance, df) = (
             sum(self._estimate(part)[0] for part in parts),
             self._joint(parts),
         )
         if not variance:  # as between two times of a constant curve
             return np.ones(4)
         size = -abs(estimate) / np.sqrt(variance)
-        p = 2 * (special.ndtr(size) if np.isinf(freedom) else special.stdtr(freedom, size))
-        margin = np.sqrt(variance) * student(freedom, alpha)
+        p = 2 * (special.ndtr(size) if np.isinf(df) else special.stdtr(df, size))
+        margin = np.sqrt(variance) * t_quantile(df, alpha)
         return np.append(exp(estimate + margin * np.array([0, -1, 1])), p)
 
     def _joint(self, parts: list[Targets]) -> tuple[float, float]:
@@ -224,19 +222,19 @@ class LikelihoodResult(Result):
         if (clustered := self.clustered) is None or not own.any():
             return own.sum(), np.inf
         asked = [(part.stratum[0], part.contrast[0]) for part in parts]
-        each = np.array([clustered.freedom(*one) for one in asked])
-        freedom = own.sum() ** 2 / (own**2 / each).sum() if np.isfinite(each).any() else np.inf
+        each = np.array([clustered.df(*one) for one in asked])
+        df = own.sum() ** 2 / (own**2 / each).sum() if np.isfinite(each).any() else np.inf
         variance = own.sum()
         if len(parts) > 1 and (shared := np.dot(*(clustered.influence(*one) for one in asked))):
-            variance, freedom = variance + 2 * shared, each.min()
+            variance, df = variance + 2 * shared, each.min()
         plain = sum(self._variance(part)[0] for part in parts)
-        widening = (student(freedom, 0.05) / student(np.inf, 0.05)) ** 2
-        return (plain if variance * widening < COLLAPSED * plain else variance), freedom
+        widening = (t_quantile(df, 0.05) / t_quantile(np.inf, 0.05)) ** 2
+        return (plain if variance * widening < COLLAPSED * plain else variance), df
 
     def _estimate(self, targets: Targets) -> np.ndarray:
         return np.einsum("ij,ij->i", self._coef[targets.stratum], targets.contrast)
 
-    def _traced(self, targets: Targets) -> tuple[Curves, np.ndarray]:
+    def _traced(self, targets: Targets) -> tuple[SignedRoots, np.ndarray]:
         rows = np.array([self._rows.get(key, -1) for key in targets.identities()])
         if self._curves is not None and rows.min() >= 0:
             return self._curves, rows

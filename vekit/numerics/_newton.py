@@ -14,7 +14,7 @@ import numpy as np
 
 from vekit import _progress
 from vekit.numerics.matrix._bordered import Bordered
-from vekit.numerics.matrix._products import Matrix
+from vekit.numerics.matrix._products import BatchMatrix
 
 # Small enough to move no printed digit, and large enough to keep an edge's information finite.
 FINAL_BARRIER = 1e-10
@@ -55,7 +55,7 @@ class Objective(Protocol):
     """Penalised likelihoods, one for each problem of a batch."""
 
     @property
-    def design(self) -> Matrix: ...
+    def design(self) -> BatchMatrix: ...
 
     @property
     def concave(self) -> bool:
@@ -76,7 +76,7 @@ class Objective(Protocol):
     def take(self, problems: np.ndarray) -> Self: ...
 
 
-class Problems(Objective, Protocol):
+class PenalisedLikelihood(Objective, Protocol):
     """What smoothing and posteriors need besides."""
 
     @property
@@ -114,13 +114,13 @@ class Problems(Objective, Protocol):
 
 
 @dataclass(frozen=True)
-class Held:
+class Constraint:
     """A constraint that holds each problem's contrast where it starts. A subclass may be curved."""
 
     contrast: np.ndarray
 
-    def take(self, problems: np.ndarray) -> "Held":
-        return Held(self.contrast[problems])
+    def take(self, problems: np.ndarray) -> "Constraint":
+        return Constraint(self.contrast[problems])
 
     def normal(self, coef: np.ndarray) -> np.ndarray:
         return self.contrast
@@ -149,7 +149,7 @@ def maximise(
     start: np.ndarray,
     barrier: float,
     final_barrier: float = FINAL_BARRIER,
-    held: Held | None = None,
+    held: Constraint | None = None,
     tolerance: float = 1e-9,
 ) -> Optimum:
     """Maximise each problem, until a step promises less than `tolerance`."""
@@ -195,7 +195,7 @@ class _Step:
     """Newton's step from a point. Its `gain` is twice what the quadratic model promises."""
 
     def __init__(
-        self, objective: Objective, point: Point, strength: np.ndarray, held: Held | None
+        self, objective: Objective, point: Point, strength: np.ndarray, held: Constraint | None
     ) -> None:
         self._objective, self._held, self._strength = objective, held, strength[:, 0]
         self._point, self._coef, self._eta = point, point.coef, point.eta

@@ -182,7 +182,7 @@ def rescaled(comparison: np.ndarray, factors: np.ndarray | float) -> np.ndarray:
     return np.array([ratio, *ratio * (np.array(limits) / ratio) ** factors, p])
 
 
-def student(freedom: np.ndarray | float, alpha: float) -> np.ndarray:
+def t_quantile(df: np.ndarray | float, alpha: float) -> np.ndarray:
     """The two-sided critical value, which is the normal's for infinite degrees of freedom."""
-    finite = -special.stdtrit(np.minimum(freedom, 1e9), alpha / 2)
-    return np.where(np.isinf(freedom), -special.ndtri(alpha / 2), finite)
+    finite = -special.stdtrit(np.minimum(df, 1e9), alpha / 2)
+    return np.where(np.isinf(df), -special.ndtri(alpha / 2), finite)

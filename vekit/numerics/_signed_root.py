@@ -38,7 +38,7 @@ NEAR_LIMITS = 6.0  # a fit that fails with less loss than this may have moved a 
 
 
 @dataclass(frozen=True)
-class Curves:
+class SignedRoots:
     """Knots sorted by curve and position `x`, and each curve's maximum `estimate`.
 
     `failed` numbers any strata in which a fit near the limits did not converge.
@@ -100,7 +100,7 @@ def trace(
     cheap: bool,
     exact: np.ndarray,
     slack: float = 1.0,
-) -> Curves:
+) -> SignedRoots:
     """Trace one curve for each estimate, whose standard `error` may be infinite.
 
     Where fits are `cheap` the cost is in the number of rounds, so the first has many knots. Where
@@ -127,7 +127,7 @@ def trace(
     return curves
 
 
-def _assemble(knots: np.ndarray, free: np.ndarray, estimate: np.ndarray) -> Curves:
+def _assemble(knots: np.ndarray, free: np.ndarray, estimate: np.ndarray) -> SignedRoots:
     """`knots` have a loss and its rate, and the `free` ones a root and its slope."""
     curve, x, lost, rate = knots[:, np.lexsort(knots[1::-1])]
     curve = curve.astype(int)
@@ -143,10 +143,10 @@ def _assemble(knots: np.ndarray, free: np.ndarray, estimate: np.ndarray) -> Curv
     keep |= np.bincount(curve, keep)[curve] == 0
     kept = np.hstack([np.array([curve, x, root, slope])[:, keep], free])
     curve, x, root, slope = kept[:, np.lexsort(kept[1::-1])]
-    return Curves(curve.astype(int), x, root, slope, estimate)
+    return SignedRoots(curve.astype(int), x, root, slope, estimate)
 
 
-def _between(curves: Curves, slack: float) -> np.ndarray:
+def _between(curves: SignedRoots, slack: float) -> np.ndarray:
     """New knots inside the pieces whose cubics disagree with their neighbours'."""
     left = np.flatnonzero(np.diff(curves.curve) == 0)
     width, _, square, cube = curves.cubics(left)
@@ -183,7 +183,7 @@ def _between(curves: Curves, slack: float) -> np.ndarray:
     return np.array([curve, x + lost * width[piece] / parts[piece] / 3])
 
 
-def _beyond(curves: Curves, centre: np.ndarray) -> np.ndarray:
+def _beyond(curves: SignedRoots, centre: np.ndarray) -> np.ndarray:
     """New knots outside the curves that have reached neither the largest root nor the edge."""
     starts = np.flatnonzero(np.diff(curves.curve, prepend=-1))
     knots = []

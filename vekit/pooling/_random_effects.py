@@ -37,9 +37,9 @@ class Combined:
 
 
 def combine(studies: list[Root], method: str, hartung_knapp: bool) -> Combined:
-    scores, freedom = studies[0].scores, len(studies) - 1
-    student = np.sign(scores) * -special.stdtrit(freedom, special.ndtr(-np.abs(scores)))
-    critical = student if hartung_knapp else scores
+    scores, df = studies[0].scores, len(studies) - 1
+    t_quantile = np.sign(scores) * -special.stdtrit(df, special.ndtr(-np.abs(scores)))
+    critical = t_quantile if hartung_knapp else scores
     if not all(each.plain for each in studies):
         return _from_likelihoods([_Study(each) for each in studies], method, scores, critical)
     y, v = np.array([(each.estimate, each.variance) for each in studies]).T
@@ -88,10 +88,10 @@ def _between(y: np.ndarray, v: np.ndarray, method: str) -> float:
 
 def _share(v: np.ndarray, tau2: float, q: float, method: str) -> float:
     """I² of Higgins and Thompson (2002, Statistics in Medicine 21, 1539-1558)."""
-    freedom, w = len(v) - 1, 1 / v
+    df, w = len(v) - 1, 1 / v
     if method == "fixed":
-        return max(q - freedom, 0) / max(q, freedom)
-    return float(tau2 / (tau2 + freedom * w.sum() / max(w @ (w.sum() - w), 1e-300)))
+        return max(q - df, 0) / max(q, df)
+    return float(tau2 / (tau2 + df * w.sum() / max(w @ (w.sum() - w), 1e-300)))
 
 
 class _Study:

@@ -212,7 +212,7 @@ def _check_fits(parts: list[_Part], roots: list[Root]) -> Iterator[Finding]:
     plain = (r.base if isinstance(r := part.fitted.result, ShiftedResult) else r for part in parts)
     results = [each for each in plain if isinstance(each, LikelihoodResult)]
     yield from (Caution(part.fitted.caveat) for part in parts if part.fitted.caveat)
-    if any(part.fitted.spanning for part in parts):
+    if any(part.fitted.clusters_span_strata for part in parts):
         yield Caution(
             "Some clusters span several strata, which the pool takes as independent. Its interval "
             "may be too narrow; fit without by for an overall VE."

@@ -24,7 +24,7 @@ from typing import Self
 import numpy as np
 from scipy import special
 
-from vekit.numerics.matrix._products import Matrix, Written
+from vekit.numerics.matrix._products import BatchMatrix, DenseRows
 
 LEAST_TRUE = 1e-9  # share of true cases, which keeps a likelihood defined where all are false
 _TOLERANCE, _LONGEST_STEP, _MOST_STEPS = 1e-7, 1.0, 100  # of Newton's method in log p
@@ -275,9 +275,9 @@ class ProfiledCells:
             own = found.derivatives(slope * gap, curvature * gap**2)[1]
         return cross * rise * found.rate, found.variance(own)
 
-    def lost_information(self, design: Matrix, expected: bool) -> np.ndarray:
+    def lost_information(self, design: BatchMatrix, expected: bool) -> np.ndarray:
         """What not knowing the positivities takes from each problem's information matrix."""
-        assert isinstance(design.border, Written)
+        assert isinstance(design.border, DenseRows)
         cross, variance = (each.reshape(self.shape) for each in self._coupling(expected))
         first = self._found.periods.codes.reshape(self.shape) % self.shape[1]
         sums = design.border.level_sums(first, self.shape[1], cross)

@@ -6,13 +6,13 @@ import numpy as np
 
 from vekit._findings import Caution, Fact, Finding, Remark
 from vekit._messages import first_few
-from vekit.numerics._intervals import UNBOUNDED, LikelihoodResult
+from vekit.numerics._intervals import EDGE_VARIANCE, LikelihoodResult
 from vekit.numerics._result import Targets
 from vekit.numerics.matrix._products import row_products
 from vekit.regression.terms._curve import Curve
 from vekit.regression.terms._terms import Columns
 from vekit.study._levels import Strata
-from vekit.study._study import Study
+from vekit.study._study import CodedStudy
 
 # With false positives, a Wald interval covers too little beyond this variance of the log ratio.
 _SHAKY_VARIANCE = 0.1
@@ -21,7 +21,7 @@ _NEARLY_ALL, _MOST = 0.9, 0.7
 
 
 def check_wald(
-    study: Study,
+    study: CodedStudy,
     result: LikelihoodResult,
     targets: Targets,
     covariance: np.ndarray,
@@ -35,7 +35,7 @@ def check_wald(
         row_products(targets.contrast, targets.stratum, covariance),
         study.strata.where,
     )
-    if (shaky := (variance > _SHAKY_VARIANCE) & (variance < UNBOUNDED) & doubtful).any():
+    if (shaky := (variance > _SHAKY_VARIANCE) & (variance < EDGE_VARIANCE) & doubtful).any():
         yield Caution(
             f"True cases are too few beside the false positives{where(targets.stratum[shaky])} for "
             "a Wald interval, which then covers too little. "
@@ -81,7 +81,7 @@ def check_smoothing(
         )
 
 
-def check_form(curve: Curve, study: Study) -> Iterator[Finding]:
+def check_form(curve: Curve, study: CodedStudy) -> Iterator[Finding]:
     def where(marked: np.ndarray) -> str:
         names, levels = study.coding.group_names, np.flatnonzero(marked.any(axis=0))
         groups = f" for {first_few(names[at] for at in levels)}" if len(names) > 2 else ""

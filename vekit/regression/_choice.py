@@ -8,10 +8,10 @@ from vekit.numerics.posterior._first_stage import CrudeTables
 from vekit.numerics.posterior._mixture import Mixture, Solver
 from vekit.numerics.posterior._quadrature import GroupSolver
 from vekit.numerics.posterior._traced import TracedSolver
-from vekit.regression._variance import Variance
+from vekit.regression._variance import VarianceOptions
 from vekit.regression.terms._spline import Spline
 from vekit.study._arguments import beta_shapes, check_choice
-from vekit.study._study import Study
+from vekit.study._study import CodedStudy
 
 # Prior standard deviations on the link scale: of a covariate's effect for each of its own standard
 # deviations, and of a curve's trend across its period. Both are vague, but keep a fit finite, for
@@ -55,7 +55,7 @@ class Method:
     findings: tuple[Finding, ...] = ()
     feedback: bool = False
 
-    def updating(self, update_test: str, study: Study) -> "Method":
+    def updating(self, update_test: str, study: CodedStudy) -> "Method":
         check_choice("update_test", update_test, ("crude", "model"))
         if update_test == "crude":
             return self
@@ -71,7 +71,7 @@ class Method:
     def bayesian(self) -> bool:
         return self.name == "bayes"
 
-    def affordable(self, study: Study) -> "Method":
+    def affordable(self, study: CodedStudy) -> "Method":
         """Wald in place of an automatic profile, where covariates make very many VEs."""
         work = len(study.reported) * len(study.cells) / len(study.strata)
         slow = bool(study.roles.modifiers) and work > _MOST_PROFILE_WORK
@@ -85,7 +85,11 @@ class Method:
 
 
 def choose_method(
-    asked: str, study: Study, variance: Variance, prior: RiskPrior, spline: Spline | None = None
+    asked: str,
+    study: CodedStudy,
+    variance: VarianceOptions,
+    prior: RiskPrior,
+    spline: Spline | None = None,
 ) -> Method:
     check_choice("method", asked, ("auto", "wald", "profile", "bayes"))
     uncertain, clustered = study.test.n_parameters > 0, variance.cluster is not None
@@ -116,13 +120,13 @@ def choose_method(
 
 
 def likelihood_fact(method: Method, clustered: bool) -> Fact:
-    name = {"wald": "Wald", "profile": "profile-likelihood"}[method.name]
+    name = {"wald": "WaldCoefficients", "profile": "profile-likelihood"}[method.name]
     robust = "cluster-robust " * clustered
     return Fact("Method", f"{method.name}: maximum likelihood, {robust}{name} interval", True)
 
 
 def posterior_facts(
-    posterior: Mixture, solver: Solver, method: Method, study: Study
+    posterior: Mixture, solver: Solver, method: Method, study: CodedStudy
 ) -> list[Finding]:
     stage, is_table = solver.first_stage, isinstance(solver, GroupSolver)
     has_all_data = stage.feedback or (is_table and study.coding.n_levels == 2)

@@ -8,10 +8,16 @@ from scipy import special
 
 from vekit._findings import Caution, Fact, Finding, Remark
 from vekit._messages import first_few, value_range
-from vekit.numerics._intervals import COLLAPSED, UNBOUNDED, Robust, Sandwiches, Student
-from vekit.numerics._result import Targets, student
+from vekit.numerics._intervals import (
+    COLLAPSED,
+    EDGE_VARIANCE,
+    RobustCovariance,
+    Sandwiches,
+    SmallSampleCorrection,
+)
+from vekit.numerics._result import Targets, t_quantile
 from vekit.numerics.matrix._products import row_products
-from vekit.study._study import Study
+from vekit.study._study import CodedStudy
 
 _MOSTLY = 0.25  # of a variance, that no residual shows, before it is worth a warning
 _SAMPLED = 9  # points of a curve whose degrees of freedom stand for all
@@ -26,7 +32,7 @@ class Clusters:
     """
 
     name: Hashable
-    study: Study
+    study: CodedStudy
     size: int
     plain: np.ndarray
     clustered: Sandwiches
@@ -42,18 +48,18 @@ class Clusters:
             )
 
     @property
-    def strata(self) -> Sequence[Robust]:
+    def strata(self) -> Sequence[RobustCovariance]:
         return self.clustered.strata
 
-    def student(self, targets: Targets) -> Student:
-        return Student(self.freedom(targets), targets[self.blind(targets)], self.clustered)
+    def small_sample_correction(self, targets: Targets) -> SmallSampleCorrection:
+        return SmallSampleCorrection(self.df(targets), targets[self.blind(targets)], self.clustered)
 
-    def freedom(self, targets: Targets) -> np.ndarray:
+    def df(self, targets: Targets) -> np.ndarray:
         """With shape (strata, levels). A curve has the median of its points'."""
         found = np.full((len(self.strata), self.study.coding.n_levels), np.inf)
         for (stratum, level), rows in targets.by_curve().items():
             some = targets.contrast[rows[:: -(-len(rows) // _SAMPLED)]]
-            found[stratum, level] = np.median([self.clustered.freedom(stratum, c) for c in some])
+            found[stratum, level] = np.median([self.clustered.df(stratum, c) for c in some])
         return found
 
     def covariance(self, targets: Targets) -> np.ndarray:
@@ -72,12 +78,12 @@ class Clusters:
             row_products(targets.contrast, targets.stratum, each)
             for each in (self.plain, covariance)
         )
-        return other / np.where((plain < UNBOUNDED) & (plain > 0), plain, np.nan)
+        return other / np.where((plain < EDGE_VARIANCE) & (plain > 0), plain, np.nan)
 
     def _widening(self, targets: Targets) -> np.ndarray:
         """The square of Student's 95% limit over the normal's."""
-        freedom = self.freedom(targets)[targets.stratum, targets.level]
-        return (student(freedom, 0.05) / special.ndtri(0.975)) ** 2
+        df = self.df(targets)[targets.stratum, targets.level]
+        return (t_quantile(df, 0.05) / special.ndtri(0.975)) ** 2
 
     def _collapsed(self, targets: Targets) -> np.ndarray:
         ratio = self._ratio(targets, np.array([each.covariance for each in self.strata]))
@@ -104,10 +110,10 @@ class Clusters:
 
     def findings(self, targets: Targets) -> Iterator[Finding]:
         where, size = self.study.strata.where, self.size
-        freedom = self.freedom(targets)
+        df = self.df(targets)
         corrected = ""
-        if np.isfinite(freedom).any():
-            degrees = value_range(freedom[np.isfinite(freedom)].clip(max=size).round(1))
+        if np.isfinite(df).any():
+            degrees = value_range(df[np.isfinite(df)].clip(max=size).round(1))
             corrected = f", with {self.correction} on {degrees} degrees of freedom"
         yield Fact("Clusters", f"{size:,} of {self.name!r}{corrected}")
         counts = np.array([each.in_group for each in self.strata])

@@ -7,25 +7,25 @@ from typing import Any, Protocol, Self
 import numpy as np
 from scipy import sparse, special
 
-from vekit.numerics._intervals import ENDLESS
-from vekit.numerics._result import Targets, student
+from vekit.numerics._intervals import DIVERGED_VARIANCE
+from vekit.numerics._result import Targets, t_quantile
 from vekit.numerics.matrix._aliasing import Aliasing
 from vekit.numerics.matrix._bordered import inverse
 from vekit.numerics.posterior._conditional import Conditional
 from vekit.numerics.posterior._mixture import Mixture
 from vekit.numerics.posterior._nodes import Observe, per_stratum
 from vekit.numerics.posterior._normal_mixture import NormalMixture, mixture_quantiles
-from vekit.regression._evidence import Refitted, even_levels
+from vekit.regression._evidence import RefittedEvidence, even_levels
 from vekit.regression.binomial._conditional import conditionals
-from vekit.regression.binomial._maximum import Maximum
-from vekit.regression.binomial._sandwich import Clustered
+from vekit.regression.binomial._maximum import BinomialFit
+from vekit.regression.binomial._sandwich import BinomialSandwiches
 from vekit.regression.terms._terms import Columns
 
 _AT_ONCE = 64  # coefficients in one sandwich, whose memory grows with their square
 
 
 @dataclass(frozen=True)
-class Functions:
+class CoefficientMap:
     """The `named` coefficients are ``matrix @ (coef / scale)``, where they are `estimable`."""
 
     names: list[str]
@@ -51,19 +51,17 @@ class Functions:
 
 class Coefficients(Protocol):
     @property
-    def functions(self) -> Functions: ...
+    def functions(self) -> CoefficientMap: ...
 
     def table(self) -> np.ndarray:
         """Estimate, error, 95% limits and p, with shape (5, strata, coefficients)."""
 
 
-def _wald(coef: np.ndarray, variance: np.ndarray, freedom: Any, test_freedom: Any) -> np.ndarray:
+def _wald(coef: np.ndarray, variance: np.ndarray, df: Any, test_df: Any) -> np.ndarray:
     error = np.sqrt(variance)
     with np.errstate(invalid="ignore", divide="ignore"):
-        margin, size = error * student(freedom, 0.05), -np.abs(coef / error)
-        p = 2 * np.where(
-            np.isinf(test_freedom), special.ndtr(size), special.stdtr(test_freedom, size)
-        )
+        margin, size = error * t_quantile(df, 0.05), -np.abs(coef / error)
+        p = 2 * np.where(np.isinf(test_df), special.ndtr(size), special.stdtr(test_df, size))
         limits = np.where(
             np.isinf(error), [[[-np.inf]], [[np.inf]]], [coef - margin, coef + margin]
         )
@@ -71,81 +69,81 @@ def _wald(coef: np.ndarray, variance: np.ndarray, freedom: Any, test_freedom: An
 
 
 @dataclass(frozen=True)
-class Wald:
+class WaldCoefficients:
     """As R's glm gives them: normal limits, and Student's p where a dispersion is estimated.
 
-    The limits are Student's too where `limit_freedom` is finite.
+    The limits are Student's too where `limit_df` is finite.
     """
 
-    functions: Functions
+    functions: CoefficientMap
     coef: np.ndarray
     variance: np.ndarray
-    freedom: np.ndarray
-    limit_freedom: np.ndarray
+    df: np.ndarray
+    limit_df: np.ndarray
 
     @classmethod
-    def of(cls, functions: Functions, maximum: Maximum) -> Self:
-        fit, variation = maximum.fit, maximum.variation
+    def of(cls, functions: CoefficientMap, fit: BinomialFit) -> Self:
+        mle, variation = fit.mle, fit.variation
         variance = np.empty(functions.estimable.shape)
-        for strata, information in fit.information:
+        for strata, information in mle.information:
             variance[strata] = information.variances(functions.matrix, functions.scale[strata])
         variance *= variation.dispersion[:, None]
-        endless, freedom = fit.variances > ENDLESS, variation.freedom
-        return cls.with_edges(functions, fit.coef, variance, endless, freedom, freedom + np.inf)
+        diverged, df = mle.variances > DIVERGED_VARIANCE, variation.df
+        return cls.with_edges(functions, mle.coef, variance, diverged, df, df + np.inf)
 
     @classmethod
     def with_edges(
         cls,
-        functions: Functions,
+        functions: CoefficientMap,
         coef: np.ndarray,
         variance: np.ndarray,
-        endless: np.ndarray,
-        *freedom: np.ndarray,
+        diverged: np.ndarray,
+        *df: np.ndarray,
     ) -> Self:
-        """From the model's own `coef`, of which those marked `endless` have run to an edge."""
-        values, endless = functions.values(coef), (abs(functions.matrix) @ endless.T).T > 0
-        values[endless], variance[endless] = np.copysign(np.inf, values[endless]), np.inf
-        return cls(functions, values, variance, *freedom)
+        """From the model's own `coef`, of which those marked `diverged` have run to an edge."""
+        values, diverged = functions.values(coef), (abs(functions.matrix) @ diverged.T).T > 0
+        values[diverged], variance[diverged] = np.copysign(np.inf, values[diverged]), np.inf
+        return cls(functions, values, variance, *df)
 
     def table(self) -> np.ndarray:
-        freedom = self.limit_freedom[:, None], self.freedom[:, None]
-        return _wald(self.coef, self.variance, *freedom)
+        df = self.limit_df[:, None], self.df[:, None]
+        return _wald(self.coef, self.variance, *df)
 
 
 @dataclass(frozen=True)
-class Robust:
+class ClusteredCoefficients:
     """Worked out when asked for, since many coefficients cost far more than the VEs did.
 
     A posterior's design effects are those of its VEs, and do not suit the covariates. The
     `posterior` gives only how the test moves them.
     """
 
-    plain: Wald
-    clustered: Clustered
+    plain: WaldCoefficients
+    clustered: BinomialSandwiches
     posterior: "Laplace | None" = None
 
     @property
-    def functions(self) -> Functions:
+    def functions(self) -> CoefficientMap:
         return self.plain.functions
 
     def table(self) -> np.ndarray:
-        variance, freedom = self.plain.variance.copy(), np.full(self.plain.coef.shape, np.inf)
+        variance, df = self.plain.variance.copy(), np.full(self.plain.coef.shape, np.inf)
         for stratum, wanted in enumerate(np.isfinite(variance) & self.functions.estimable):
             rows, chosen = self.functions.rows(stratum), np.flatnonzero(wanted)
             for start in range(0, len(chosen), _AT_ONCE):
                 at = chosen[start : start + _AT_ONCE]
                 found = self.clustered.sandwich_of(stratum, rows[at].toarray())
                 variance[stratum, at] = np.diag(found.covariance)
-                freedom[stratum, at] = list(map(found.freedom, np.eye(len(at))))
+                df[stratum, at] = list(map(found.df, np.eye(len(at))))
         components = None if self.posterior is None else self.posterior.components()
-        return robust_table(self.plain.coef, variance, freedom, freedom, components)
+        return robust_table(self.plain.coef, variance, df, df, components)
 
 
 def robust_table(
     coef: np.ndarray,
     variance: np.ndarray,
-    freedom: np.ndarray,
-    test_freedom: np.ndarray,
+    df: np.ndarray,
+    test_df: np.ndarray,
     components: Iterable[np.ndarray] | None,
 ) -> np.ndarray:
     """Wald's, or with an uncertain test the mixture of the `components` with that robust variance.
@@ -153,16 +151,16 @@ def robust_table(
     False positives move a coefficient far more one way than the other, so the variances cannot
     simply be added.
     """
-    table = _wald(coef, variance, freedom, test_freedom)
+    table = _wald(coef, variance, df, test_df)
     means = [] if components is None else [each[0] for each in components]
     if not means or means[0].shape[1] == 1:
         return table
     finite = np.isfinite(table).all(axis=0)
     # Normal components of this width have Student's 95% limits.
-    widths = np.where(finite, (table[3] - table[2]) / (2 * student(np.inf, 0.05)), 1)
+    widths = np.where(finite, (table[3] - table[2]) / (2 * t_quantile(np.inf, 0.05)), 1)
     pairs = zip(means, widths, strict=True)
     mixed = mixture_table(np.array(np.broadcast_arrays(m, w[:, None])) for m, w in pairs)
-    degrees = np.broadcast_to(np.minimum(test_freedom, 1e9), coef.shape)
+    degrees = np.broadcast_to(np.minimum(test_df, 1e9), coef.shape)
     for at, each in enumerate(means):
         own = np.where(finite[at], variance[at], 1).clip(1e-300)
         scores = each / np.sqrt(own)[:, None]
@@ -177,8 +175,8 @@ def robust_table(
 class Laplace:
     """Normal approximations to their posterior, averaged over that of the test's unknowns."""
 
-    functions: Functions
-    kept: Refitted
+    functions: CoefficientMap
+    kept: RefittedEvidence
     groups: int
     prior: tuple[float, float]
 
@@ -192,7 +190,7 @@ class Laplace:
 
 
 def laplace_components(
-    functions: Functions, strata: Sequence[Conditional], observe: Observe, posterior: Mixture
+    functions: CoefficientMap, strata: Sequence[Conditional], observe: Observe, posterior: Mixture
 ) -> Iterator[np.ndarray]:
     """For each stratum, means and deviations with shape (coefficients, nodes)."""
     levels = even_levels(posterior.unknowns(0).size)
@@ -214,10 +212,10 @@ def mixture_table(components: Iterable[np.ndarray]) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Mixed:
+class MixtureCoefficients:
     """For a mixture of normals that covers every coefficient already."""
 
-    functions: Functions
+    functions: CoefficientMap
     posterior: NormalMixture
 
     def table(self) -> np.ndarray:

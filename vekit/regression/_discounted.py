@@ -7,19 +7,22 @@ import numpy as np
 
 from vekit.numerics._intervals import LikelihoodResult, Maximised
 from vekit.numerics._result import Targets, rescaled
-from vekit.regression._variance import Variation
-from vekit.regression.binomial._fit import fit_model
-from vekit.regression.binomial._maximum import Maximum
+from vekit.regression._variance import VarianceEstimate
+from vekit.regression.binomial._fit import find_mle
+from vekit.regression.binomial._maximum import BinomialFit
 from vekit.regression.binomial._profile import BinomialMaximum
 
 
-def robust_wald(maximum: Maximised, variation: Variation, targets: Targets) -> LikelihoodResult:
-    covariance, student = variation.covariance(targets), variation.student(targets)
-    return LikelihoodResult(maximum, targets, covariance, False, student)
+def robust_wald(fit: Maximised, variation: VarianceEstimate, targets: Targets) -> LikelihoodResult:
+    covariance, t_quantile = (
+        variation.covariance(targets),
+        variation.small_sample_correction(targets),
+    )
+    return LikelihoodResult(fit, targets, covariance, False, t_quantile)
 
 
 @dataclass(frozen=True)
-class Discounted:
+class DesignEffects:
     """Another contrast has another design effect, which two Wald intervals of it show.
 
     One is `robust`, and one has the `divided` counts. Both take the test as known.
@@ -29,17 +32,17 @@ class Discounted:
     divided: LikelihoodResult
 
     @classmethod
-    def of(cls, observed: Maximum, effects: np.ndarray) -> Self:
+    def of(cls, observed: BinomialFit, effects: np.ndarray) -> Self:
         cells, model = observed.model.study.cells, observed.likelihood
         targets, divisor = observed.model.targets.answerable, effects[cells.stratum, cells.level]
-        robust = robust_wald(BinomialMaximum(model, observed.fit), observed.variation, targets)
+        robust = robust_wald(BinomialMaximum(model, observed.mle), observed.variation, targets)
         penalty = model.penalty.divided(effects[:, 1:].mean(axis=1))
         model = replace(
             model, events=model.events / divisor, others=model.others / divisor, penalty=penalty
         )
-        fit = fit_model(model)
+        mle = find_mle(model)
         return cls(
-            robust, LikelihoodResult(BinomialMaximum(model, fit), targets, fit.covariance, False)
+            robust, LikelihoodResult(BinomialMaximum(model, mle), targets, mle.covariance, False)
         )
 
     def corrected(self, both: Targets, found: np.ndarray, alpha: float, least: float) -> np.ndarray:

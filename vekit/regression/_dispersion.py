@@ -14,7 +14,7 @@ from vekit.study._levels import Strata
 
 _WILD = 15  # times the other cells' average square, which is nearly four standard deviations
 # A dispersion on fewer degrees of freedom gets a remark, and on fewer still a warning.
-LITTLE_FREEDOM, _HARDLY_ANY_FREEDOM = 15, 4
+FEW_DF, _VERY_FEW_DF = 15, 4
 # Overdispersion is reported when it is both this large and this unlikely by chance.
 _CLEAR_DISPERSION, _CLEAR_P = 1.5, 0.001
 _DILUTED = 1.25  # a dispersion that is too low by this factor leaves 92% coverage
@@ -23,7 +23,7 @@ SPARSE_SHARE = 0.2
 
 
 @dataclass(frozen=True)
-class Squares:
+class PearsonStatistic:
     """Each stratum's `total` of squared residuals, and their `spare` degrees of freedom.
 
     Strata share one dispersion, unless it is `by_stratum`.
@@ -41,7 +41,7 @@ class Squares:
         return self.total.sum() * ones, self.spare.sum() * ones
 
     @property
-    def freedom(self) -> np.ndarray:
+    def df(self) -> np.ndarray:
         """Infinite where there is none to estimate a dispersion from."""
         spare = self.shared()[1]
         return np.where(spare >= 1, spare, np.inf)
@@ -59,17 +59,15 @@ class Squares:
 
 
 def estimate_dispersion(
-    squares: Squares, sparse: Any, strata: Strata, sampled: bool
+    squares: PearsonStatistic, sparse: Any, strata: Strata, sampled: bool
 ) -> tuple[np.ndarray, list[Finding]]:
     """At least 1 where the counts are `sparse`, and everywhere if a positivity is `sampled`."""
     dispersion, findings = squares.pooled(), list[Finding]()
     if sampled:
         dispersion = np.maximum(dispersion, 1)
-        if has_spare(squares.total.sum(), freedom := squares.spare.sum()):
+        if has_spare(squares.total.sum(), df := squares.spare.sum()):
             where = " in all" * squares.by_stratum
-            text = (
-                f"{value_range(dispersion)}, estimated on {freedom:,.0f} degrees of freedom{where}"
-            )
+            text = f"{value_range(dispersion)}, estimated on {df:,.0f} degrees of freedom{where}"
             return dispersion, [Fact("Dispersion", f"{text} and at least 1, with Student's limits")]
     if (raised := sparse & (dispersion < 1)).any():
         findings.append(
@@ -82,9 +80,11 @@ def estimate_dispersion(
     return dispersion, [*findings, *_describe(dispersion, squares, strata)]
 
 
-def _describe(dispersion: np.ndarray, squares: Squares, strata: Strata) -> Iterator[Finding]:
-    values, freedom = value_range(dispersion), squares.spare.sum()
-    if not has_spare(squares.total.sum(), freedom):
+def _describe(
+    dispersion: np.ndarray, squares: PearsonStatistic, strata: Strata
+) -> Iterator[Finding]:
+    values, df = value_range(dispersion), squares.spare.sum()
+    if not has_spare(squares.total.sum(), df):
         yield Caution(
             "The dispersion cannot be estimated, because the model fits every cell exactly. It "
             "is taken as 1; pass dispersion=1 to say so, or give finer cells."
@@ -96,18 +96,18 @@ def _describe(dispersion: np.ndarray, squares: Squares, strata: Strata) -> Itera
                 f"The dispersion cannot be estimated{strata.where(borrowed)}, where the model "
                 "fits every cell exactly. The estimate from all strata is used there."
             )
-        yield from _check_freedom(np.where(borrowed, freedom, squares.spare), strata.where)
+        yield from _check_df(np.where(borrowed, df, squares.spare), strata.where)
     else:
-        yield Fact("Dispersion", f"{values}, estimated on {freedom:,.0f} degrees of freedom")
-        yield from _check_freedom(np.array([freedom]), lambda _: "")
+        yield Fact("Dispersion", f"{values}, estimated on {df:,.0f} degrees of freedom")
+        yield from _check_df(np.array([df]), lambda _: "")
 
 
-def _check_freedom(freedom: np.ndarray, where: Callable[[np.ndarray], str]) -> Iterator[Finding]:
+def _check_df(df: np.ndarray, where: Callable[[np.ndarray], str]) -> Iterator[Finding]:
     """Of the dispersion that has least."""
-    if (least := freedom.min()) >= LITTLE_FREEDOM:
+    if (least := df.min()) >= FEW_DF:
         return
-    hardly_any = least < _HARDLY_ANY_FREEDOM
-    place = where(freedom < (_HARDLY_ANY_FREEDOM if hardly_any else LITTLE_FREEDOM))
+    hardly_any = least < _VERY_FEW_DF
+    place = where(df < (_VERY_FEW_DF if hardly_any else FEW_DF))
     yield (Caution if hardly_any else Remark)(
         f"A dispersion estimated on {least:.0f} degrees of freedom is itself uncertain, so a 95% "
         f"interval covers about {2 * special.stdtr(least, 1.96) - 1:.0%}. "
@@ -116,7 +116,7 @@ def _check_freedom(freedom: np.ndarray, where: Callable[[np.ndarray], str]) -> I
     )
 
 
-def check_overdispersion(ample: Squares, family: str) -> Iterator[Finding]:
+def check_overdispersion(ample: PearsonStatistic, family: str) -> Iterator[Finding]:
     if ample.clearly_over().any():
         yield Caution(
             f"The counts vary more than {family} ones (Pearson dispersion "
@@ -126,7 +126,7 @@ def check_overdispersion(ample: Squares, family: str) -> Iterator[Finding]:
         )
 
 
-def check_diluted(dispersion: np.ndarray, ample: Squares) -> Iterator[Finding]:
+def check_diluted(dispersion: np.ndarray, ample: PearsonStatistic) -> Iterator[Finding]:
     """Rows that expect no events have no residual, and still add a degree of freedom."""
     excess = ample.pooled() / dispersion * ample.clearly_over()
     if excess[at := excess.argmax()] > _DILUTED:
@@ -138,23 +138,23 @@ def check_diluted(dispersion: np.ndarray, ample: Squares) -> Iterator[Finding]:
 
 
 def check_wild_cells(
-    squares: Squares, each: np.ndarray, stratum: np.ndarray, rows: pd.Index, strata: Strata
+    squares: PearsonStatistic, each: np.ndarray, stratum: np.ndarray, rows: pd.Index, strata: Strata
 ) -> Iterator[Finding]:
     """Name any one observation that makes most of a large dispersion. `each` has its square."""
-    (total, freedom), largest = squares.shared(), np.zeros(len(squares.total))
+    (total, df), largest = squares.shared(), np.zeros(len(squares.total))
     np.maximum.at(largest, stratum, each)
-    rest = (total - largest) / np.maximum(freedom - 1, 1)
-    wild = (largest > total / 2) & (largest > _WILD * np.maximum(rest, 1)) & (freedom >= 2)
+    rest = (total - largest) / np.maximum(df - 1, 1)
+    wild = (largest > total / 2) & (largest > _WILD * np.maximum(rest, 1)) & (df >= 2)
     if wild.any():
         named, at = first_few(rows[(each == largest[stratum]) & wild[stratum]]), wild.argmax()
         yield Caution(
             f"One cell decides the dispersion: that of row {named}{strata.where(wild)}. Pearson's "
-            f"estimate is {total[at] / freedom[at]:.3g} with it and about {rest[at]:.3g} without, "
+            f"estimate is {total[at] / df[at]:.3g} with it and about {rest[at]:.3g} without, "
             "and every interval that shares it is widened. Check that row's counts and population, "
             "and leave it out if it is wrong or tiny."
         )
 
 
-def has_spare(squares: Any, freedom: Any) -> Any:
+def has_spare(squares: Any, df: Any) -> Any:
     """Whether there is any residual variation to estimate a dispersion from."""
-    return (freedom >= 0.5) & (squares > 1e-6 * freedom)
+    return (df >= 0.5) & (squares > 1e-6 * df)

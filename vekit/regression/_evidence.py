@@ -13,10 +13,10 @@ from vekit.numerics._roots import Root
 from vekit.numerics.posterior._mixture import Mixture
 from vekit.numerics.posterior._nodes import Unknowns
 from vekit.numerics.posterior._normal_mixture import NormalMixture
-from vekit.regression._observation import Observed
-from vekit.regression.binomial._fit import fit_model
+from vekit.regression._observation import ObservationModel
+from vekit.regression.binomial._fit import find_mle
 from vekit.regression.binomial._profile import BinomialMaximum
-from vekit.regression.binomial._stacking import Model
+from vekit.regression.binomial._stacking import BinomialLikelihood
 
 NODES = 32  # each costs a refit; the outermost lie just beyond a 95% interval
 _CELLS_AT_ONCE = 20_000
@@ -43,7 +43,7 @@ class Evidence(Protocol):
 
 
 @dataclass(frozen=True)
-class Traced:
+class ProfileEvidence:
     """What a fit with a known test has already."""
 
     result: LikelihoodResult
@@ -62,15 +62,15 @@ class Traced:
 
 
 @dataclass(frozen=True)
-class Refitted:
+class RefittedEvidence:
     """For a `posterior`, whose priors would count once for each study if it were pooled itself.
 
     The `likelihood` keeps the covariates' vague penalty. With false positives and few cases, it has
     many maxima without that.
     """
 
-    likelihood: Model
-    observed: Observed
+    likelihood: BinomialLikelihood
+    observed: ObservationModel
     posterior: Mixture
 
     @property
@@ -101,14 +101,14 @@ class Refitted:
         every = targets[np.arange(len(targets)).repeat(count)]
         every = replace(every, stratum=np.arange(len(every)))
         result = LikelihoodResult(
-            BinomialMaximum(model, fit_model(model)), every, None, False, slack=SLACK
+            BinomialMaximum(model, find_mle(model)), every, None, False, slack=SLACK
         )
-        (roots,) = Traced(result, bool(model.floor.any())).at(every, points[:1], scores)
+        (roots,) = ProfileEvidence(result, bool(model.floor.any())).at(every, points[:1], scores)
         return [roots[at::count] if possible else [] for at, possible in enumerate(seen.valid)]
 
 
 @dataclass(frozen=True)
-class Linearised:
+class LinearisedEvidence:
     """For a mixture of normals, whose means are taken as straight in the unknowns' scores."""
 
     posterior: NormalMixture

@@ -10,7 +10,7 @@ from vekit._findings import Finding
 from vekit.numerics._result import Result, Targets
 from vekit.numerics.posterior._specificity import SpecificityProfile
 from vekit.regression._coefficients import Coefficients
-from vekit.regression._discounted import Discounted
+from vekit.regression._discounted import DesignEffects
 from vekit.regression._evidence import Evidence
 from vekit.study._rows import Rows
 
@@ -40,7 +40,7 @@ class Inference:
     `uncorrected` has their ratios as a perfect test would give them. An `exact` interval is shown
     beside one that is not a confidence interval. A curve has its coefficients' `band_covariance`.
     The `evidence` serves to compare strata and to pool, with any `caveat`. A posterior may have
-    `discounted` its clusters, and `spanning` says that some of those lie in several strata. A
+    `discounted` its clusters, and `clusters_span_strata` says that some of those lie in several strata. A
     two-stage posterior has the model's own view of the `specificity`, for each stratum or for all.
     """
 
@@ -51,8 +51,8 @@ class Inference:
     findings: tuple[Finding, ...]
     evidence: Evidence
     caveat: str | None = None
-    discounted: Discounted | None = None
-    spanning: bool = False
+    discounted: DesignEffects | None = None
+    clusters_span_strata: bool = False
     specificity: tuple[SpecificityProfile, ...] = ()
     coefficients: Coefficients | None = None
     uncorrected: np.ndarray | None = None

@@ -58,7 +58,7 @@ def average_accuracy(
 
 
 @dataclass(frozen=True)
-class Observed:
+class ObservationModel:
     """How a study's cells are observed. Each cell's `pattern` is a row of `frame`."""
 
     observer: TestResult
@@ -79,8 +79,8 @@ class Observed:
         }
 
 
-def observed_cells(cells: Cells, observer: TestResult) -> Observed:
+def observed_cells(cells: Cells, observer: TestResult) -> ObservationModel:
     numbers = observer.patterns(cells)
     pattern, size = renumber(numbers, int(numbers.max()) + 1)
     frame = cells.table.take(first_rows(pattern, size)).frame()
-    return Observed(observer, pattern, frame, totals(pattern, size, cells.trials))
+    return ObservationModel(observer, pattern, frame, totals(pattern, size, cells.trials))

@@ -13,8 +13,8 @@ from scipy import special
 
 from vekit.numerics.posterior._conditional import ROUGH, Conditional
 from vekit.numerics.posterior._nodes import Observation, Observe, locate
-from vekit.regression._dispersion import LITTLE_FREEDOM
-from vekit.regression._variance import Variation
+from vekit.regression._dispersion import FEW_DF
+from vekit.regression._variance import VarianceEstimate
 
 _NODES, _MOST_ROUNDS = 32, 8
 _SETTLED = 0.85  # a dispersion that keeps this share of itself would hardly move the next round
@@ -22,7 +22,7 @@ _SETTLED = 0.85  # a dispersion that keeps this share of itself would hardly mov
 
 class _HasVariation(Protocol):
     @property
-    def variation(self) -> Variation: ...
+    def variation(self) -> VarianceEstimate: ...
 
 
 F = TypeVar("F", bound=_HasVariation)
@@ -39,7 +39,7 @@ def recentred(
     variation = fit.variation
     # The unknowns are fitted to the same residuals. They could use up most of a few degrees of
     # freedom, and a dispersion would collapse.
-    if not (unknowns and variation.shows_misfit and variation.freedom.min() >= LITTLE_FREEDOM):
+    if not (unknowns and variation.shows_misfit and variation.df.min() >= FEW_DF):
         return fit
     for _ in range(_MOST_ROUNDS):
         # Its own lattice, so that a dispersion does not depend on the seed.

@@ -9,11 +9,11 @@ import pandas as pd
 
 from vekit._findings import Fact, Finding
 from vekit.accuracy._priors import is_number
-from vekit.numerics._intervals import Student
-from vekit.numerics._result import Targets, student
+from vekit.numerics._intervals import SmallSampleCorrection
+from vekit.numerics._result import Targets, t_quantile
 from vekit.regression._clusters import Clusters, discount_remark
 from vekit.regression._dispersion import (
-    Squares,
+    PearsonStatistic,
 )
 from vekit.study._arguments import optional_column
 from vekit.study._levels import Strata
@@ -22,7 +22,7 @@ C = TypeVar("C", bound=Clusters)
 
 
 @dataclass(frozen=True)
-class Variance:
+class VarianceOptions:
     """The settings: a `dispersion` that is a number, "estimate" or "by", or else a `cluster`."""
 
     dispersion: Any = 1.0
@@ -52,33 +52,33 @@ class Variance:
     def adds_nothing(self) -> bool:
         return self.dispersion == 1 and self.cluster is None
 
-    def pooled(self, squares: np.ndarray, freedom: np.ndarray) -> np.ndarray:
+    def pooled(self, squares: np.ndarray, df: np.ndarray) -> np.ndarray:
         """Each stratum's dispersion, from its sum of squared residuals and their freedom."""
         if self.is_estimated:
-            return Squares(squares, freedom, self.by_stratum).pooled()
+            return PearsonStatistic(squares, df, self.by_stratum).pooled()
         return np.full(len(squares), float(self.dispersion))
 
 
 @dataclass(frozen=True)
-class Variation(Generic[C]):
+class VarianceEstimate(Generic[C]):
     """What the data show: the `dispersion` used in each stratum, or else the `clusters`.
 
-    `plain` is the covariance with neither. An estimated dispersion has degrees of `freedom`, and
+    `plain` is the covariance with neither. An estimated dispersion has degrees of `df`, and
     with a sampled positivity its limits are Student's, as `small_sample` says.
     """
 
-    variance: Variance
+    options: VarianceOptions
     dispersion: np.ndarray
     plain: np.ndarray
     clusters: C | None
     remarks: tuple[Finding, ...]
-    freedom: np.ndarray
+    df: np.ndarray
     small_sample: bool = False
 
     @classmethod
     def fixed(
         cls,
-        variance: Variance,
+        variance: VarianceOptions,
         plain: np.ndarray,
         clusters: C | None = None,
         findings: Iterable[Finding] = (),
@@ -89,29 +89,29 @@ class Variation(Generic[C]):
         return cls(variance, value * ones, plain, clusters, (*facts, *findings), np.inf * ones)
 
     @property
-    def spanning(self) -> bool:
+    def clusters_span_strata(self) -> bool:
         """Whether some clusters lie in several strata."""
         return self.clusters is not None and self.clusters.clustered.span_strata
 
     @property
     def shows_misfit(self) -> bool:
         """Whether the residuals set a dispersion, or draw a warning that there is one."""
-        return self.variance.is_estimated or (self.variance.adds_nothing and bool(self.remarks))
+        return self.options.is_estimated or (self.options.adds_nothing and bool(self.remarks))
 
     @property
     def divisor(self) -> np.ndarray:
         """Of each stratum's log-likelihood: its dispersion, raised to give any Student's limits."""
         if not self.small_sample:
             return self.dispersion
-        return self.dispersion * (student(self.freedom, 0.05) / student(np.inf, 0.05)) ** 2
+        return self.dispersion * (t_quantile(self.df, 0.05) / t_quantile(np.inf, 0.05)) ** 2
 
     def covariance(self, targets: Targets) -> np.ndarray:
         if self.clusters is None:
             return self.plain * self.divisor[:, None, None]
         return self.clusters.covariance(targets)
 
-    def student(self, targets: Targets) -> Student | None:
-        return None if self.clusters is None else self.clusters.student(targets)
+    def small_sample_correction(self, targets: Targets) -> SmallSampleCorrection | None:
+        return None if self.clusters is None else self.clusters.small_sample_correction(targets)
 
     def findings(self, targets: Targets) -> list[Finding]:
         return [*self.remarks, *(self.clusters.findings(targets) if self.clusters else ())]
@@ -124,10 +124,10 @@ class Variation(Generic[C]):
         return effect, [discount_remark(effect)]
 
 
-def reported_dispersion(variation: Variation | None, strata: Strata) -> float | pd.Series:
+def reported_dispersion(variation: VarianceEstimate | None, strata: Strata) -> float | pd.Series:
     """For ``dispersion_``. A binomial posterior estimates no variation."""
     if variation is None:
         return 1.0
-    if variation.variance.by_stratum and strata.columns:
+    if variation.options.by_stratum and strata.columns:
         return pd.Series(variation.dispersion, strata.index, name="dispersion")
     return float(variation.dispersion[0])

@@ -9,7 +9,7 @@ import pandas as pd
 from vekit._findings import Detail, Dropped, Fact, Finding, Remark, cautions
 from vekit._messages import count
 from vekit.results._summary import Summary
-from vekit.study._study import Study
+from vekit.study._study import CodedStudy
 
 _MOST_GROUPS = 12
 
@@ -25,7 +25,7 @@ class Wording:
     total: str = "total"
 
 
-def describe_study(study: Study, wording: Wording) -> Iterator[Finding]:
+def describe_study(study: CodedStudy, wording: Wording) -> Iterator[Finding]:
     cells, trials = study.cells, study.cells.trials
     yield from study.findings
     yield Fact("Test", repr(study.test) if study.has_test else "assumed perfect")

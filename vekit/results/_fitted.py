@@ -11,14 +11,14 @@ from vekit._findings import Caution, Finding, cautions
 from vekit.numerics._result import Posterior, Result, Targets
 from vekit.numerics.smoothing._bands import simultaneous
 from vekit.regression._coefficients import Coefficients
-from vekit.regression._discounted import Discounted
+from vekit.regression._discounted import DesignEffects
 from vekit.regression._evidence import Evidence
 from vekit.regression._inference import Inference, OutcomePredictor, Predictor
 from vekit.results._description import Wording, describe_study
 from vekit.results._frames import counts_frame, estimate_index, posterior_frame
 from vekit.study._coding import Coding
 from vekit.study._rows import Rows
-from vekit.study._study import Study
+from vekit.study._study import CodedStudy
 
 # Draws in ``posterior_``: as many as keep it to about two million VEs, within these limits.
 _FEWEST_DRAWS, _MOST_DRAWS, _MOST_DRAWN = 1000, 20_000, 2_000_000
@@ -49,8 +49,8 @@ class Fitted:
     band_covariance: np.ndarray | None
     evidence: Evidence
     caveat: str | None
-    discounted: Discounted | None
-    spanning: bool
+    discounted: DesignEffects | None
+    clusters_span_strata: bool
     coefficients: Coefficients | None
     estimates: pd.DataFrame
     counts: pd.DataFrame
@@ -117,7 +117,7 @@ def ve_limits(result: Result, targets: Targets, alpha: float) -> np.ndarray:
 
 
 def conclude(
-    study: Study,
+    study: CodedStudy,
     inference: Inference,
     findings: Iterable[Finding],
     wording: Wording,
@@ -143,7 +143,7 @@ def conclude(
         evidence=inference.evidence,
         caveat=inference.caveat,
         discounted=inference.discounted,
-        spanning=inference.spanning,
+        clusters_span_strata=inference.clusters_span_strata,
         coefficients=inference.coefficients,
         estimates=pd.DataFrame(values, index := estimate_index(study), ["ve", "lower", "upper"]),
         counts=counts_frame(study, index),
@@ -153,7 +153,7 @@ def conclude(
     )
 
 
-def _check_finite(study: Study, ve: np.ndarray) -> Iterator[Finding]:
+def _check_finite(study: CodedStudy, ve: np.ndarray) -> Iterator[Finding]:
     """A last resort, so that no infinite or missing estimate goes unannounced."""
     if not np.isfinite(ve).all():
         where = study.strata.where(study.reported.stratum[~np.isfinite(ve)])

@@ -8,10 +8,10 @@ import pandas as pd
 from vekit.numerics._result import Draws
 from vekit.regression._coefficients import Coefficients
 from vekit.study._coding import Coding
-from vekit.study._study import Study
+from vekit.study._study import CodedStudy
 
 
-def estimate_index(study: Study) -> pd.Index:
+def estimate_index(study: CodedStudy) -> pd.Index:
     coding, rows = study.coding, study.reported
     levels: dict[Hashable, pd.Series] = {}
     if coding.exposure is not None and coding.n_levels > 2:
@@ -26,7 +26,7 @@ def estimate_index(study: Study) -> pd.Index:
     return index if len(levels) > 1 else index.get_level_values(0)
 
 
-def counts_frame(study: Study, index: pd.Index) -> pd.DataFrame:
+def counts_frame(study: CodedStudy, index: pd.Index) -> pd.DataFrame:
     """The people behind each VE. A curve's reference is that of all its times."""
     cells, rows = study.cells, study.reported
     amounts = {"events": cells.events, "total": cells.trials}

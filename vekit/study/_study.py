@@ -26,7 +26,7 @@ from vekit.study.tables._groups import unwrapped
 
 
 @dataclass(frozen=True)
-class Study:
+class CodedStudy:
     """`cells` are sorted by stratum, and every stratum has one. `reported` has a row for each VE.
 
     `has_test` says whether a test was given, even a perfect one.
@@ -50,11 +50,11 @@ class Study:
     def strata(self) -> Strata:
         return self.coding.strata
 
-    def after(self, findings: list[Finding]) -> "Study":
+    def after(self, findings: list[Finding]) -> "CodedStudy":
         """With the findings of an earlier step."""
         return replace(self, findings=(*findings, *self.findings))
 
-    def with_cells(self, cells: Cells) -> "Study":
+    def with_cells(self, cells: Cells) -> "CodedStudy":
         return replace(self, cells=cells, reported=_reported(self.coding, cells))
 
     def place(self, strata: np.ndarray, levels: np.ndarray) -> str:
@@ -70,7 +70,7 @@ class Study:
 
 def read_study(
     sample: Sample, roles: Roles, test: AccuracyModel | None, screen: Screen = every_cell
-) -> Study:
+) -> CodedStudy:
     _progress.begin("reading the table")
     names = list(sample.X.columns)
     named = bool(names) and all(isinstance(name, str) for name in names)
@@ -92,7 +92,7 @@ def read_study(
     cells = cells.merged(apart + [OBSERVATION] * (OBSERVATION in cells.table.columns))
     cells, screened = screen(cells)
     padded, reported = cells.padded(len(coding.strata)), _reported(coding, cells)
-    return Study(coding, padded, reported, test is not None, (*findings, *screened))
+    return CodedStudy(coding, padded, reported, test is not None, (*findings, *screened))
 
 
 def _learn(reader: Reader, sample: Sample, screen: Screen) -> tuple[Coding, Cells, list[Finding]]:

@@ -10,7 +10,7 @@ from vekit._messages import count
 from vekit.designs.cohort_matched._fit import SetFit
 from vekit.designs.cohort_matched._model import SetModel
 from vekit.designs.cohort_matched._variance import fits
-from vekit.numerics._intervals import ENDLESS, UNBOUNDED, LikelihoodResult
+from vekit.numerics._intervals import DIVERGED_VARIANCE, EDGE_VARIANCE, LikelihoodResult
 from vekit.numerics._result import Targets
 from vekit.numerics.matrix._bordered import diagonal_of
 from vekit.numerics.matrix._products import row_products
@@ -99,7 +99,7 @@ def _check_estimable(model: SetModel) -> Iterator[Finding]:
 
 def _check_edges(fit: SetFit, bayes: bool) -> Iterator[Finding]:
     model, maximum, targets = fit.model, fit.maximum, fit.model.targets.answerable
-    edge = row_products(targets.contrast, targets.stratum, maximum.covariance) > UNBOUNDED
+    edge = row_products(targets.contrast, targets.stratum, maximum.covariance) > EDGE_VARIANCE
     low = (targets.contrast * maximum.coef[targets.stratum]).sum(axis=1) < 0
     events = model.tally.by_group(model.tally.cells.events)
     empty = events[targets.stratum, targets.level * low] == 0
@@ -116,9 +116,9 @@ def _check_edges(fit: SetFit, bayes: bool) -> Iterator[Finding]:
         if (marked := marked & edge).any():
             effect = "The result leans on the priors." if bayes else effect
             yield Caution(f"{cause.format(_place(model, targets[marked]))}. {effect}")
-    endless = diagonal_of(maximum.all_covariance) > ENDLESS
-    if not bayes and (blamed := covariates_named(model.columns, endless)):
-        where = model.study.strata.where(np.any(endless[:, model.columns.n_effects :], axis=1))
+    diverged = diagonal_of(maximum.all_covariance) > DIVERGED_VARIANCE
+    if not bayes and (blamed := covariates_named(model.columns, diverged)):
+        where = model.study.strata.where(np.any(diverged[:, model.columns.n_effects :], axis=1))
         yield Caution(
             f"There is separation{where}: at some values of {blamed} there are no true cases, or "
             "there are only cases. Those rows say nothing about VE. Merge sparse levels if the "

@@ -16,7 +16,7 @@ from vekit.designs.cohort_matched._posterior import infer_sets
 from vekit.designs.cohort_matched._risk_sets import RiskSets
 from vekit.positivity._periods import Positivity
 from vekit.regression._choice import ON_RATIOS, choose_method
-from vekit.regression._variance import Variance, reported_dispersion
+from vekit.regression._variance import VarianceOptions, reported_dispersion
 from vekit.regression.terms._curve import learn_curve
 from vekit.regression.terms._spline import Spline, checked_spline
 from vekit.results._description import Wording
@@ -135,7 +135,10 @@ class CohortVE(ConditionalVE):
         self.progress = progress
 
     def _fit(self, sample: Sample, rng: np.random.Generator) -> Fitted:
-        spline, variance = checked_spline(self.smooth), Variance(self.dispersion, self.cluster)
+        spline, variance = (
+            checked_spline(self.smooth),
+            VarianceOptions(self.dispersion, self.cluster),
+        )
         design = self._design(spline)
         columns = {"covariates": self.covariates, "cluster": self.cluster, "keys": design.keys}
         roles = group_roles(self.exposure, self.reference, self.by, design.since, **columns)

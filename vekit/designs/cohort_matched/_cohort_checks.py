@@ -20,7 +20,7 @@ from vekit.designs.cohort_matched._person_time import PersonTime
 from vekit.designs.cohort_matched._risk_sets import SINCE, RiskSets
 from vekit.designs.cohort_matched._variance import fits
 from vekit.regression._inference import Inference
-from vekit.study._study import Study
+from vekit.study._study import CodedStudy
 
 _FALSE_ALARMS = 0.01  # the chance that a study with constant VEs is told otherwise
 _FEWEST_EVENTS = 15  # in a level and in the reference, for a score test to be near normal
@@ -92,7 +92,7 @@ def check_cohort(
     yield Fact("Model", model + f" and a baseline for each {' and '.join(units)}" * bool(units))
 
 
-def _check_fading(study: Study, since: Hashable) -> Iterator[Finding]:
+def _check_fading(study: CodedStudy, since: Hashable) -> Iterator[Finding]:
     """A row has one accuracy, though the days since the dose advance within it."""
     read, cells = columns_read(study.test), study.cells
     exposed = np.flatnonzero(cells.level > 0)

@@ -19,7 +19,7 @@ from vekit.study._coding import Screen
 from vekit.study._roles import Named, Roles
 from vekit.study._rows import Cells
 from vekit.study._sample import Sample
-from vekit.study._study import Study, read_study
+from vekit.study._study import CodedStudy, read_study
 from vekit.study.tables._groups import group_rows
 from vekit.study.tables._time import days
 
@@ -89,13 +89,13 @@ class SetDesign(ABC):
         sample, about_periods = self.positivity.added_to(sample, needed, calendar)
         return sample, about_periods if self.false_positives else []
 
-    def read(self, sample: Sample, roles: Roles, test: AccuracyModel | None) -> Study:
+    def read(self, sample: Sample, roles: Roles, test: AccuracyModel | None) -> CodedStudy:
         sample, about_rows = self.prepare(sample)
         study = read_study(sample, roles, test, self.screen).after(about_rows)
         self.check_kept(sample, study)
         return study
 
-    def check_kept(self, sample: Sample, study: Study) -> None:
+    def check_kept(self, sample: Sample, study: CodedStudy) -> None:
         """A column that only the cases have would leave them with nobody but each other."""
         if not (dropped := [each.text for each in study.findings if isinstance(each, Dropped)]):
             return

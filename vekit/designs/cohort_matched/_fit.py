@@ -15,8 +15,8 @@ from vekit.numerics._result import exp
 from vekit.numerics.matrix._bordered import diagonal_of
 from vekit.numerics.smoothing._search import Smoothing, choose_smoothing
 from vekit.regression._clusters import Clusters
-from vekit.regression._variance import Variance, Variation
-from vekit.regression.binomial._maximum import without_endless_trends
+from vekit.regression._variance import VarianceEstimate, VarianceOptions
+from vekit.regression.binomial._maximum import without_diverged_trends
 from vekit.results.plots._curves import CurvePicture
 from vekit.study.tables._groups import group_rows
 
@@ -32,17 +32,17 @@ class SetFit:
     maximum: SetMaximum
     smoothing: Smoothing | None
     edf: np.ndarray
-    variation: Variation[Clusters]
+    variation: VarianceEstimate[Clusters]
 
 
-def fit_sets(model: SetModel, variance: Variance) -> SetFit:
+def fit_sets(model: SetModel, variance: VarianceOptions) -> SetFit:
     _progress.begin("maximum likelihood")
     likelihoods = model.observed.at(model.unknowns)
     fit = _with_variation(model, variance, *penalised_maximum(model, likelihoods))
     if fit.smoothing is None:
         return fit
     variances = diagonal_of(fit.maximum.all_covariance)
-    if (curve := without_endless_trends(model.columns, variances)) is not None:
+    if (curve := without_diverged_trends(model.columns, variances)) is not None:
         return fit_sets(model.with_curve(curve), variance)
     if ((dispersion := fit.variation.dispersion) == 1).all():
         return fit
@@ -50,7 +50,7 @@ def fit_sets(model: SetModel, variance: Variance) -> SetFit:
 
 
 def _with_variation(
-    model: SetModel, variance: Variance, maximum: SetMaximum, smoothing: Smoothing | None
+    model: SetModel, variance: VarianceOptions, maximum: SetMaximum, smoothing: Smoothing | None
 ) -> SetFit:
     ridge = 0 if smoothing is None else smoothing.ridge
     edf = (1 - diagonal_of(maximum.all_covariance) * ridge) * ~model.redundant
@@ -70,7 +70,7 @@ def penalised_maximum(
         [(np.array([at]), batch) for at, batch in enumerate(batches)],
         model.columns.smoothing_weights(),
         curve.spline.penalty,
-        lambda squares, freedom: dispersion * ones,
+        lambda squares, df: dispersion * ones,
         ones,
     )
     batches = [

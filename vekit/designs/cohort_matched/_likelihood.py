@@ -19,7 +19,7 @@ from vekit.designs.cohort_matched._false_positives import FalsePositives, Pools,
 from vekit.designs.cohort_matched._members import Grouping, Members, Risks, Sum
 from vekit.designs.cohort_matched._ties import Approximate, Ties
 from vekit.numerics.matrix._bordered import NO_FACTOR, Bordered
-from vekit.numerics.matrix._products import Matrix, Written
+from vekit.numerics.matrix._products import BatchMatrix, DenseRows
 from vekit.positivity._likelihood import LEAST_TRUE, true_share
 
 _NO_PRIOR = np.empty((2, 0))
@@ -181,7 +181,7 @@ class SetBatch:
     """
 
     likelihoods: Sequence[SetLikelihood]
-    design: Matrix
+    design: BatchMatrix
     penalty: Bordered
     shapes: np.ndarray
 
@@ -193,7 +193,7 @@ class SetBatch:
         members = likelihood.members
         rows = np.vstack([np.zeros(members.n_effects), members.effects])
         rows = linalg.block_diag(rows, np.eye(members.covariates.shape[1]))
-        design = Matrix(Written(rows[None]), np.empty((1, 0), np.int32), NO_FACTOR)
+        design = BatchMatrix(DenseRows(rows[None]), np.empty((1, 0), np.int32), NO_FACTOR)
         return cls([likelihood], design, _bordered(penalty[None]), _NO_PRIOR)
 
     @property

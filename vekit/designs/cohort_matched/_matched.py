@@ -14,7 +14,7 @@ from vekit.designs.cohort_matched._positivity_checks import check_matched_positi
 from vekit.designs.cohort_matched._posterior import infer_sets
 from vekit.positivity._periods import Positivity
 from vekit.regression._choice import ON_RATIOS, choose_method
-from vekit.regression._variance import Variance
+from vekit.regression._variance import VarianceOptions
 from vekit.regression.terms._curve import learn_curve
 from vekit.regression.terms._spline import Spline, checked_spline
 from vekit.results._description import Wording
@@ -118,12 +118,12 @@ class MatchedVE(ConditionalVE):
         columns = {"covariates": self.covariates, "keys": design.keys}
         roles = group_roles(self.exposure, self.reference, self.by, design.since, **columns)
         study = design.read(sample, roles, self.test)
-        method = choose_method(self.method, study, Variance(), ON_RATIOS, spline)
+        method = choose_method(self.method, study, VarianceOptions(), ON_RATIOS, spline)
         about_sets = list(check_matching(study))
 
         tally = study.with_cells(design.tally(study.cells))
         model = set_model(study, tally, design, learn_curve(spline, tally))
-        inference, fit = infer_sets(model, Variance(), method, rng)
+        inference, fit = infer_sets(model, VarianceOptions(), method, rng)
 
         diagnostics, findings = check_sets(inference, fit)
         findings += [*about_sets, *check_matched_positivity(fit)]

@@ -17,7 +17,7 @@ from vekit.study._roles import Named
 from vekit.study._row_checks import column, refuse, without_gaps
 from vekit.study._rows import Cells
 from vekit.study._sample import Sample
-from vekit.study._study import Study
+from vekit.study._study import CodedStudy
 from vekit.study.tables._coded import Column
 from vekit.study.tables._columns import counts
 from vekit.study.tables._groups import group_rows
@@ -140,7 +140,7 @@ def _check_weights(sample: Sample, codes: np.ndarray) -> Iterator[Finding]:
         )
 
 
-def check_matching(study: Study) -> Iterator[Finding]:
+def check_matching(study: CodedStudy) -> Iterator[Finding]:
     cells = study.cells
     codes, cases, controls = set_sizes(cells)
     exposures = cells.groups(study.roles.modifiers)[0]

@@ -11,10 +11,10 @@ import numpy as np
 
 from vekit import _progress
 from vekit.designs.cohort_matched._likelihood import SetBatch
-from vekit.numerics._intervals import UNBOUNDED
-from vekit.numerics._newton import FINAL_BARRIER, Held, Optimum, maximise
+from vekit.numerics._intervals import EDGE_VARIANCE
+from vekit.numerics._newton import FINAL_BARRIER, Constraint, Optimum, maximise
 from vekit.numerics._result import Targets
-from vekit.numerics._signed_root import NEAR_LIMITS, Curves, Loss, trace
+from vekit.numerics._signed_root import NEAR_LIMITS, Loss, SignedRoots, trace
 from vekit.numerics.matrix._bordered import inverse
 from vekit.numerics.matrix._products import row_products
 
@@ -65,7 +65,7 @@ class SetMaximum:
     def light(self) -> Self:
         return self
 
-    def profile(self, targets: Targets, slack: float = 1.0) -> tuple[Curves, Loss]:
+    def profile(self, targets: Targets, slack: float = 1.0) -> tuple[SignedRoots, Loss]:
         _progress.begin("profile likelihood")
         paths = [_Path(self, *each) for each in zip(targets.stratum, targets.contrast, strict=True)]
         estimate = np.array([path.estimate for path in paths])
@@ -77,7 +77,7 @@ class SetMaximum:
             return found[0], found[1]
 
         variance = row_products(targets.contrast, targets.stratum, self.covariance)
-        error = np.sqrt(np.where(variance > UNBOUNDED, np.inf, variance.clip(1e-12)))
+        error = np.sqrt(np.where(variance > EDGE_VARIANCE, np.inf, variance.clip(1e-12)))
         curves = trace(loss, estimate, error, False, variance < _AMPLE_VARIANCE, slack)
         failed = targets.stratum[[path.failed for path in paths]]
         return replace(curves, failed=np.unique(failed)), loss
@@ -92,7 +92,7 @@ class _Path:
         self._contrast = np.pad(compared, (0, len(coef) - len(compared)))
         along = covariance @ self._contrast
         self._tangent = along / (variance := along @ self._contrast)
-        ample = variance < _VERY_AMPLE and np.diag(covariance).max() < UNBOUNDED
+        ample = variance < _VERY_AMPLE and np.diag(covariance).max() < EDGE_VARIANCE
         self._tolerance = _AMPLE_TOLERANCE if ample else _TOLERANCE
         self.estimate, self.failed = float(coef @ self._contrast), False
         self._fits = {self.estimate: coef}
@@ -104,7 +104,7 @@ class _Path:
             start = start.clip(-_STRANDED, _STRANDED)
         start = start + self._tangent * (x - start @ contrast)
         found = maximise(
-            self._batch, start[None], 0, held=Held(contrast[None]), tolerance=self._tolerance
+            self._batch, start[None], 0, held=Constraint(contrast[None]), tolerance=self._tolerance
         )
         self._fits[x], lost = found.coef[0], self._best - found.log_likelihood[0]
         self.failed |= bool(lost < NEAR_LIMITS and not found.converged[0])

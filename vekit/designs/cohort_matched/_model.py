@@ -18,18 +18,18 @@ from vekit.designs.cohort_matched._likelihood import SetBatch, SetLikelihood
 from vekit.designs.cohort_matched._members import Cases, Members, Stays, lay_out
 from vekit.numerics._result import Targets
 from vekit.numerics.matrix._aliasing import Aliasing, redundant_columns
-from vekit.numerics.matrix._design import Design, column_ranges
+from vekit.numerics.matrix._design import DesignMatrix, column_ranges
 from vekit.numerics.posterior._nodes import Observation
 from vekit.positivity._likelihood import FalseRateBound
 from vekit.positivity._periods import NEEDS_POSITIVITY
-from vekit.regression._observation import Observed, TestResult, observed_cells
+from vekit.regression._observation import ObservationModel, TestResult, observed_cells
 from vekit.regression.terms._curve import Curve
 from vekit.regression.terms._terms import Columns, Ratios, Terms, learn_columns
 from vekit.study._coding import Coding
 from vekit.study._patterns import accuracy_patterns
 from vekit.study._rows import Cells, Rows
 from vekit.study._sample import Sample
-from vekit.study._study import Study
+from vekit.study._study import CodedStudy
 from vekit.study.formula._syntax import formula_columns
 from vekit.study.tables._coded import Column, Table
 from vekit.study.tables._groups import group_rows
@@ -65,7 +65,7 @@ def distinct_patterns(cells: Cells, covariates: str | None) -> tuple[Cells, np.n
 
 
 def layouts(
-    design: SetDesign, cells: Cells, columns: Columns, patterns: Design, place: np.ndarray
+    design: SetDesign, cells: Cells, columns: Columns, patterns: DesignMatrix, place: np.ndarray
 ) -> Iterator[Layout]:
     """For the strata that have cells, which are sorted by stratum."""
     numbers = np.arange(len(columns.scaling.centre) + 1, dtype=cells.stratum.dtype)
@@ -95,7 +95,7 @@ def layouts(
         yield Layout(stratum, some, arranged, stays, case, own, effects, likelihood)
 
 
-def _covariates(columns: Columns, patterns: Design, stratum: int, rows: slice) -> Any:
+def _covariates(columns: Columns, patterns: DesignMatrix, stratum: int, rows: slice) -> Any:
     """Sparse if a wide factor makes most of them, which then stays uncentred."""
     centre, scale = columns.scaling.centre[stratum], columns.scaling.scale[stratum]
     parts = [np.empty((rows.stop - rows.start, 0))]
@@ -137,12 +137,12 @@ def _cases(stays: Stays, kept: np.ndarray, events: np.ndarray) -> tuple[Cases, n
 class SetObserved:
     """How the test sees each stratum's likelihood, whose patterns have these of its `patterns`."""
 
-    observed: Observed
+    observed: ObservationModel
     likelihoods: Sequence[SetLikelihood]
     patterns: Sequence[np.ndarray]
 
     @classmethod
-    def of(cls, observed: Observed, found: Sequence[Layout]) -> "SetObserved":
+    def of(cls, observed: ObservationModel, found: Sequence[Layout]) -> "SetObserved":
         patterns = [observed.pattern[each.patterns] for each in found]
         return cls(observed, [each.likelihood for each in found], patterns)
 
@@ -190,8 +190,8 @@ class SetModel:
     A fit takes the test's unknowns at `unknowns`, which begin as their priors' medians.
     """
 
-    study: Study
-    tally: Study
+    study: CodedStudy
+    tally: CodedStudy
     design: SetDesign
     columns: Columns
     layouts: list[Layout]
@@ -214,7 +214,9 @@ class SetModel:
         return SetPredictor(self.design, self.columns, self.aliasing, coef, unknowns)
 
 
-def set_model(study: Study, tally: Study, design: SetDesign, curve: Curve | None) -> SetModel:
+def set_model(
+    study: CodedStudy, tally: CodedStudy, design: SetDesign, curve: Curve | None
+) -> SetModel:
     _progress.begin("forming the sets")
     patterns, place = distinct_patterns(study.cells, study.roles.covariates)
     terms = Terms(Ratios(study.coding.n_levels), curve)

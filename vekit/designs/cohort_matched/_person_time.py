@@ -25,7 +25,7 @@ from vekit.study._roles import Named
 from vekit.study._row_checks import column, refuse, without_gaps
 from vekit.study._rows import Cells
 from vekit.study._sample import Sample
-from vekit.study._study import Study
+from vekit.study._study import CodedStudy
 from vekit.study.tables._columns import counts
 from vekit.study.tables._groups import group_rows
 from vekit.study.tables._totals import pooled_totals
@@ -79,7 +79,7 @@ class PersonTime(SetDesign):
             return Calendar(self.by, self.strata, guessed=times)
         return Calendar(self.by, strata=times)
 
-    def check_kept(self, sample: Sample, study: Study) -> None:
+    def check_kept(self, sample: Sample, study: CodedStudy) -> None:
         """Any rows will do, since a group with events has its own time at risk."""
 
     def amounts(self, cells: Cells) -> tuple[np.ndarray, np.ndarray]:

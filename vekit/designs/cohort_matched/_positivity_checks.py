@@ -14,7 +14,7 @@ from vekit.designs.cohort_matched._risk_sets import RiskSets
 from vekit.designs.cohort_matched._variance import fits
 from vekit.positivity._checks import UNEVEN_PERIODS, uneven
 from vekit.positivity._periods import POSITIVITY
-from vekit.regression._dispersion import Squares
+from vekit.regression._dispersion import PearsonStatistic
 
 _PERIODS = 8  # in which the incidence is compared
 _UNEVEN_STRATA = 1.3  # less than for periods, since strata have VEs of their own to bias
@@ -98,7 +98,7 @@ def _check_spanning(fit: SetFit) -> Iterator[Finding]:
     pools = [layout.arrangement.pools for layout in fit.model.layouts]
     if not any(each.spanning.any() for each in pools):
         return
-    squares, freedom = 0.0, 0.0
+    squares, df = 0.0, 0.0
     for own, each, dispersion in zip(
         pools, fits(fit.maximum), fit.variation.dispersion, strict=True
     ):
@@ -108,8 +108,8 @@ def _check_spanning(fit: SetFit) -> Iterator[Finding]:
         squares += ((seen - expected)[ample] ** 2 / expected[ample]).sum() / dispersion
         # Only a stratum's total is surely fitted. Terms for time take more, which can only make
         # this test conservative.
-        freedom += max(ample.sum() - 1, 0)
-    misfit = Squares(np.array([squares]), np.array([freedom]))
+        df += max(ample.sum() - 1, 0)
+    misfit = PearsonStatistic(np.array([squares]), np.array([df]))
     fix = "pass n_tests, or name in strata all that the positivity differs by"
     if misfit.clearly_over().any():
         yield Caution(

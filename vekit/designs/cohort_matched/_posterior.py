@@ -11,8 +11,8 @@ from vekit.designs.cohort_matched._likelihood import SetBatch, SetLikelihood
 from vekit.designs.cohort_matched._maximum import SetMaximum
 from vekit.designs.cohort_matched._model import SetModel, SetObserved
 from vekit.designs.cohort_matched._variance import SetSandwich
-from vekit.numerics._intervals import ENDLESS, LikelihoodResult
-from vekit.numerics._newton import Held
+from vekit.numerics._intervals import DIVERGED_VARIANCE, LikelihoodResult
+from vekit.numerics._newton import Constraint
 from vekit.numerics._result import Targets
 from vekit.numerics.matrix._bordered import diagonal_of, inverse, times
 from vekit.numerics.posterior._conditional import Conditional, Fits, solve
@@ -31,17 +31,17 @@ from vekit.regression._choice import (
     posterior_facts,
 )
 from vekit.regression._coefficients import (
-    Functions,
-    Wald,
+    CoefficientMap,
+    WaldCoefficients,
     laplace_components,
     mixture_table,
     robust_table,
 )
-from vekit.regression._discounted import Discounted, robust_wald
-from vekit.regression._evidence import SLACK, Roots, Traced
+from vekit.regression._discounted import DesignEffects, robust_wald
+from vekit.regression._evidence import SLACK, ProfileEvidence, Roots
 from vekit.regression._inference import Inference
 from vekit.regression._recentre import recentred
-from vekit.regression._variance import Variance
+from vekit.regression._variance import VarianceOptions
 
 
 @dataclass(frozen=True)
@@ -92,7 +92,7 @@ class _SetTracer(Tracer):
         gain = (point.gradient * move).sum(axis=1)
         value, best = point.log_likelihood + gain / 2, coef + move
         if (rough := ~(gain < ROUGH_GAIN)).any():
-            held = Held(np.tile(contrast, (rough.sum(), 1)))
+            held = Constraint(np.tile(contrast, (rough.sum(), 1)))
             found = solve(batch.take(np.flatnonzero(rough)), coef[rough], held)
             value[rough], best[rough] = found.log_likelihood, found.coef
             slope[rough] = found.gradient @ contrast / (contrast @ contrast)
@@ -122,7 +122,7 @@ class SetEvidence:
             batches.append(replace(self.batches[at], likelihoods=[likelihood]))
         maximum, targets = SetMaximum.of(batches), replace(targets, stratum=place)
         result = LikelihoodResult(maximum, targets, None, False, slack=SLACK)
-        return Traced(result, maximum.has_false_positives).at(targets, point, scores)[0]
+        return ProfileEvidence(result, maximum.has_false_positives).at(targets, point, scores)[0]
 
 
 @dataclass(frozen=True)
@@ -132,19 +132,19 @@ class _Coefficients:
     With clusters, each of them has the `robust` variance.
     """
 
-    functions: Functions
+    functions: CoefficientMap
     strata: Sequence[SetConditional]
     observed: SetObserved
     posterior: Mixture
-    robust: Wald | None
+    robust: WaldCoefficients | None
 
     def table(self) -> np.ndarray:
         strata = [replace(each, _finished={}) for each in self.strata]
         components = laplace_components(self.functions, strata, self.observed, self.posterior)
         if (robust := self.robust) is None:
             return mixture_table(components)
-        freedom = robust.limit_freedom[:, None], robust.freedom[:, None]
-        return robust_table(robust.coef, robust.variance, *freedom, components)
+        df = robust.limit_df[:, None], robust.df[:, None]
+        return robust_table(robust.coef, robust.variance, *df, components)
 
 
 def recentred_fit(first: SetFit, method: Method) -> SetFit:
@@ -153,13 +153,13 @@ def recentred_fit(first: SetFit, method: Method) -> SetFit:
         return _strata(fit, batches, method.prior.shapes)
 
     def refit(unknowns: np.ndarray) -> SetFit:
-        return fit_sets(replace(first.model, unknowns=unknowns), first.variation.variance)
+        return fit_sets(replace(first.model, unknowns=unknowns), first.variation.options)
 
     return recentred(first, strata, refit, first.model.observed, first.model.unknowns.size)
 
 
 def posterior_inference(
-    fit: SetFit, method: Method, plain: Wald | None, rng: np.random.Generator
+    fit: SetFit, method: Method, plain: WaldCoefficients | None, rng: np.random.Generator
 ) -> Inference:
     _progress.begin("posterior")
     model, clusters = fit.model, fit.variation.clusters
@@ -185,11 +185,11 @@ def posterior_inference(
     )
 
 
-def _discounted(fit: SetFit, inflation: np.ndarray) -> Discounted:
+def _discounted(fit: SetFit, inflation: np.ndarray) -> DesignEffects:
     maximum, targets = fit.maximum, fit.model.targets.answerable
     divided = maximum.covariance * inflation[:, None, None]
     robust = robust_wald(maximum, fit.variation, targets)
-    return Discounted(robust, LikelihoodResult(maximum, targets, divided, False))
+    return DesignEffects(robust, LikelihoodResult(maximum, targets, divided, False))
 
 
 def _strata(
@@ -223,7 +223,7 @@ def _solver(fit: SetFit, strata: list[SetConditional], inflation: np.ndarray) ->
 
 
 def infer_sets(
-    model: SetModel, variance: Variance, method: Method, rng: np.random.Generator
+    model: SetModel, variance: VarianceOptions, method: Method, rng: np.random.Generator
 ) -> tuple[Inference, SetFit]:
     fit = recentred_fit(fit_sets(model, variance), method)
     coefficients = _coefficients(fit)
@@ -231,10 +231,14 @@ def infer_sets(
         inference = posterior_inference(fit, method, coefficients, rng)
     else:
         inference = _likelihood(fit, method, coefficients)
-    return replace(inference, uncorrected=_uncorrected(fit), spanning=fit.variation.spanning), fit
+    return replace(
+        inference,
+        uncorrected=_uncorrected(fit),
+        clusters_span_strata=fit.variation.clusters_span_strata,
+    ), fit
 
 
-def _likelihood(fit: SetFit, method: Method, coefficients: Wald | None) -> Inference:
+def _likelihood(fit: SetFit, method: Method, coefficients: WaldCoefficients | None) -> Inference:
     model, maximum, variation = fit.model, fit.maximum, fit.variation
     reported, dispersion = model.targets.answerable, variation.divisor
     wald = variation.covariance(reported) if method.name == "wald" else None
@@ -244,11 +248,13 @@ def _likelihood(fit: SetFit, method: Method, coefficients: Wald | None) -> Infer
         all_covariance=maximum.all_covariance * dispersion[:, None, None],
         log_likelihood=maximum.log_likelihood / dispersion,
     )
-    result = LikelihoodResult(maximum, reported, wald, False, variation.student(reported))
+    result = LikelihoodResult(
+        maximum, reported, wald, False, variation.small_sample_correction(reported)
+    )
     return Inference(
         method=method.name,
         result=result,
-        evidence=Traced(result, maximum.has_false_positives),
+        evidence=ProfileEvidence(result, maximum.has_false_positives),
         coefficients=coefficients,
         predictor=model.predictor(maximum.all_coef, model.unknowns),
         targets=model.targets,
@@ -257,23 +263,23 @@ def _likelihood(fit: SetFit, method: Method, coefficients: Wald | None) -> Infer
     )
 
 
-def _coefficients(fit: SetFit) -> Wald | None:
+def _coefficients(fit: SetFit) -> WaldCoefficients | None:
     maximum, variation = fit.maximum, fit.variation
-    if (functions := Functions.of(fit.model.columns, fit.model.aliasing)) is None:
+    if (functions := CoefficientMap.of(fit.model.columns, fit.model.aliasing)) is None:
         return None
     covariance = maximum.all_covariance * variation.dispersion[:, None, None]
-    freedom = limits = np.full(len(covariance), np.inf)
+    df = limits = np.full(len(covariance), np.inf)
     if variation.clusters is not None:
         strata = [each for each in variation.clusters.strata if isinstance(each, SetSandwich)]
         covariance = np.array([each.whole for each in strata])
-        freedom = limits = np.array([each.degrees.max() for each in strata])
+        df = limits = np.array([each.degrees.max() for each in strata])
     rows = map(functions.rows, range(len(covariance)))
     variance = np.array(
         [r.multiply(r @ each).sum(axis=1) for r, each in zip(rows, covariance, strict=True)]
     )
-    endless = diagonal_of(maximum.all_covariance) > ENDLESS
-    freedom = np.minimum(freedom, variation.freedom)
-    return Wald.with_edges(functions, maximum.all_coef, variance, endless, freedom, limits)
+    diverged = diagonal_of(maximum.all_covariance) > DIVERGED_VARIANCE
+    df = np.minimum(df, variation.df)
+    return WaldCoefficients.with_edges(functions, maximum.all_coef, variance, diverged, df, limits)
 
 
 def _uncorrected(fit: SetFit) -> np.ndarray | None:

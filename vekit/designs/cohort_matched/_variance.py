@@ -20,18 +20,18 @@ from vekit.designs.cohort_matched._maximum import SetMaximum
 from vekit.designs.cohort_matched._members import Stays, dense
 from vekit.designs.cohort_matched._model import Layout, SetModel
 from vekit.designs.cohort_matched._ties import Approximate, Terms
-from vekit.numerics._intervals import Robust
+from vekit.numerics._intervals import RobustCovariance
 from vekit.regression._clusters import MANY, Clusters
 from vekit.regression._dispersion import (
     SPARSE_SHARE,
-    Squares,
+    PearsonStatistic,
     check_diluted,
     check_overdispersion,
     check_wild_cells,
     estimate_dispersion,
     has_spare,
 )
-from vekit.regression._variance import Variance, Variation
+from vekit.regression._variance import VarianceEstimate, VarianceOptions
 
 _ALONE = 0.95  # a cluster with this share of a group leaves no residual of it
 _AMPLE = 1.0  # rows that expect fewer events make large residuals by chance
@@ -128,7 +128,7 @@ class Residuals:
 
 
 @dataclass(frozen=True)
-class SetSandwich(Robust):
+class SetSandwich(RobustCovariance):
     """With the `influence` of the `clusters`, and the `whole` covariance of all the coefficients.
 
     Each exposure level has its `degrees` of freedom.
@@ -191,7 +191,7 @@ class SetSandwich(Robust):
 class SetSandwiches:
     strata: list[SetSandwich]
 
-    def freedom(self, stratum: int, contrast: np.ndarray) -> float:
+    def df(self, stratum: int, contrast: np.ndarray) -> float:
         sandwich = self.strata[stratum]
         return sandwich.degrees[sandwich.groups(contrast)].min(initial=np.inf)
 
@@ -207,29 +207,29 @@ class SetSandwiches:
 
 
 def set_variation(
-    variance: Variance, model: SetModel, maximum: SetMaximum, rank: np.ndarray
-) -> Variation[Clusters]:
+    variance: VarianceOptions, model: SetModel, maximum: SetMaximum, rank: np.ndarray
+) -> VarianceEstimate[Clusters]:
     """Only rows that are counts can show a dispersion."""
     plain, strata = maximum.covariance, model.study.strata
     if variance.cluster is not None:
-        return Variation.fixed(variance, plain, _clusters(variance.cluster, model, maximum))
+        return VarianceEstimate.fixed(variance, plain, _clusters(variance.cluster, model, maximum))
     if COUNT not in model.study.cells.table.columns or not (
         variance.is_estimated or variance.adds_nothing
     ):
-        return Variation.fixed(variance, plain)
+        return VarianceEstimate.fixed(variance, plain)
     each, sums = zip(*map(_pearson, model.layouts, fits(maximum), rank), strict=True)
     total, spare, ample_total, ample = np.transpose(sums)
     if variance.adds_nothing:
-        over = check_overdispersion(Squares(ample_total, ample), "Poisson")
-        return Variation.fixed(variance, plain, None, over)
-    squares, cells = Squares(total, spare, variance.by_stratum), model.study.cells
+        over = check_overdispersion(PearsonStatistic(ample_total, ample), "Poisson")
+        return VarianceEstimate.fixed(variance, plain, None, over)
+    squares, cells = PearsonStatistic(total, spare, variance.by_stratum), model.study.cells
     short = (1 - SPARSE_SHARE) * spare - ample
     sparse = (short if variance.by_stratum else short.sum()) > 0
     sampled = maximum.has_false_positives and model.design.positivity.sampled
     dispersion, findings = estimate_dispersion(squares, sparse, strata, sampled)
-    findings += check_diluted(dispersion, Squares(ample_total, ample, variance.by_stratum))
+    findings += check_diluted(dispersion, PearsonStatistic(ample_total, ample, variance.by_stratum))
     findings += check_wild_cells(squares, np.hstack(each), cells.stratum, cells.table.index, strata)
-    return Variation(variance, dispersion, plain, None, (*findings,), squares.freedom, sampled)
+    return VarianceEstimate(variance, dispersion, plain, None, (*findings,), squares.df, sampled)
 
 
 def fits(maximum: SetMaximum) -> list[Evaluation]:

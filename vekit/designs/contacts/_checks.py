@@ -15,12 +15,10 @@ _CERTAIN = 1 - 1e-6
 
 
 def check_transmission(inference: ContactInference) -> Iterator[Finding]:
-    maximum, model, chances = inference.maximum, inference.maximum.model, inference.chances
+    fit, model, chances = inference.fit, inference.fit.model, inference.chances
     yield from check_aliasing(model)
     yield from check_conflict(model.observed, inference.scores)
-    yield from check_maximum(
-        maximum, explained=np.any((chances == 0) | (chances > _CERTAIN), axis=0)
-    )
+    yield from check_maximum(fit, explained=np.any((chances == 0) | (chances > _CERTAIN), axis=0))
     yield from _check_highest(inference)
     yield from _check_chances(inference)
     if (covariates := model.study.roles.covariates) is not None:
@@ -35,7 +33,7 @@ def check_transmission(inference: ContactInference) -> Iterator[Finding]:
 
 def _check_highest(inference: ContactInference) -> Iterator[Finding]:
     """A chance that covariates multiply can reach 1 for some people, and not on average."""
-    study = inference.maximum.model.study
+    study = inference.fit.model.study
     if isinstance(inference.predictor, ScaledPredictor):
         highest = inference.predictor.log_chances(study.cells).max(axis=1)
         if (capped := highest > np.log(_CERTAIN)).any():
@@ -47,7 +45,7 @@ def _check_highest(inference: ContactInference) -> Iterator[Finding]:
 
 
 def _check_chances(inference: ContactInference) -> Iterator[Finding]:
-    study, (sick, vaccinated) = inference.maximum.model.study, inference.chances == 0
+    study, (sick, vaccinated) = inference.fit.model.study, inference.chances == 0
     occupied = np.bincount(study.cells.stratum, study.cells.trials) > 0
     for marked, words in (
         (

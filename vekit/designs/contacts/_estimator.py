@@ -14,7 +14,7 @@ from vekit.designs.contacts._checks import check_transmission
 from vekit.designs.contacts._infer import infer_transmission
 from vekit.designs.contacts._model import Contacts, transmission_model
 from vekit.designs.contacts._plot import contact_picture
-from vekit.regression._variance import Variance
+from vekit.regression._variance import VarianceOptions
 from vekit.results._description import Wording
 from vekit.results._fitted import Fitted, conclude
 from vekit.study._arguments import check_choice, check_flag, column_name, column_names
@@ -105,7 +105,7 @@ class ContactVIPE(BaseVE):
         self.progress = progress
 
     def _fit(self, sample: Sample, rng: np.random.Generator) -> Fitted:
-        named, variance = self._checked_contacts(), Variance(cluster=self.cluster)
+        named, variance = self._checked_contacts(), VarianceOptions(cluster=self.cluster)
         contacts = Contacts(tuple(named), bool(self.background))
         roles = Roles(
             by=column_names(self.by, "by"),

@@ -13,7 +13,7 @@ from vekit.designs.contacts._model import transmission_predictor
 from vekit.designs.contacts._scaled import Scaled
 from vekit.designs.contacts._transmission import ZERO, Law, TransmissionResult, chances, log_ratio
 from vekit.numerics._quasi_random import resample
-from vekit.numerics._result import Result, Targets, student
+from vekit.numerics._result import Result, Targets, t_quantile
 from vekit.numerics._roots import Root
 from vekit.numerics.posterior._nodes import (
     Nodes,
@@ -25,12 +25,12 @@ from vekit.numerics.posterior._nodes import (
 )
 from vekit.regression._evidence import Roots
 from vekit.regression._inference import Inference
-from vekit.regression._observation import Observed
-from vekit.regression._variance import Variance
-from vekit.regression.binomial._fit import fit_model
-from vekit.regression.binomial._maximum import Maximum, estimate_variation, find_maximum
-from vekit.regression.binomial._model import Regression
-from vekit.regression.binomial._stacking import Model
+from vekit.regression._observation import ObservationModel
+from vekit.regression._variance import VarianceOptions
+from vekit.regression.binomial._fit import find_mle
+from vekit.regression.binomial._maximum import BinomialFit, estimate_variation, find_maximum
+from vekit.regression.binomial._model import BinomialModel
+from vekit.regression.binomial._stacking import BinomialLikelihood
 from vekit.study.tables._groups import factorize, group_rows
 
 PREVALENCE_POINTS = 256  # quantiles of its prior; the limits cost in proportion
@@ -61,7 +61,7 @@ class Uncertainty:
 
 
 def weigh_test(
-    model: Regression, law: Law, prevalence: Prior, rng: np.random.Generator
+    model: BinomialModel, law: Law, prevalence: Prior, rng: np.random.Generator
 ) -> Uncertainty:
     """Refit at nodes of the test's priors, and weigh each by its likelihood."""
     _progress.begin("the test's accuracy")
@@ -86,24 +86,24 @@ def weigh_test(
     return Uncertainty(nodes, normalised(nodes.log_weight + latest[0]), latest[1], prevalence)
 
 
-def as_contrasts(maximum: Maximum, law: Law) -> Targets:
+def as_contrasts(fit: BinomialFit, law: Law) -> Targets:
     """Each log ratio as a contrast, near the maximum."""
-    targets = maximum.model.targets.answerable
-    return replace(targets, contrast=law.gradient(maximum.fit.coef[targets.stratum]))
+    targets = fit.model.targets.answerable
+    return replace(targets, contrast=law.gradient(fit.mle.coef[targets.stratum]))
 
 
 def by_likelihood(
-    maximum: Maximum, law: Law, strata: np.ndarray, unknown: Uncertainty
+    fit: BinomialFit, law: Law, strata: np.ndarray, unknown: Uncertainty
 ) -> tuple[Result, list[Finding]]:
-    inflation, remarks = maximum.variation.inflation(as_contrasts(maximum, law))
+    inflation, remarks = fit.variation.inflation(as_contrasts(fit, law))
     # Clusters and rows split cells that the likelihood treats alike.
-    model = maximum.model.likelihood.discounted(inflation).merged(maximum.model.observed.pattern)[0]
-    fit = maximum.fit.discounted(inflation)
-    curves = law.profile(model, fit, strata) if len(strata) else None
+    model = fit.model.likelihood.discounted(inflation).merged(fit.model.observed.pattern)[0]
+    mle = fit.mle.discounted(inflation)
+    curves = law.profile(model, mle, strata) if len(strata) else None
 
     size = 1 if is_number(unknown.prior) else PREVALENCE_POINTS
     prevalences = unknown.prevalence((np.arange(size) + 0.5) / size)
-    moves = _moves(law.chances(model, fit.coef), unknown.chances)
+    moves = _moves(law.chances(model, mle.coef), unknown.chances)
     shifts = (moves[:, :, None] - np.log(prevalences)).reshape(model.n_strata, -1)
     centre, weight = -float(np.log(unknown.prevalence(0.5))), np.repeat(unknown.weight, size) / size
     return TransmissionResult(curves, strata, centre, shifts, weight), remarks
@@ -122,8 +122,8 @@ def _moves(centre: np.ndarray, at_nodes: np.ndarray | None) -> np.ndarray:
 class _Escaping:
     """The likelihood, under either method. An uncertain `prevalence` is the last unknown."""
 
-    likelihood: Model
-    observed: Observed
+    likelihood: BinomialLikelihood
+    observed: ObservationModel
     law: Law
     prevalence: Prior
     unknowns: Unknowns
@@ -138,15 +138,15 @@ class _Escaping:
         if not self.observed(u).valid[0]:
             return []
         model = replace(self.likelihood, **self.observed.at(u))
-        fit = self.law.fit(model)[1] if isinstance(self.law, Scaled) else fit_model(model)
-        curves = self.law.profile(model, fit, targets.stratum)
+        mle = self.law.fit(model)[1] if isinstance(self.law, Scaled) else find_mle(model)
+        curves = self.law.profile(model, mle, targets.stratum)
         limits = np.transpose([curves.limit(z) if z else curves.estimate for z in scores])
         return [Root(scores, row - np.log(prevalence), np.inf, False) for row in limits]
 
 
-def transmission_evidence(maximum: Maximum, law: Law, unknown: Uncertainty) -> _Escaping:
-    model, scores = maximum.model, unknown.nodes.scores
-    inflation = maximum.variation.inflation(as_contrasts(maximum, law))[0]
+def transmission_evidence(fit: BinomialFit, law: Law, unknown: Uncertainty) -> _Escaping:
+    model, scores = fit.model, unknown.nodes.scores
+    inflation = fit.variation.inflation(as_contrasts(fit, law))[0]
     likelihood, first = model.likelihood.discounted(inflation).merged(model.observed.pattern)
     unknowns = Unknowns(scores, unknown.weight)
     if not is_number(unknown.prior):
@@ -158,46 +158,46 @@ def transmission_evidence(maximum: Maximum, law: Law, unknown: Uncertainty) -> _
     return _Escaping(likelihood.light(), observed, law, unknown.prior, unknowns)
 
 
-def least_squares_estimates(maximum: Maximum, strata: np.ndarray) -> dict[int, np.ndarray]:
+def least_squares_estimates(fit: BinomialFit, strata: np.ndarray) -> dict[int, np.ndarray]:
     """The coefficients of the strata in which least squares does not break down."""
-    likelihood, estimates = maximum.likelihood, {}
+    likelihood, estimates = fit.likelihood, {}
     for stratum in strata:
-        at, cells = _pooled(maximum, stratum)
+        at, cells = _pooled(fit, stratum)
         floor, span = likelihood.floor[None, at], likelihood.span[None, at]
-        if cells.suits(floor, span) and chances(maximum.fit.coef[stratum]).min() > ZERO:
+        if cells.suits(floor, span) and chances(fit.mle.coef[stratum]).min() > ZERO:
             coef = cells.fit(cells.counts[None], floor, span)[0]
             if (coef[:2] < -ZERO).all():
                 estimates[stratum] = coef
     return estimates
 
 
-def _few_clusters(maximum: Maximum, law: Law) -> np.ndarray:
+def _few_clusters(fit: BinomialFit, law: Law) -> np.ndarray:
     """How far to stretch each stratum's log replicates; NaN where resampling would show nothing.
 
     A bootstrap of few clusters has about the right spread, but lacks Student's tails.
     """
-    stretch, targets = np.ones(maximum.likelihood.n_strata), as_contrasts(maximum, law)
-    if (small := maximum.variation.student(targets)) is not None:
-        freedom = small.freedom[:, 1]
-        stretch = student(freedom, 0.05) / student(np.inf, 0.05)
+    stretch, targets = np.ones(fit.likelihood.n_strata), as_contrasts(fit, law)
+    if (small := fit.variation.small_sample_correction(targets)) is not None:
+        df = small.df[:, 1]
+        stretch = t_quantile(df, 0.05) / t_quantile(np.inf, 0.05)
         stretch[small.doubtful.stratum] = np.nan
     return stretch
 
 
 def by_least_squares(
-    maximum: Maximum, law: Law, strata: np.ndarray, unknown: Uncertainty, rng: np.random.Generator
+    fit: BinomialFit, law: Law, strata: np.ndarray, unknown: Uncertainty, rng: np.random.Generator
 ) -> tuple[Result, np.ndarray, list[Finding]]:
     """The result and coefficients. Strata where least squares breaks down get the likelihood's."""
     _progress.begin("bootstrap")
-    model, coef = maximum.model, maximum.fit.coef.copy()
+    model, coef = fit.model, fit.mle.coef.copy()
     node, seen = resample(unknown.weight, REPLICATES, rng), unknown.nodes.observation
     replicates = {}
     prevalence = unknown.prevalence((rng.permutation(REPLICATES) + 0.5) / REPLICATES)
-    stretch = _few_clusters(maximum, law)
-    for stratum, estimate in least_squares_estimates(maximum, strata).items():
+    stretch = _few_clusters(fit, law)
+    for stratum, estimate in least_squares_estimates(fit, strata).items():
         if np.isnan(stretch[stratum]):
             continue
-        at, cells = _pooled(maximum, stratum)
+        at, cells = _pooled(fit, stratum)
         pattern = model.observed.pattern[at]
         redrawn = cells.fit(
             cells.resample(rng), seen.floor[node][:, pattern], seen.span[node][:, pattern]
@@ -214,7 +214,7 @@ def by_least_squares(
     others = np.setdiff1d(strata, list(replicates)).astype(int)
     if not len(others):
         return BootstrapResult(ratios, replicates, None), coef, []
-    fallback, remarks = by_likelihood(maximum, law, others, unknown)
+    fallback, remarks = by_likelihood(fit, law, others, unknown)
     caution = Caution(
         f"Least squares breaks down{model.study.strata.where(others)}: it estimates a transmission "
         "probability at zero or below, must leave out many people in cells where everyone was "
@@ -223,13 +223,13 @@ def by_least_squares(
     return BootstrapResult(ratios, replicates, fallback), coef, [caution, *remarks]
 
 
-def _pooled(maximum: Maximum, stratum: int) -> tuple[np.ndarray, PooledCells]:
+def _pooled(fit: BinomialFit, stratum: int) -> tuple[np.ndarray, PooledCells]:
     """One stratum's occupied cells, and those pooled over clusters and accuracies."""
-    cells, likelihood, clusters = maximum.model.study.cells, maximum.likelihood, None
+    cells, likelihood, clusters = fit.model.study.cells, fit.likelihood, None
     at = np.flatnonzero((cells.stratum == stratum) & (cells.trials > 0))
     design = likelihood.design.take(at).dense()
     codes, first = group_rows(list(design.T), len(at))
-    if (name := maximum.variation.variance.cluster) is not None:
+    if (name := fit.variation.options.cluster) is not None:
         clusters = factorize(cells.table.columns[name].codes[at])[0]
     outcomes = np.array([cells.events[at], cells.others[at]])
     penalty = likelihood.penalty.border[stratum]
@@ -243,15 +243,15 @@ class ContactInference(Inference):
     `scores` are the test's most plausible unknowns, as normal scores.
     """
 
-    maximum: Maximum
+    fit: BinomialFit
     chances: np.ndarray
     scores: np.ndarray
 
 
 def infer_transmission(
-    model: Regression,
+    model: BinomialModel,
     law: Law,
-    variance: Variance,
+    variance: VarianceOptions,
     method: str,
     prevalence: Prior,
     rng: np.random.Generator,
@@ -259,13 +259,13 @@ def infer_transmission(
     method, about_method = _available(method, law)
     unknown = weigh_test(model, law, prevalence, rng)
     scores = weighted_median(unknown.nodes.scores, unknown.weight)
-    maximum = _maximum(model.at(special.ndtr(scores)[None]), law, variance)
-    strata, coef = model.targets.answerable.stratum, maximum.fit.coef
+    fit = _maximum(model.at(special.ndtr(scores)[None]), law, variance)
+    strata, coef = model.targets.answerable.stratum, fit.mle.coef
     if method == "wls" and len(strata):
-        result, coef, findings = by_least_squares(maximum, law, strata, unknown, rng)
+        result, coef, findings = by_least_squares(fit, law, strata, unknown, rng)
     else:
-        result, findings = by_likelihood(maximum, law, strata, unknown)
-    findings += maximum.variation.findings(as_contrasts(maximum, law))
+        result, findings = by_likelihood(fit, law, strata, unknown)
+    findings += fit.variation.findings(as_contrasts(fit, law))
 
     # The profile knows best whether a probability is on its edge.
     ratio, found = model.targets.ask(result.ratio), law.chances(model.likelihood, coef)
@@ -273,14 +273,14 @@ def infer_transmission(
     return ContactInference(
         method=method,
         result=result,
-        predictor=transmission_predictor(maximum.model, coef),
+        predictor=transmission_predictor(fit.model, coef),
         targets=model.targets,
         findings=(Fact("Method", _METHODS[method], True), *about_method, *findings),
         uncorrected=_uncorrected(model, law, method, unknown) if model.study.has_test else None,
-        evidence=transmission_evidence(maximum, law, unknown),
+        evidence=transmission_evidence(fit, law, unknown),
         caveat=_BY_LIKELIHOOD if method == "wls" else None,
-        spanning=maximum.variation.spanning,
-        maximum=maximum,
+        clusters_span_strata=fit.variation.clusters_span_strata,
+        fit=fit,
         chances=found * (found > ZERO),
         scores=scores,
     )
@@ -297,22 +297,22 @@ def _available(method: str, law: Law) -> tuple[str, list[Finding]]:
     return "mle", [caution]
 
 
-def _maximum(model: Regression, law: Law, variance: Variance) -> Maximum:
+def _maximum(model: BinomialModel, law: Law, variance: VarianceOptions) -> BinomialFit:
     if not isinstance(law, Scaled):
         return find_maximum(model, variance)
-    (tangent, fit), rank = law.fit(model.likelihood), model.aliasing.rank
-    variation = estimate_variation(variance, model.study, tangent, fit, rank, False)
-    return Maximum(model, tangent, fit, rank, variation)
+    (tangent, mle), rank = law.fit(model.likelihood), model.aliasing.rank
+    variation = estimate_variation(variance, model.study, tangent, mle, rank, False)
+    return BinomialFit(model, tangent, mle, rank, variation)
 
 
-def _uncorrected(model: Regression, law: Law, method: str, unknown: Uncertainty) -> np.ndarray:
+def _uncorrected(model: BinomialModel, law: Law, method: str, unknown: Uncertainty) -> np.ndarray:
     """The ratios that the same method gives if the test is taken as perfect."""
     _progress.begin("the uncorrected fit")
-    maximum = _maximum(model.with_perfect_test(), law, Variance())
+    fit = _maximum(model.with_perfect_test(), law, VarianceOptions())
     strata = model.targets.answerable.stratum
     certain = replace(unknown, weight=np.ones(1), chances=None)
-    ratios = model.targets.ask(by_likelihood(maximum, law, strata, certain)[0].ratio)
+    ratios = model.targets.ask(by_likelihood(fit, law, strata, certain)[0].ratio)
     if method == "wls":
-        for stratum, coef in least_squares_estimates(maximum, strata).items():
+        for stratum, coef in least_squares_estimates(fit, strata).items():
             ratios[stratum] = np.exp(log_ratio(chances(coef))) / unknown.prevalence(0.5)
     return ratios

@@ -20,13 +20,13 @@ from vekit.numerics.matrix._blocks import Block
 from vekit.numerics.posterior._nodes import Observation
 from vekit.regression._observation import TestResult
 from vekit.regression.binomial._model import (
-    Regression,
-    RegressionPredictor,
+    BinomialModel,
+    BinomialPredictor,
     regression,
 )
 from vekit.regression.terms._terms import Columns, Leading, Terms
 from vekit.study._rows import Cells, Rows
-from vekit.study._study import Study
+from vekit.study._study import CodedStudy
 from vekit.study.tables._columns import counts
 
 
@@ -96,7 +96,7 @@ class _Shares(Contacts):
         return Block(counted.values / np.where(total > 0, total, 1), counted.index)
 
 
-def transmission_model(study: Study, contacts: Contacts) -> tuple[Regression, Law]:
+def transmission_model(study: CodedStudy, contacts: Contacts) -> tuple[BinomialModel, Law]:
     observer = NegativeResult(study.test)
     if contacts.background or study.roles.covariates is None:
         model = regression(_escapes(study), Terms(contacts), LOG, observer)
@@ -110,7 +110,7 @@ def transmission_model(study: Study, contacts: Contacts) -> tuple[Regression, La
 class ScaledPredictor:
     """Answers for new rows, where covariates multiply the chances. It `reads` these columns."""
 
-    linear: RegressionPredictor
+    linear: BinomialPredictor
     contacts: Contacts
     reads: frozenset[Hashable]
 
@@ -141,8 +141,8 @@ class ScaledPredictor:
 
 
 def transmission_predictor(
-    model: Regression, coef: np.ndarray
-) -> RegressionPredictor | ScaledPredictor:
+    model: BinomialModel, coef: np.ndarray
+) -> BinomialPredictor | ScaledPredictor:
     linear, leading = model.predictor(coef, model.unknowns), model.columns.terms.leading
     if not isinstance(leading, _Shares):
         return linear
@@ -150,13 +150,13 @@ def transmission_predictor(
     return ScaledPredictor(linear, contacts, frozenset(model.study.roles.for_outcome()))
 
 
-def _escapes(study: Study) -> Study:
+def _escapes(study: CodedStudy) -> CodedStudy:
     """The same study, with escaping infection as the event."""
     cells = study.cells
     return replace(study, cells=replace(cells, events=cells.others, others=cells.events))
 
 
-def _with_valid_chances(model: Regression) -> Regression:
+def _with_valid_chances(model: BinomialModel) -> BinomialModel:
     """Keep the leading coefficients negative, by an empty cell that has each as its predictor."""
     likelihood, source = model.likelihood.with_average_cells(np.eye(model.columns.n_effects))
     study = replace(model.study, cells=model.study.cells.with_empty(source, likelihood.stratum))

@@ -16,15 +16,15 @@ import numpy as np
 from vekit import _progress
 from vekit.designs.contacts._transmission import ZERO, Law
 from vekit.numerics._links import LOG
-from vekit.numerics._newton import Held, Optimum, maximise
-from vekit.numerics._signed_root import CHEAP_WORK, Curves, trace
+from vekit.numerics._newton import Constraint, Optimum, maximise
+from vekit.numerics._signed_root import CHEAP_WORK, SignedRoots, trace
 from vekit.numerics.matrix._blocks import Block, indicators
 from vekit.numerics.matrix._bordered import NO_FACTOR, Bordered
-from vekit.numerics.matrix._design import Design, Scaling
-from vekit.numerics.matrix._products import Matrix
-from vekit.regression.binomial._fit import Fit
-from vekit.regression.binomial._likelihood import Batch
-from vekit.regression.binomial._stacking import Model
+from vekit.numerics.matrix._design import DesignMatrix, Scaling
+from vekit.numerics.matrix._products import BatchMatrix
+from vekit.regression.binomial._fit import BinomialMLE
+from vekit.regression.binomial._likelihood import BinomialBatch
+from vekit.regression.binomial._stacking import BinomialLikelihood
 
 
 @dataclass(frozen=True)
@@ -35,8 +35,8 @@ class _Escapes:
     `contacts` has the shape (2, cells). Of `cells`, the counts, test and penalty are used.
     """
 
-    cells: Batch
-    design: Matrix
+    cells: BinomialBatch
+    design: BatchMatrix
     contacts: np.ndarray
     concave = False
     bounded = True
@@ -74,7 +74,7 @@ class _Escapes:
         pooled = np.log(min((infected.sum() + 0.5) / (exposure + 1), 0.9))
         start = np.zeros((len(log_ratios), self.design.n_columns))
         start[:, :2] = pooled + np.minimum(log_ratios[:, None] * [-1, 1], 0)
-        hold = Held(np.tile(self.contrast, (len(start), 1))) if held else None
+        hold = Constraint(np.tile(self.contrast, (len(start), 1))) if held else None
         return maximise(self, start, self.cells.first_barrier, held=hold, tolerance=tolerance)
 
     def average_chances(self, coef: np.ndarray) -> np.ndarray:
@@ -133,7 +133,7 @@ class Scaled(Law):
 
     contacts: np.ndarray
 
-    def fit(self, model: Model) -> tuple[Model, Fit]:
+    def fit(self, model: BinomialLikelihood) -> tuple[BinomialLikelihood, BinomialMLE]:
         """The maximum, with the log-linear model that touches this one there.
 
         The two have the same scores and information, and so the same variances.
@@ -149,13 +149,13 @@ class Scaled(Law):
             offset[at] = point.log_escape[0] - rows[at] @ coef[0]
         shape = model.n_strata, model.n_columns
         plain = Scaling(np.zeros(shape), np.ones(shape))
-        design = Design((Block(rows, np.arange(len(rows))),), model.stratum, plain, NO_FACTOR)
-        tangent, fit = replace(model, design=design, offset=offset), Fit.empty(model)
+        design = DesignMatrix((Block(rows, np.arange(len(rows))),), model.stratum, plain, NO_FACTOR)
+        tangent, mle = replace(model, design=design, offset=offset), BinomialMLE.empty(model)
         for stratum, optimum in zip(np.arange(model.n_strata)[:, None], optima, strict=True):
-            fit.record(tangent, stratum, tangent.stack(stratum), optimum)
-        return tangent, fit
+            mle.record(tangent, stratum, tangent.stack(stratum), optimum)
+        return tangent, mle
 
-    def chances(self, model: Model, coef: np.ndarray) -> np.ndarray:
+    def chances(self, model: BinomialLikelihood, coef: np.ndarray) -> np.ndarray:
         problems = zip(self._problems(model), coef, strict=True)
         return np.hstack([problem.average_chances(each[None]) for problem, each in problems])
 
@@ -163,18 +163,25 @@ class Scaled(Law):
         return np.tile(_contrast(2), (len(coef), 1))
 
     def refit(
-        self, model: Model, stratum: int, floor: np.ndarray, span: np.ndarray, tolerance: float
+        self,
+        model: BinomialLikelihood,
+        stratum: int,
+        floor: np.ndarray,
+        span: np.ndarray,
+        tolerance: float,
     ) -> tuple[np.ndarray, np.ndarray]:
         problem = self._problem(model, stratum)
         problem = replace(problem, cells=replace(problem.cells, floor=floor, span=span))
         optimum = problem.maximise(np.zeros(len(floor)), False, tolerance)
         return problem.average_chances(optimum.coef), optimum.log_likelihood
 
-    def profile(self, model: Model, fit: Fit, strata: np.ndarray) -> Curves:
+    def profile(
+        self, model: BinomialLikelihood, mle: BinomialMLE, strata: np.ndarray
+    ) -> SignedRoots:
         _progress.begin("profile likelihood")
         problems = [self._problem(model, stratum) for stratum in strata]
-        spread = np.maximum(_contrast(2) @ fit.covariance[strata] @ _contrast(2), 0)
-        inside = (self.chances(model, fit.coef)[:, strata].min(axis=0) > ZERO) & (spread > 1e-10)
+        spread = np.maximum(_contrast(2) @ mle.covariance[strata] @ _contrast(2), 0)
+        inside = (self.chances(model, mle.coef)[:, strata].min(axis=0) > ZERO) & (spread > 1e-10)
 
         def loss(curve: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             values, rates = np.empty((2, len(x)))
@@ -183,17 +190,17 @@ class Scaled(Law):
                 for at in np.array_split(chosen, -(-len(chosen) // room)):
                     optimum = problems[number].maximise(x[at], held=True)
                     values[at], rates[at] = optimum.log_likelihood, _rate(optimum, x[at])
-            return fit.log_likelihood[strata[curve]] - values, -rates
+            return mle.log_likelihood[strata[curve]] - values, -rates
 
-        estimate = fit.coef[strata, :2] @ _contrast(2)
+        estimate = mle.coef[strata, :2] @ _contrast(2)
         cheap = model.sizes[strata].sum() * model.n_columns < CHEAP_WORK
         error = np.where(inside, np.sqrt(spread), np.inf)
         return trace(loss, estimate, error, cheap, np.zeros(len(strata), bool))
 
-    def _problems(self, model: Model) -> Iterator[_Escapes]:
+    def _problems(self, model: BinomialLikelihood) -> Iterator[_Escapes]:
         return (self._problem(model, stratum) for stratum in range(model.n_strata))
 
-    def _problem(self, model: Model, stratum: int) -> _Escapes:
+    def _problem(self, model: BinomialLikelihood, stratum: int) -> _Escapes:
         at = np.arange(model.sizes[stratum]) + model.starts[stratum]
         twice, types = model.design.take(np.tile(at, 2)), np.repeat([0, 1], len(at))
         twice = replace(twice, blocks=(indicators(types, 2), *twice.blocks[1:]))

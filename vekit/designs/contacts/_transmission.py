@@ -14,13 +14,13 @@ import numpy as np
 from scipy import special
 
 from vekit import _progress
-from vekit.numerics._newton import Held, maximise
+from vekit.numerics._newton import Constraint, maximise
 from vekit.numerics._result import Result, Targets, exp
-from vekit.numerics._signed_root import CHEAP_WORK, EDGE, Curves, solve_rising, trace
+from vekit.numerics._signed_root import CHEAP_WORK, EDGE, SignedRoots, solve_rising, trace
 from vekit.numerics.matrix._bordered import Bordered
-from vekit.regression.binomial._fit import Fit
-from vekit.regression.binomial._likelihood import Batch
-from vekit.regression.binomial._stacking import Model
+from vekit.regression.binomial._fit import BinomialMLE
+from vekit.regression.binomial._likelihood import BinomialBatch
+from vekit.regression.binomial._stacking import BinomialLikelihood
 
 ZERO = 1e-8  # a fitted probability below this is the barrier's, and stands for zero
 
@@ -40,7 +40,7 @@ class Law(ABC):
     """How a model's coefficients give the chance of escaping infection."""
 
     @abstractmethod
-    def chances(self, model: Model, coef: np.ndarray) -> np.ndarray:
+    def chances(self, model: BinomialLikelihood, coef: np.ndarray) -> np.ndarray:
         """The two transmission probabilities, with shape (2, strata)."""
 
     @abstractmethod
@@ -49,18 +49,25 @@ class Law(ABC):
 
     @abstractmethod
     def refit(
-        self, model: Model, stratum: int, floor: np.ndarray, span: np.ndarray, tolerance: float
+        self,
+        model: BinomialLikelihood,
+        stratum: int,
+        floor: np.ndarray,
+        span: np.ndarray,
+        tolerance: float,
     ) -> tuple[np.ndarray, np.ndarray]:
         """One stratum's chances and best log-likelihood, for each row of `floor` and `span`."""
 
     @abstractmethod
-    def profile(self, model: Model, fit: Fit, strata: np.ndarray) -> Curves: ...
+    def profile(
+        self, model: BinomialLikelihood, mle: BinomialMLE, strata: np.ndarray
+    ) -> SignedRoots: ...
 
 
 class Additive(Law):
     """The log of the chance of escaping is the model's own linear predictor."""
 
-    def chances(self, model: Model, coef: np.ndarray) -> np.ndarray:
+    def chances(self, model: BinomialLikelihood, coef: np.ndarray) -> np.ndarray:
         return chances(coef)
 
     def gradient(self, coef: np.ndarray) -> np.ndarray:
@@ -70,16 +77,23 @@ class Additive(Law):
         return result / np.maximum(np.maximum(sick, vaccinated), 1e-30)[:, None]
 
     def refit(
-        self, model: Model, stratum: int, floor: np.ndarray, span: np.ndarray, tolerance: float
+        self,
+        model: BinomialLikelihood,
+        stratum: int,
+        floor: np.ndarray,
+        span: np.ndarray,
+        tolerance: float,
     ) -> tuple[np.ndarray, np.ndarray]:
         batch = replace(model.stack(np.array([stratum])), floor=floor, span=span)
         optimum = maximise(batch, batch.start(), batch.first_barrier, tolerance=tolerance)
         return chances(optimum.coef), optimum.log_likelihood
 
-    def profile(self, model: Model, fit: Fit, strata: np.ndarray) -> Curves:
+    def profile(
+        self, model: BinomialLikelihood, mle: BinomialMLE, strata: np.ndarray
+    ) -> SignedRoots:
         _progress.begin("profile likelihood")
-        coef, direction = fit.coef[strata], self.gradient(fit.coef[strata])
-        spread = np.einsum("bi,bij,bj->b", direction, fit.covariance[strata], direction)
+        coef, direction = mle.coef[strata], self.gradient(mle.coef[strata])
+        spread = np.einsum("bi,bij,bj->b", direction, mle.covariance[strata], direction)
         smaller = chances(coef).min(axis=0)
         error = np.where(
             smaller > ZERO, np.sqrt(np.maximum(spread, 0)) / np.maximum(smaller, ZERO), np.inf
@@ -90,14 +104,14 @@ class Additive(Law):
             values, rates = np.empty((2, len(x)))
             for at, batch in model.batches(strata[curve]):
                 values[at], rates[at] = _held(batch, x[at])
-            return fit.log_likelihood[strata[curve]] - values, -rates
+            return mle.log_likelihood[strata[curve]] - values, -rates
 
         cheap = model.sizes[strata].sum() * model.n_columns < CHEAP_WORK
         return trace(loss, log_ratio(chances(coef)), error, cheap, np.zeros(len(strata), bool))
 
 
 @dataclass(frozen=True)
-class _Tied(Held):
+class _Tied(Constraint):
     """Holds the smaller probability at a `multiple` of the larger.
 
     `larger` marks the column of the larger, and `contrast` that of the smaller.
@@ -128,7 +142,7 @@ class _Tied(Held):
         return hessian.plus_ridge(self.larger * curvature[:, None])
 
 
-def _held(batch: Batch, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _held(batch: BinomialBatch, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The best log-likelihood at each log ratio, and its derivative."""
     columns, vaccinated_larger = np.arange(batch.design.n_columns), (x > 0)[:, None]
     tied = _Tied(columns == ~vaccinated_larger, columns == vaccinated_larger, np.exp(-np.abs(x)))

@@ -124,9 +124,9 @@ def _updated(
     information: np.ndarray, target: np.ndarray, variance: np.ndarray, widths: np.ndarray
 ) -> np.ndarray:
     """Each term's sum of squares over its degrees of freedom."""
-    coef, freedom = _solved(information, target, variance.repeat(widths))
-    squares, freedom = np.add.reduceat([coef**2, freedom], widths.cumsum() - widths, axis=1)
-    return squares / np.maximum(freedom, 1e-9)
+    coef, df = _solved(information, target, variance.repeat(widths))
+    squares, df = np.add.reduceat([coef**2, df], widths.cumsum() - widths, axis=1)
+    return squares / np.maximum(df, 1e-9)
 
 
 def ranks(values: np.ndarray, people: np.ndarray, steps: int) -> tuple[np.ndarray, np.ndarray]:

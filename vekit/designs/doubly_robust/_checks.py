@@ -20,7 +20,7 @@ from vekit.designs.doubly_robust._influence import (
 from vekit.designs.doubly_robust._ratios import RatioPosterior, RatioResult
 from vekit.designs.doubly_robust._residual_confounding import check_leftover
 from vekit.regression._inference import Inference
-from vekit.study._study import Study
+from vekit.study._study import CodedStudy
 
 # Overlap is poor where more than this share of everyone would have an extreme weight in some level.
 _OUTSIDE = 0.01
@@ -49,7 +49,7 @@ def check_robust(fit: CrossFit, inference: Inference) -> tuple[pd.DataFrame, lis
     return table, [*findings, Detail("diagnostics_", table.iloc[:, :3])]
 
 
-def describe_learner(study: Study, learner: Any, cv: int | None) -> Iterator[Finding]:
+def describe_learner(study: CodedStudy, learner: Any, cv: int | None) -> Iterator[Finding]:
     if study.roles.covariates is None:
         yield (Remark if learner is None else Caution)(
             "With no covariates there is nothing for a learner to do, and VE is the crude one."
@@ -68,7 +68,7 @@ def describe_learner(study: Study, learner: Any, cv: int | None) -> Iterator[Fin
         )
 
 
-def _index(study: Study, found: pd.DataFrame) -> pd.Index:
+def _index(study: CodedStudy, found: pd.DataFrame) -> pd.Index:
     exposure = study.coding.exposure
     assert exposure is not None
     labels = [pd.Series(exposure.labels, name=exposure.column).take(found["level"])]
@@ -112,7 +112,7 @@ def _calibration(fitted: np.ndarray, events: np.ndarray, others: np.ndarray) -> 
     return gain / loss, bool(gain > _MISCALIBRATED * loss and 2 * gain > _CLEAR)
 
 
-def _check_levels(study: Study, found: pd.DataFrame) -> Iterator[Finding]:
+def _check_levels(study: CodedStudy, found: pd.DataFrame) -> Iterator[Finding]:
     def place(marked: pd.Series) -> str:
         return study.place(*found.loc[marked, ["stratum", "level"]].to_numpy().T)
 
@@ -148,7 +148,7 @@ def _check_levels(study: Study, found: pd.DataFrame) -> Iterator[Finding]:
         )
 
 
-def _check_result(study: Study, inference: Inference) -> Iterator[Finding]:
+def _check_result(study: CodedStudy, inference: Inference) -> Iterator[Finding]:
     every, result, where = inference.targets, inference.result, study.strata.where
     if not every.estimable.all():
         yield Caution(

@@ -18,10 +18,10 @@ from vekit.designs.doubly_robust._additive import Additive
 from vekit.designs.doubly_robust._influence import EXTREME_WEIGHT, Predictions
 from vekit.designs.doubly_robust._learners import Classifier, Learner, Outcome
 from vekit.numerics._result import Targets
-from vekit.regression._observation import Observed, TestResult, observed_cells
+from vekit.regression._observation import ObservationModel, TestResult, observed_cells
 from vekit.regression.terms._covariates import Covariates
 from vekit.study._rows import Cells, Rows
-from vekit.study._study import Study
+from vekit.study._study import CodedStudy
 from vekit.study.formula._formula import Formula
 
 _AT_ONCE = 1 << 18  # points times levels times patterns
@@ -35,14 +35,14 @@ _LEAST_OVERLAP = 0.001  # of the people; below it the covariates all but give th
 class LevelAccuracy:
     """Each level has one of the `labels` in the column `exposure`, and is `vaccinated` or not."""
 
-    observed: Observed
+    observed: ObservationModel
     exposure: Hashable
     labels: list[Any]
     vaccinated: np.ndarray
     own: np.ndarray
 
     @classmethod
-    def of(cls, study: Study) -> Self:
+    def of(cls, study: CodedStudy) -> Self:
         cells, exposure = study.cells, study.coding.exposure
         assert exposure is not None
         observed = observed_cells(cells, TestResult(study.test))
@@ -173,7 +173,7 @@ class LearnedPredictor:
 class CrossFit:
     """The `predictions` of each stratum."""
 
-    study: Study
+    study: CodedStudy
     accuracy: LevelAccuracy
     predictions: list[Predictions]
     predictor: LearnedPredictor
@@ -183,7 +183,9 @@ class CrossFit:
         return self.predictor.targets(self.study.reported)
 
 
-def cross_fit(study: Study, learner: Any, cv: int | None, rng: np.random.Generator) -> CrossFit:
+def cross_fit(
+    study: CodedStudy, learner: Any, cv: int | None, rng: np.random.Generator
+) -> CrossFit:
     _progress.begin("learners")
     _check_counts(study, cv)
     accuracy, formula, seed = (
@@ -217,7 +219,7 @@ def _overlapping(rows: Predictions, n_levels: int) -> np.ndarray:
     return found & (rows.present[0] == 0)
 
 
-def _check_counts(study: Study, cv: int | None) -> None:
+def _check_counts(study: CodedStudy, cv: int | None) -> None:
     cells = study.cells
     present = study.by_group(cells.trials) > 0
     for name, values in (("cases", cells.events), ("negative tests", cells.others)):

@@ -15,9 +15,9 @@ from vekit.designs.screening._ar1_likelihood import Series
 from vekit.designs.screening._ar1_posterior import NoiseMixture, NoiseSolver, NoisyStratum
 from vekit.numerics.posterior._mixture import integrate
 from vekit.regression._choice import Method, RiskPrior, posterior_facts
-from vekit.regression._coefficients import Functions, Mixed
-from vekit.regression._evidence import Linearised
-from vekit.regression._variance import Variance, Variation
+from vekit.regression._coefficients import CoefficientMap, MixtureCoefficients
+from vekit.regression._evidence import LinearisedEvidence
+from vekit.regression._variance import VarianceEstimate, VarianceOptions
 from vekit.regression.binomial._conditional import conditionals
 from vekit.regression.binomial._infer import (
     RegressionInference,
@@ -26,13 +26,13 @@ from vekit.regression.binomial._infer import (
     recentred_maximum,
     vague_penalty,
 )
-from vekit.regression.binomial._maximum import Maximum
-from vekit.regression.binomial._model import Regression
+from vekit.regression.binomial._maximum import BinomialFit
+from vekit.regression.binomial._model import BinomialModel
 from vekit.regression.terms._spline import Spline
 from vekit.regression.terms._times import bulk
 from vekit.study._arguments import check_choice, optional_column
 from vekit.study._sample import Sample
-from vekit.study._study import Study
+from vekit.study._study import CodedStudy
 from vekit.study.tables._time import as_time, days
 
 _AT_EDGE = 8.0  # a fit with a log ratio beyond this is a worse start than zero
@@ -44,40 +44,44 @@ ROW_ORDER = "_vekit_row"
 
 
 def infer_with_noise(
-    model: Regression, method: Method, rng: np.random.Generator
+    model: BinomialModel, method: Method, rng: np.random.Generator
 ) -> RegressionInference:
     # A quasi-binomial fit finds the curves that have no trend, and is where the others start.
-    maximum = recentred_maximum(model, Variance("by"), method)
-    model, (time, gap, lag) = maximum.model, steps(maximum.model.study)
-    solver = _solver(model, maximum, time, method)
+    fit = recentred_maximum(model, VarianceOptions("by"), method)
+    model, (time, gap, lag) = fit.model, steps(fit.model.study)
+    solver = _solver(model, fit, time, method)
     posterior, uncorrected = _posterior(solver, rng), None
     posterior.noise[:, 1] **= lag
     if model.study.has_test:
-        perfect = _posterior(_solver(model.with_perfect_test(), maximum, time, method), rng)
+        perfect = _posterior(_solver(model.with_perfect_test(), fit, time, method), rng)
         uncorrected = model.targets.ask(perfect.ratio)
     facts = posterior_facts(posterior, solver, method, model.study)
-    maximum = _under_noise(maximum, posterior, gap)
-    inference = describe_posterior(model, maximum, posterior, method, facts, Linearised(posterior))
-    functions = Functions.of(model.columns, model.aliasing)
-    coefficients = None if functions is None else Mixed(functions, posterior)
+    fit = _under_noise(fit, posterior, gap)
+    inference = describe_posterior(
+        model, fit, posterior, method, facts, LinearisedEvidence(posterior)
+    )
+    functions = CoefficientMap.of(model.columns, model.aliasing)
+    coefficients = None if functions is None else MixtureCoefficients(functions, posterior)
     return replace(
         inference, coefficients=coefficients, uncorrected=uncorrected, noise=posterior.noise
     )
 
 
-def _under_noise(maximum: Maximum, posterior: NoiseMixture, gap: float) -> Maximum:
+def _under_noise(fit: BinomialFit, posterior: NoiseMixture, gap: float) -> BinomialFit:
     """For the checks: with the posterior's convergence and smoothness, and no dispersion."""
-    smoothed, remarks = maximum.smoothed, tuple(_describe(maximum.model, posterior, gap))
-    if smoothed is not None and _is_averaged(maximum.model):
+    smoothed, remarks = fit.smoothed, tuple(_describe(fit.model, posterior, gap))
+    if smoothed is not None and _is_averaged(fit.model):
         used = (smoothed.edf > 1e-9) | (posterior.shrinkage > 0)
         smoothed = replace(smoothed, edf=used * (1 - posterior.shrinkage))
-        maximum = replace(maximum, smoothed=smoothed, rank=smoothed.edf.sum(axis=1))
-    fit = replace(maximum.fit, converged=posterior.converged)
-    variation: Variation = Variation.fixed(Variance(), fit.covariance, None, remarks)
-    return replace(maximum, fit=fit, variation=variation)
+        fit = replace(fit, smoothed=smoothed, rank=smoothed.edf.sum(axis=1))
+    mle = replace(fit.mle, converged=posterior.converged)
+    variation: VarianceEstimate = VarianceEstimate.fixed(
+        VarianceOptions(), mle.covariance, None, remarks
+    )
+    return replace(fit, mle=mle, variation=variation)
 
 
-def _is_averaged(model: Regression) -> bool:
+def _is_averaged(model: BinomialModel) -> bool:
     curve = model.columns.terms.curve
     return curve is not None and isinstance(curve.spline.penalty, str)
 
@@ -88,21 +92,23 @@ def _posterior(solver: NoiseSolver, rng: np.random.Generator) -> NoiseMixture:
     return posterior
 
 
-def _solver(model: Regression, maximum: Maximum, time: np.ndarray, method: Method) -> NoiseSolver:
+def _solver(
+    model: BinomialModel, fit: BinomialFit, time: np.ndarray, method: Method
+) -> NoiseSolver:
     _progress.begin("correlated noise")
-    likelihood, bends = model.likelihood, np.zeros(maximum.fit.coef.shape)
+    likelihood, bends = model.likelihood, np.zeros(fit.mle.coef.shape)
     penalty = vague_penalty(model, likelihood)
-    if maximum.smoothed is not None and not _is_averaged(model):
-        penalty = penalty.plus_ridge(maximum.smoothed.smoothing.ridge)
-    elif maximum.smoothed is not None:
+    if fit.smoothed is not None and not _is_averaged(model):
+        penalty = penalty.plus_ridge(fit.smoothed.smoothing.ridge)
+    elif fit.smoothed is not None:
         # An adaptive spline keeps the pattern of its penalty, whose overall size is averaged.
-        ridge = maximum.smoothed.smoothing.ridge
+        ridge = fit.smoothed.smoothing.ridge
         if (penalised := ridge[0] > 0).any():
             bends = ridge / np.exp(np.log(ridge[:, penalised]).mean(axis=1, keepdims=True))
     likelihood, typical = replace(likelihood, penalty=penalty), model.observed(model.unknowns)
     groups, strata = model.columns.terms.leading.width, []
     plain = conditionals(likelihood, model.observed.pattern, groups, method.prior.shapes)
-    for number, (stratum, coef) in enumerate(zip(plain, maximum.fit.coef, strict=True)):
+    for number, (stratum, coef) in enumerate(zip(plain, fit.mle.coef, strict=True)):
         rows = stratum.batch.design.times(np.eye(likelihood.n_columns)).T
         series = Series.of(rows, time[likelihood.cells_of(number)])
         start = coef * (np.abs(rows @ coef).max() < _AT_EDGE)
@@ -110,7 +116,7 @@ def _solver(model: Regression, maximum: Maximum, time: np.ndarray, method: Metho
     return NoiseSolver(first_stage_of(model), strata, model.targets.answerable)
 
 
-def _describe(model: Regression, posterior: NoiseMixture, gap: float) -> list[Finding]:
+def _describe(model: BinomialModel, posterior: NoiseMixture, gap: float) -> list[Finding]:
     name, (sd, rho) = model.study.roles.noise, posterior.noise.T
     along = "from one row to the next" if name == ROW_ORDER else f"at a lag of {gap:g} in {name!r}"
     size, correlation = value_range(sd.round(3)), value_range(rho.round(2))
@@ -175,7 +181,7 @@ def in_row_order(sample: Sample) -> tuple[Sample, list[Finding]]:
     return sample.adding(ROW_ORDER, np.arange(len(sample.X))), [caution]
 
 
-def steps(study: Study) -> tuple[np.ndarray, float, float]:
+def steps(study: CodedStudy) -> tuple[np.ndarray, float, float]:
     """Each cell's time in steps, the usual gap between times, and that gap in steps."""
     cells, name = study.cells, study.roles.noise
     column = cells.table.columns[name]

@@ -13,7 +13,7 @@ from scipy.linalg import lapack
 
 from vekit import _progress
 from vekit.numerics.matrix._bordered import inverse, times
-from vekit.regression.binomial._likelihood import Batch
+from vekit.regression.binomial._likelihood import BinomialBatch
 
 _TOLERANCE = 2e-3  # in a log-likelihood, which weighs one component among hundreds
 _LONGEST_STEP, _MOST_STEPS = 2.0, 60
@@ -49,7 +49,11 @@ class Series:
         )
 
     def fit(
-        self, batch: Batch, sd: np.ndarray, rho: np.ndarray, start: tuple[np.ndarray, np.ndarray]
+        self,
+        batch: BinomialBatch,
+        sd: np.ndarray,
+        rho: np.ndarray,
+        start: tuple[np.ndarray, np.ndarray],
     ) -> NoisyFits:
         """By Laplace's method, from one `start` of the coefficients and the noise."""
         size = len(sd)
@@ -91,7 +95,7 @@ class Series:
 
     def _step(
         self,
-        batch: Batch,
+        batch: BinomialBatch,
         coef: np.ndarray,
         noise: np.ndarray,
         diagonal: np.ndarray,

@@ -8,18 +8,18 @@ import pandas as pd
 from vekit._findings import Caution, Finding
 from vekit._grouping import add_up
 from vekit._messages import first_few
-from vekit.numerics._intervals import UNBOUNDED
+from vekit.numerics._intervals import EDGE_VARIANCE
 from vekit.numerics.matrix._products import row_products
 from vekit.numerics.posterior._mixture import Mixture
 from vekit.numerics.posterior._normal_mixture import NormalMixture
 from vekit.positivity._checks import UNEVEN_PERIODS, uneven
 from vekit.positivity._likelihood import LEAST_TRUE
 from vekit.positivity._periods import Positivity, all_false
-from vekit.regression._dispersion import Squares
-from vekit.regression.binomial._count_checks import Counts
+from vekit.regression._dispersion import PearsonStatistic
+from vekit.regression.binomial._count_checks import CountFindings
 from vekit.regression.binomial._infer import RegressionInference
-from vekit.regression.binomial._maximum import Maximum
-from vekit.regression.binomial._model import Regression
+from vekit.regression.binomial._maximum import BinomialFit
+from vekit.regression.binomial._model import BinomialModel
 from vekit.regression.binomial._residuals import ample_squares
 from vekit.study._roles import Roles
 from vekit.study._sample import Sample
@@ -71,11 +71,11 @@ def _twins(group: np.ndarray, vaccinated: np.ndarray, unvaccinated: np.ndarray) 
 
 def check_thin_cells(inference: RegressionInference, explained: np.ndarray) -> Iterator[Finding]:
     """Of a posterior with no curve. `explained` marks the strata already said to lack cases."""
-    model, maximum, result = inference.model, inference.maximum, inference.result
-    if maximum is None or not isinstance(result, Mixture) or model.columns.terms.curve is not None:
+    model, fit, result = inference.model, inference.fit, inference.result
+    if fit is None or not isinstance(result, Mixture) or model.columns.terms.curve is not None:
         return
     targets, where = model.targets.answerable, model.study.strata.where
-    edge = row_products(targets.contrast, targets.stratum, maximum.fit.covariance) > UNBOUNDED
+    edge = row_products(targets.contrast, targets.stratum, fit.mle.covariance) > EDGE_VARIANCE
     if (unsaid := edge & ~explained[targets.stratum]).any():
         yield Caution(
             f"At some values of the covariates{where(targets.stratum[unsaid])} the true cases are "
@@ -89,16 +89,16 @@ def check_thin_cells(inference: RegressionInference, explained: np.ndarray) -> I
         )
 
 
-def check_lasting_noise(maximum: Maximum | None, time: Hashable | None) -> Iterator[Finding]:
-    if maximum is None or time is None or not maximum.variation.variance.is_estimated:
+def check_lasting_noise(fit: BinomialFit | None, time: Hashable | None) -> Iterator[Finding]:
+    if fit is None or time is None or not fit.variation.options.is_estimated:
         return
-    study, dispersion = maximum.model.study, maximum.variation.dispersion
-    enough = maximum.likelihood.total(study.cells.trials > 0) >= _FEWEST_TIMES
+    study, dispersion = fit.model.study, fit.variation.dispersion
+    enough = fit.likelihood.total(study.cells.trials > 0) >= _FEWEST_TIMES
     if not (noisy := enough & (dispersion > _LARGE_DISPERSION)).any():
         return
     # One case where a hundredth was expected also makes a large dispersion, and is no such noise.
-    ample = ample_squares(maximum.likelihood, maximum.fit, maximum.rank, study.cells.copies)
-    noisy &= Squares(*ample, maximum.variation.variance.by_stratum).clearly_over()
+    ample = ample_squares(fit.likelihood, fit.mle, fit.rank, study.cells.copies)
+    noisy &= PearsonStatistic(*ample, fit.variation.options.by_stratum).clearly_over()
     if noisy.any():
         yield Caution(
             f"The dispersion is large, at {dispersion[noisy].max():.1f}. In surveillance counts "
@@ -108,26 +108,26 @@ def check_lasting_noise(maximum: Maximum | None, time: Hashable | None) -> Itera
         )
 
 
-def check_true_cases(model: Regression) -> None:
+def check_true_cases(model: BinomialModel) -> None:
     """With the test's unknowns at their medians, where every fit begins."""
     if (model.likelihood.span <= LEAST_TRUE).all():
         raise all_false(", at its prior's median" * bool(model.unknowns.size))
 
 
 def check_one_positivity(
-    maximum: Maximum | None, X: pd.DataFrame, positivity: Positivity, time: Hashable | None
+    fit: BinomialFit | None, X: pd.DataFrame, positivity: Positivity, time: Hashable | None
 ) -> Iterator[Finding]:
     """One positivity has false positives rise and fall with the cases, and not with the testing."""
-    if maximum is None or time not in X.columns or not maximum.likelihood.floor.any():
+    if fit is None or time not in X.columns or not fit.likelihood.floor.any():
         return
-    model, likelihood, cells = maximum.model, maximum.likelihood, maximum.model.study.cells
+    model, likelihood, cells = fit.model, fit.likelihood, fit.model.study.cells
     given = positivity.of_rows(cells.table.frame())
     period = pd.factorize(X[time].iloc[cells.table.rows], use_na_sentinel=False)[0]
     if period.max() + 1 < min(X[time].nunique(), _FEWEST_PERIODS):
         return  # the cells have merged their times, so the coverage hardly changes
-    false, mean = cells.trials * (1 - likelihood.span), maximum.fit.mean
+    false, mean = cells.trials * (1 - likelihood.span), fit.mle.mean
     # How many more of a cell's cases are vaccinated for their being false.
-    added = cells.trials * likelihood.floor - false * maximum.fit.risk
+    added = cells.trials * likelihood.floor - false * fit.mle.risk
     amounts = np.array([cells.trials, false, added, cells.trials * mean * (1 - mean)])
     biased = [
         len(set(given[at])) == 1
@@ -152,7 +152,7 @@ def _is_biased(periods: np.ndarray, curved: bool) -> bool:
     return bool((added @ (false.mean() / false - 1)) ** 2 > variance.sum())
 
 
-def check_cases(model: Regression, bayes: bool) -> Counts:
+def check_cases(model: BinomialModel, bayes: bool) -> CountFindings:
     """For cases that are counted as vaccinated or not."""
     likelihood, trials, findings = model.likelihood, model.study.cells.trials, list[Finding]()
     cases, vaccinated = likelihood.total(trials), likelihood.total(likelihood.events)
@@ -168,4 +168,4 @@ def check_cases(model: Regression, bayes: bool) -> Counts:
             effect = "the result leans on the priors" if bayes else effect
             where = model.study.strata.where(marked)
             findings.append(Caution(f"There are no {group} cases{beyond}{where}, so {effect}."))
-    return Counts(findings, low | high)
+    return CountFindings(findings, low | high)

@@ -14,7 +14,7 @@ from vekit.numerics.posterior._mixture import Mixture
 from vekit.numerics.posterior._nodes import Unknowns
 from vekit.regression._evidence import Evidence, Roots
 from vekit.regression.binomial._infer import RegressionInference
-from vekit.regression.binomial._stacking import Model
+from vekit.regression.binomial._stacking import BinomialLikelihood
 
 _LARGEST = 2.0  # which takes a coverage of 50% anywhere from 2% to 98%
 _LEAST_LOGIT = -8.0  # nearer to the edge, the information is lost in rounding
@@ -35,10 +35,10 @@ def with_coverage_error(inference: RegressionInference, sd: float) -> Regression
     if isinstance(base, Mixture):
         likelihood, coef = model.at(base.typical[:1]).likelihood, base.coef
     else:
-        assert inference.maximum is not None
-        likelihood, coef = model.likelihood, inference.maximum.fit.coef
-    if inference.maximum is not None:
-        likelihood = replace(likelihood, penalty=inference.maximum.likelihood.penalty)
+        assert inference.fit is not None
+        likelihood, coef = model.likelihood, inference.fit.mle.coef
+    if inference.fit is not None:
+        likelihood = replace(likelihood, penalty=inference.fit.likelihood.penalty)
     shift = _shift(likelihood, coef, sd)
     if (band := inference.band_covariance) is not None:
         along = sd * (shift.slopes + np.eye(1, coef.shape[1]))
@@ -57,7 +57,7 @@ def with_coverage_error(inference: RegressionInference, sd: float) -> Regression
     )
 
 
-def _shift(model: Model, coef: np.ndarray, sd: float) -> Shift:
+def _shift(model: BinomialLikelihood, coef: np.ndarray, sd: float) -> Shift:
     """By one step of Newton's method, as the false positives follow the coverage."""
     coef, slopes = coef.copy(), np.zeros(coef.shape)
     coef[:, 0] = np.maximum(coef[:, 0], _LEAST_LOGIT)

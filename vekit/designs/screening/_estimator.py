@@ -30,7 +30,7 @@ from vekit.numerics._links import LOGIT
 from vekit.positivity._checks import describe_positivity
 from vekit.positivity._periods import Positivity
 from vekit.regression._choice import RiskPrior, choose_method
-from vekit.regression._variance import Variance, reported_dispersion
+from vekit.regression._variance import VarianceOptions, reported_dispersion
 from vekit.regression.binomial._checks import check_regression
 from vekit.regression.binomial._curve_checks import check_curves
 from vekit.regression.binomial._infer import infer
@@ -166,7 +166,7 @@ class ScreeningMethodVE(RegressionVE):
         if lasting:
             inference = infer_with_noise(model, noise_method(self.method, _PRIOR, spline), rng)
         else:
-            variance = Variance(self.dispersion)
+            variance = VarianceOptions(self.dispersion)
             method = choose_method(self.method, study, variance, _PRIOR, spline).affordable(study)
             inference = infer(model, variance, method, rng)
 
@@ -176,16 +176,16 @@ class ScreeningMethodVE(RegressionVE):
         findings += about_time if lasting else []
         findings += check_thin_cells(inference, counts.on_edge)
         findings += check_shared_cases(sample, roles, time)
-        findings += check_lasting_noise(inference.maximum, time)
+        findings += check_lasting_noise(inference.fit, time)
         false_positives = not model.likelihood.perfect
         findings += about_periods if false_positives else []
         findings += describe_positivity(positivity, false_positives, observer.tests(study.cells))
-        findings += check_one_positivity(inference.maximum, sample.X, positivity, time)
+        findings += check_one_positivity(inference.fit, sample.X, positivity, time)
         self.dispersion_ = reported_dispersion(inference.variation, study.strata)
         if diagnostics is not None:
             self.diagnostics_ = diagnostics
         inference = with_coverage_error(inference, self.coverage_error)
-        return conclude(study, inference, findings, _WORDING, rng, curve_picture(inference.maximum))
+        return conclude(study, inference, findings, _WORDING, rng, curve_picture(inference.fit))
 
     def _has_lasting_noise(self) -> bool:
         if isinstance(value := self.dispersion, str):

@@ -18,7 +18,7 @@ from vekit.numerics._quasi_random import lattice
 from vekit.numerics._result import Targets
 from vekit.regression._observation import average_accuracy
 from vekit.study._rows import Rows
-from vekit.study._study import Study
+from vekit.study._study import CodedStudy
 
 # Every interval costs in proportion to the nodes. A test of fixed accuracy needs them only for the
 # noise that its false positives bring, which is one dimension.
@@ -159,7 +159,7 @@ class Trial:
         return iter(())
 
 
-def pair_arms(study: Study, allocation_ratio: float | None, rng: np.random.Generator) -> Trial:
+def pair_arms(study: CodedStudy, allocation_ratio: float | None, rng: np.random.Generator) -> Trial:
     cells, frame = study.cells, study.cells.table.frame()
     points = lattice(study.test.n_parameters + 1, _NODES, rng)
     if not study.test.n_parameters:

@@ -11,14 +11,14 @@ from vekit.designs.trial._arms import Pairs, Trial
 from vekit.designs.trial._intervals import fisher, interval, stand_in
 from vekit.designs.trial._results import NOT_CONFIDENCE_INTERVALS
 from vekit.regression.binomial._count_checks import check_groups
-from vekit.study._study import Study
+from vekit.study._study import CodedStudy
 
 # An allocation is contradicted by a gap both this large and this unlikely by chance. The first
 # allows for the few exclusions of any trial, which a very large one would otherwise detect.
 _CLEAR_GAP, _CLEAR_P = 0.02, 0.001
 
 
-def check_arms(study: Study, method: str, allocation: float | None) -> list[Finding]:
+def check_arms(study: CodedStudy, method: str, allocation: float | None) -> list[Finding]:
     """Refuse what cannot be analysed, and describe how the arms' exposure is compared."""
     if method in ("exact", "mid-p"):
         _check_whole(study, method)
@@ -29,7 +29,7 @@ def check_arms(study: Study, method: str, allocation: float | None) -> list[Find
     return findings
 
 
-def _check_allocation(study: Study, allocation: float) -> Iterator[Finding]:
+def _check_allocation(study: CodedStudy, allocation: float) -> Iterator[Finding]:
     """Compare the ratio given with each arm's own: over all strata, and failing that in each."""
     timed = study.roles.person_time is not None
     exposure = study.by_group(study.cells.time if timed else study.cells.trials)
@@ -67,7 +67,7 @@ def _imbalance_p(arms: np.ndarray, controls: np.ndarray, allocation: float) -> n
     return 2 * np.minimum(at_most, special.betainc(arms, controls + 1, share))
 
 
-def _check_whole(study: Study, method: str) -> None:
+def _check_whole(study: CodedStudy, method: str) -> None:
     counts = np.concatenate([study.cells.events, study.cells.others])
     if (fractional := np.abs(counts - counts.round()) > 1e-8).any():
         raise ValueError(
@@ -76,7 +76,7 @@ def _check_whole(study: Study, method: str) -> None:
         )
 
 
-def _check_person_time(study: Study, allocation: float | None) -> Iterator[Finding]:
+def _check_person_time(study: CodedStudy, allocation: float | None) -> Iterator[Finding]:
     people, time = study.by_group(study.cells.trials), study.by_group(study.cells.time)
     if (none := (people > 0) & (time == 0)).any():
         names = [study.coding.group_names[level] for level in np.nonzero(none)[1]]
@@ -94,7 +94,7 @@ def _check_person_time(study: Study, allocation: float | None) -> Iterator[Findi
         )
 
 
-def check_counts(study: Study, trial: Trial) -> Iterator[Finding]:
+def check_counts(study: CodedStudy, trial: Trial) -> Iterator[Finding]:
     """Counts on an edge. A rate has no upper one, however many of the people fell ill."""
     if study.roles.person_time is None:
         yield from check_groups(study, trial.floor, trial.span, bayes=False).findings
@@ -111,7 +111,7 @@ def check_counts(study: Study, trial: Trial) -> Iterator[Finding]:
         )
 
 
-def check_intervals(study: Study, pairs: Pairs, method: str) -> Iterator[Finding]:
+def check_intervals(study: CodedStudy, pairs: Pairs, method: str) -> Iterator[Finding]:
     def where(marked: list) -> str:
         return study.strata.where(np.array([stratum for stratum, _ in pairs])[marked])
 

@@ -61,11 +61,11 @@ def likelihood_limits(arms: Arms, scores: np.ndarray) -> np.ndarray:
     centre = np.clip(log(np.array([estimate])), -EDGE, EDGE)
     wanted = log_likelihood(centre) - scores**2 / 2
     near, far = np.repeat(centre, len(scores)), np.copysign(EDGE, scores)
-    endless = log_likelihood(far) > wanted
+    diverged = log_likelihood(far) > wanted
     for _ in range(_HALVINGS):
         middle = (near + far) / 2
         near, far = np.where(log_likelihood(middle) > wanted, [middle, far], [near, middle])
-    found = np.where(endless, np.copysign(np.inf, scores), near)
+    found = np.where(diverged, np.copysign(np.inf, scores), near)
     return np.where(scores == 0, log(np.array(estimate)), found)
 
 

@@ -24,7 +24,7 @@ from vekit.numerics.posterior._nodes import Unknowns, normalised
 from vekit.regression._evidence import Roots
 from vekit.regression._inference import Inference
 from vekit.study._arguments import beta_shapes, check_choice
-from vekit.study._study import Study
+from vekit.study._study import CodedStudy
 
 # The points in a table: many where there is one node, and fewer where each costs hundreds.
 _FINE_TABLE, _COARSE_TABLE = 2001, 401
@@ -247,7 +247,7 @@ class _Split:
         return Root(scores, likelihood_limits(arms, scores) + np.log(arms.scale), variance, plain)
 
 
-def infer_split(study: Study, trial: Trial, method: str, prior: Beta | None) -> Inference:
+def infer_split(study: CodedStudy, trial: Trial, method: str, prior: Beta | None) -> Inference:
     _progress.begin("intervals")
     names = _METHODS if study.roles.person_time is None else _METHODS | _FOR_RATES
     facts = [Fact("Method", f"{method}: maximum-likelihood estimate, {names[method]}", True)]

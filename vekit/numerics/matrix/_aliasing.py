@@ -12,7 +12,7 @@ import numpy as np
 from scipy import linalg
 
 from vekit.numerics.matrix._bordered import diagonal_of
-from vekit.numerics.matrix._design import Design
+from vekit.numerics.matrix._design import DesignMatrix
 from vekit.numerics.matrix._products import by_stratum
 
 # An eigenvalue below this share of the largest is rounding. A larger value would call merely
@@ -51,7 +51,7 @@ class Aliasing:
         products = np.array([functions @ (probe / scale).T for probe in self.probes.swapaxes(0, 1)])
         return ((products**2).sum(axis=0) < _VISIBLE * (functions.power(2) @ scale.T**-2.0)).T
 
-    def predictable(self, design: Design) -> np.ndarray:
+    def predictable(self, design: DesignMatrix) -> np.ndarray:
         if not self.probes.any():
             return np.ones(len(design.stratum), bool)
         products = np.array([design.predict(probe) for probe in self.probes.swapaxes(0, 1)])

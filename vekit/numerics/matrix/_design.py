@@ -13,7 +13,7 @@ from vekit._grouping import combine, first_rows, totals
 from vekit.numerics.matrix._blocks import Block, stacked
 from vekit.numerics.matrix._bordered import NO_FACTOR, split
 from vekit.numerics.matrix._indexed import Indexed, Placed
-from vekit.numerics.matrix._products import Matrix, Written
+from vekit.numerics.matrix._products import BatchMatrix, DenseRows
 
 # A column whose range is below this share of its size differs only by rounding.
 _ROUNDING = 1e-12
@@ -29,7 +29,7 @@ class Scaling:
 
 
 @dataclass(frozen=True)
-class Design:
+class DesignMatrix:
     """The `blocks` side by side, with each row's `stratum`.
 
     The block that lies in the columns `factor` is the one that solvers eliminate, and is never
@@ -102,21 +102,21 @@ class Design:
             result += found[pair]
         return result
 
-    def stacked(self, rows: np.ndarray) -> Matrix:
+    def stacked(self, rows: np.ndarray) -> BatchMatrix:
         """Small strata written out, with a row of `rows` for each."""
-        return Matrix(Written(self._written(rows)), self._codes(rows), self.factor)
+        return BatchMatrix(DenseRows(self._written(rows)), self._codes(rows), self.factor)
 
-    def indexed(self, start: int, stop: int) -> Matrix:
+    def indexed(self, start: int, stop: int) -> BatchMatrix:
         """The rows of one large stratum, kept as blocks."""
         if (start, stop) not in self._indexed:
             rows = slice(start, stop)
             codes, n_levels = self._codes(rows), self.n_columns - self.n_border
             border = Indexed.of(list(self._standardised(rows)), self.n_border, codes, n_levels)
-            self._indexed[start, stop] = Matrix(border, codes[None], self.factor)
+            self._indexed[start, stop] = BatchMatrix(border, codes[None], self.factor)
         return self._indexed[start, stop]
 
     @cached_property
-    def _indexed(self) -> dict[tuple[int, int], Matrix]:
+    def _indexed(self) -> dict[tuple[int, int], BatchMatrix]:
         return {}
 
     def _placed(self) -> Iterator[tuple[Block, slice]]:

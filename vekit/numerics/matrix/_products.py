@@ -20,7 +20,7 @@ BATCH_ENTRIES = 1 << 19
 
 
 @dataclass(frozen=True)
-class Written:
+class DenseRows:
     """Columns as an array of shape (problems, cells, columns)."""
 
     values: np.ndarray
@@ -29,8 +29,8 @@ class Written:
     def width(self) -> int:
         return self.values.shape[2]
 
-    def take(self, problems: np.ndarray | slice) -> "Written":
-        return self if len(self.values) == 1 else Written(self.values[problems])
+    def take(self, problems: np.ndarray | slice) -> "DenseRows":
+        return self if len(self.values) == 1 else DenseRows(self.values[problems])
 
     def times(self, coef: np.ndarray) -> np.ndarray:
         if len(self.values) == 1:
@@ -79,13 +79,13 @@ def _level_totals(codes: np.ndarray, n_levels: int, values: np.ndarray) -> np.nd
 
 
 @dataclass(frozen=True)
-class Matrix:
+class BatchMatrix:
     """The design of a batch: a `border`, and the `codes` of the factor in the columns `factor`.
 
     A code one past the last level stands for none of them.
     """
 
-    border: Written | Indexed
+    border: DenseRows | Indexed
     codes: np.ndarray
     factor: slice
 
@@ -119,7 +119,7 @@ class Matrix:
 
     def squared_lengths(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """For each row x, the sum of (x @ l) * (x @ r) over the paired rows of these matrices."""
-        if isinstance(self.border, Written) and not self.n_levels:
+        if isinstance(self.border, DenseRows) and not self.n_levels:
             return self.border.squared_lengths(left, right)
         result = np.zeros(())
         for row in range(left.shape[1]):  # one at a time, to hold nothing of cells by columns

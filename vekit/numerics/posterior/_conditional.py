@@ -14,7 +14,7 @@ import numpy as np
 from scipy.spatial import distance
 
 from vekit.numerics._links import Link
-from vekit.numerics._newton import Held, Optimum, Problems, maximise
+from vekit.numerics._newton import Constraint, Optimum, PenalisedLikelihood, maximise
 from vekit.numerics.matrix._products import BATCH_ENTRIES
 from vekit.numerics.posterior._log_ratio import Tracer
 from vekit.numerics.posterior._nodes import Observation
@@ -30,7 +30,7 @@ BOUND_BARRIER = 5e-4
 _MOST_TERMS = 1 << 15
 _AGREEING = 2.0  # two fits whose coefficients differ by less have no risk that has sunk to zero
 
-B = TypeVar("B", bound=Problems)
+B = TypeVar("B", bound=PenalisedLikelihood)
 
 
 @dataclass(frozen=True)
@@ -134,14 +134,14 @@ def as_risks(link: Link | None, predictor: np.ndarray) -> np.ndarray:
     return predictor[..., :0] if link is None else link.inverse(predictor)[0]
 
 
-def barrier(batch: Problems) -> float:
+def barrier(batch: PenalisedLikelihood) -> float:
     return BOUND_BARRIER if batch.bounded else BARRIER / batch.n_cells
 
 
 def solve(
-    batch: Problems,
+    batch: PenalisedLikelihood,
     start: np.ndarray | None,
-    held: Held | None = None,
+    held: Constraint | None = None,
     tolerance: float = _TOLERANCE,
 ) -> Optimum:
     """From a good `start`, or from nothing."""

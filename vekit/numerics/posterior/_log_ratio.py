@@ -53,7 +53,7 @@ class Knots:
         ]
         return cls(*(np.vstack(each)[rows] for each in zip(*padded, strict=True)))
 
-    def tabulated(self) -> "Table":
+    def tabulated(self) -> "DistributionTable":
         t = np.arange(_SPLITS) / _SPLITS
 
         def straight(values: np.ndarray) -> np.ndarray:
@@ -75,11 +75,11 @@ class Knots:
         below = np.cumsum(np.pad(mass, [(0, 0), (1, 0)]), axis=1)
         probit = special.ndtri(np.clip(below / below[:, -1:], 1e-15, 1 - 1e-15))
         first = joined(straight(self.first), self.first)
-        return Table(x, probit, first, top[:, 0] + np.log(below[:, -1]))
+        return DistributionTable(x, probit, first, top[:, 0] + np.log(below[:, -1]))
 
 
 @dataclass(frozen=True)
-class Table:
+class DistributionTable:
     """Each node's distribution function at `x`, as a `probit`, and the log of its total mass."""
 
     x: np.ndarray

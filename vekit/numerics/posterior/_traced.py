@@ -16,7 +16,7 @@ from vekit.numerics._quasi_random import block_error, power_of_two, resample, ro
 from vekit.numerics._result import Draws, Targets, exp
 from vekit.numerics.posterior._conditional import ROUGH, Conditional, as_risks
 from vekit.numerics.posterior._first_stage import FirstStage, pair_evidence
-from vekit.numerics.posterior._log_ratio import Knots, Table
+from vekit.numerics.posterior._log_ratio import DistributionTable, Knots
 from vekit.numerics.posterior._mixture import REPORTED, Mixture, error_aimed_for
 from vekit.numerics.posterior._nodes import (
     FIRST_NODES,
@@ -84,7 +84,7 @@ class _Interpolated:
     scores: np.ndarray
 
     @staticmethod
-    def values(table: Table) -> np.ndarray:
+    def values(table: DistributionTable) -> np.ndarray:
         x, first = (
             np.array([np.interp(_SCORES, *row) for row in zip(table.probit, each, strict=True)])
             for each in (table.x, table.first)
@@ -95,14 +95,14 @@ class _Interpolated:
     def log_ratios(angles: np.ndarray) -> np.ndarray:
         return 2 * np.log(np.tan(angles.clip(1e-12, np.pi / 2 - 1e-12)))
 
-    def tabulated(self) -> Table:
+    def tabulated(self) -> DistributionTable:
         angles, first = np.hsplit(self.interpolant(self.scores), 2)
         x = np.maximum.accumulate(self.log_ratios(angles), axis=1)
         # Each tail goes straight on, as far again.
         ends = [2 * x[:, :1] - x[:, [len(_SCORES) // 2]], 2 * x[:, -1:] - x[:, [len(_SCORES) // 2]]]
         x, probit = np.hstack([ends[0], x, ends[1]]), np.hstack([-8, _SCORES, 8])
         first = np.pad(first, [(0, 0), (1, 1)], "edge")
-        return Table(x, np.broadcast_to(probit, x.shape), first, np.zeros(len(x)))
+        return DistributionTable(x, np.broadcast_to(probit, x.shape), first, np.zeros(len(x)))
 
 
 def _changes(values: np.ndarray, parts: list[np.ndarray], weight: np.ndarray) -> np.ndarray:
@@ -134,7 +134,7 @@ class _Marginal:
     change: float = 0.0
     error: float = 0.0
 
-    def distribution(self, table: Table) -> tuple[np.ndarray, np.ndarray]:
+    def distribution(self, table: DistributionTable) -> tuple[np.ndarray, np.ndarray]:
         """A grid as dense as the nodes' own points, and the probit of the mixture there."""
         points = np.unique(table.x[self.weight > 1e-9])
         size = _GRID if len(self.weight) < _INTERPOLATED_NODES else _SMOOTH_GRID
@@ -342,7 +342,9 @@ class TracedPosterior(Mixture):
         return Draws(ratio, strata, as_risks(self._link, predictor), test)
 
 
-def _drawn(table: Table, node: np.ndarray, score: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _drawn(
+    table: DistributionTable, node: np.ndarray, score: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """The log ratio at each normal score, and the first coefficient that goes with it."""
     left = row_search(special.ndtr(table.probit), node, special.ndtr(score))
     low, high = table.probit.take(left), table.probit.take(left + 1)

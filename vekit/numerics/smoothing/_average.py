@@ -10,7 +10,7 @@ one case where a hundredth was expected then seems to be worth any bend.
 import numpy as np
 from scipy import interpolate
 
-from vekit.numerics._newton import Problems, maximise
+from vekit.numerics._newton import PenalisedLikelihood, maximise
 from vekit.numerics.posterior._nodes import normalised
 from vekit.numerics.smoothing._criterion import QuadraticModel
 
@@ -23,7 +23,7 @@ _NEGLIGIBLE = 12.0  # a walk ends once the log posterior is this far below its b
 
 
 def smoothing_posterior(
-    batch: Problems,
+    batch: PenalisedLikelihood,
     coef: np.ndarray,
     ridge: np.ndarray,
     columns: np.ndarray,

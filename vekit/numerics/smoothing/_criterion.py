@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vekit.numerics._newton import Problems
+from vekit.numerics._newton import PenalisedLikelihood
 from vekit.numerics.matrix._bordered import Eliminated, diagonal_of, split
 
 # How far neighbouring log smoothing parameters of an adaptive spline are expected to differ.
@@ -27,14 +27,14 @@ class QuadraticModel:
     optimum of the full criterion, not that of this model.
     """
 
-    batch: Problems
+    batch: PenalisedLikelihood
     reduced: Eliminated
     linear: np.ndarray
     drift: np.ndarray | None
     coef: np.ndarray
 
     @classmethod
-    def at(cls, batch: Problems, coef: np.ndarray) -> "QuadraticModel":
+    def at(cls, batch: PenalisedLikelihood, coef: np.ndarray) -> "QuadraticModel":
         gradient, information, drift = batch.quadratic(coef)
         linear = gradient + information.times(coef)
         return cls(batch, (information + batch.penalty).eliminated(), linear, drift, coef)
@@ -87,8 +87,8 @@ class Scan:
         coef, scale = self._linear * shrinkage, dispersion[:, None, None]
         if self._gcv:
             deviance = (coef @ self._information - 2 * self._linear) * coef
-            freedom = diagonal_of(self._information)[:, None, :] * shrinkage
-            return (deviance / scale + 2 * freedom + coef * self._pull).sum(axis=2)
+            df = diagonal_of(self._information)[:, None, :] * shrinkage
+            return (deviance / scale + 2 * df + coef * self._pull).sum(axis=2)
         fraction = self._fraction[:, None, :]
         growth = 1 - fraction + np.exp(log_multiple)[:, :, None] * fraction
         return (coef * (self._pull - self._linear / scale) - np.log(shrinkage * growth)).sum(axis=2)

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from vekit import _progress
-from vekit.numerics._newton import Optimum, Problems, maximise
+from vekit.numerics._newton import Optimum, PenalisedLikelihood, maximise
 from vekit.numerics.matrix._bordered import diagonal_of, inverse, split
 from vekit.numerics.smoothing._average import POINTS, smoothing_posterior
 from vekit.numerics.smoothing._criterion import QuadraticModel, Scan
@@ -48,7 +48,7 @@ class Smoothing:
 
 
 def choose_smoothing(
-    batches: Sequence[tuple[np.ndarray, Problems]],
+    batches: Sequence[tuple[np.ndarray, PenalisedLikelihood]],
     weights: np.ndarray,
     penalty: str | float,
     pooling: Pooling,
@@ -63,10 +63,10 @@ def choose_smoothing(
     size = len(observations)
     dispersion, settled = np.ones(size), np.ones(size, bool)
     for number in range(_MOST_ROUNDS if isinstance(penalty, str) and weights.any() else 0):
-        deviance, freedom = np.zeros((2, size))
+        deviance, df = np.zeros((2, size))
         for search in searches:
-            deviance[search.strata], freedom[search.strata] = search.misfit()
-        previous, dispersion = dispersion, pooling(deviance, freedom)
+            deviance[search.strata], df[search.strata] = search.misfit()
+        previous, dispersion = dispersion, pooling(deviance, df)
         steady = np.abs(np.log(dispersion / previous)) < _STEADY
         for search in searches:
             settled[search.strata] = search.round(number, dispersion, steady)
@@ -93,7 +93,7 @@ class _Search:
     def __init__(
         self,
         strata: np.ndarray,
-        batch: Problems,
+        batch: PenalisedLikelihood,
         weights: np.ndarray,
         penalty: str | float,
         observations: np.ndarray,
@@ -106,7 +106,7 @@ class _Search:
         if not isinstance(penalty, str):
             self._log[:] = np.log(max(penalty, 1e-9) / self._information)
         unpenalised = (~weights.any(axis=1)).sum() - batch.penalty.diagonal().sum(axis=1).round()
-        self._freedom = observations - unpenalised
+        self._df = observations - unpenalised
         # A stratum with one outcome only fits exactly, and says nothing about the dispersion.
         self._mixed = (events > 0) & (others > 0)
         self._adjacent, self._curves = weights.T @ weights > 0, _curves(weights)
@@ -121,18 +121,18 @@ class _Search:
     def ridge(self) -> np.ndarray:
         return self._information * np.exp(self._log) @ self._weights.T
 
-    def _penalised(self) -> Problems:
+    def _penalised(self) -> PenalisedLikelihood:
         return self._batch.with_ridge(self.ridge)
 
     def misfit(self) -> tuple[np.ndarray, np.ndarray]:
         """The deviance and degrees of freedom from which the criterion takes its dispersion."""
-        deviance, freedom = 2 * (self._saturated - self._value), self._freedom
+        deviance, df = 2 * (self._saturated - self._value), self._df
         if self._gcv:
             hessian = QuadraticModel.at(self._batch, self._coef).hessian(self.ridge)
             ridge = split(self.ridge, self._batch.design.factor)[0]
             deviance = deviance - (self.ridge * self._coef**2).sum(axis=1)
-            freedom = freedom - ((ridge > 0) - diagonal_of(inverse(hessian)) * ridge).sum(axis=1)
-        return np.maximum(deviance, 0) * self._mixed, freedom * self._mixed
+            df = df - ((ridge > 0) - diagonal_of(inverse(hessian)) * ridge).sum(axis=1)
+        return np.maximum(deviance, 0) * self._mixed, df * self._mixed
 
     def round(self, number: int, dispersion: np.ndarray, steady: np.ndarray) -> np.ndarray:
         """Improve the strata that still move, and say which have settled."""

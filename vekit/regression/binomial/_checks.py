@@ -6,15 +6,15 @@ import numpy as np
 import pandas as pd
 
 from vekit._findings import Caution, Fact, Finding, Remark
-from vekit.numerics._intervals import ENDLESS, LikelihoodResult
+from vekit.numerics._intervals import DIVERGED_VARIANCE, LikelihoodResult
 from vekit.numerics.posterior._mixture import Mixture
 from vekit.regression._checks import check_wald, covariates_named
 from vekit.regression._posterior_checks import check_integration, check_specificity, not_converged
 from vekit.regression.binomial._count_checks import check_groups
 from vekit.regression.binomial._curve_checks import check_curves
 from vekit.regression.binomial._infer import RegressionInference
-from vekit.regression.binomial._maximum import Maximum
-from vekit.regression.binomial._model import Regression
+from vekit.regression.binomial._maximum import BinomialFit
+from vekit.regression.binomial._model import BinomialModel
 
 _AT_EDGE = 1e-6  # a fitted risk this near to 0 or 1 is held there only by the barrier
 # With fewer people a coefficient, the log odds ratio is inflated by a tenth or more.
@@ -41,28 +41,28 @@ def check_comparison(inference: RegressionInference) -> tuple[pd.DataFrame | Non
 
 def check_regression(inference: RegressionInference, explained: np.ndarray) -> Iterator[Finding]:
     """`explained` marks the strata whose counts have already been reported as on an edge."""
-    model, maximum, result = inference.model, inference.maximum, inference.result
-    if maximum is not None:
-        yield from maximum.variation.findings(model.targets.answerable)
+    model, fit, result = inference.model, inference.fit, inference.result
+    if fit is not None:
+        yield from fit.variation.findings(model.targets.answerable)
     yield from check_aliasing(model)
     yield from _check_small_levels(model)
     if isinstance(result, Mixture) and inference.prior is not None:
         yield from check_posterior(model, result, inference.prior, inference.inflation)
         yield from check_specificity(inference.specificity, model.study.strata)
-        if maximum is not None and maximum.smoothed is not None and not maximum.fit.converged.all():
-            yield not_converged(model.study.strata.where(~maximum.fit.converged))
-    elif isinstance(result, LikelihoodResult) and maximum is not None:
-        yield from check_maximum(maximum, explained)
+        if fit is not None and fit.smoothed is not None and not fit.mle.converged.all():
+            yield not_converged(model.study.strata.where(~fit.mle.converged))
+    elif isinstance(result, LikelihoodResult) and fit is not None:
+        yield from check_maximum(fit, explained)
         if len(result.failed):
             yield not_converged(model.study.strata.where(result.failed))
-        yield from _check_risk_bound(maximum, explained)
+        yield from _check_risk_bound(fit, explained)
         if inference.method == "wald":
-            yield from _check_wald(maximum, result)
+            yield from _check_wald(fit, result)
     if model.study.roles.covariates is not None:
         yield Fact("Covariates", model.study.roles.covariates)
 
 
-def check_aliasing(model: Regression) -> Iterator[Finding]:
+def check_aliasing(model: BinomialModel) -> Iterator[Finding]:
     study, targets, where = model.study, model.targets, model.study.strata.where
     people = study.by_group(study.cells.trials)
     occupied = np.any(people, axis=1)
@@ -92,7 +92,7 @@ def check_aliasing(model: Regression) -> Iterator[Finding]:
         )
 
 
-def _check_small_levels(model: Regression) -> Iterator[Finding]:
+def _check_small_levels(model: BinomialModel) -> Iterator[Finding]:
     """A coefficient for each few people inflates a log odds ratio: for pairs, it doubles it."""
     columns, people = model.columns, model.likelihood.total(model.study.cells.trials)
     fitted = model.aliasing.rank - columns.n_effects
@@ -107,12 +107,12 @@ def _check_small_levels(model: Regression) -> Iterator[Finding]:
         )
 
 
-def check_maximum(maximum: Maximum, explained: np.ndarray) -> Iterator[Finding]:
-    model, fit, where = maximum.model, maximum.fit, maximum.model.study.strata.where
-    if not fit.converged.all():
-        yield not_converged(where(~fit.converged))
-    if (separated := _separated(maximum) & ~explained).any():
-        blamed = covariates_named(model.columns, fit.variances[separated] > ENDLESS)
+def check_maximum(fit: BinomialFit, explained: np.ndarray) -> Iterator[Finding]:
+    model, mle, where = fit.model, fit.mle, fit.model.study.strata.where
+    if not mle.converged.all():
+        yield not_converged(where(~mle.converged))
+    if (separated := _separated(fit) & ~explained).any():
+        blamed = covariates_named(model.columns, mle.variances[separated] > DIVERGED_VARIANCE)
         yield Caution(
             f"There is separation{where(separated)}: at some values of "
             f"{blamed or 'time or exposure'} the true risk is estimated at 0 or 1, because "
@@ -121,29 +121,27 @@ def check_maximum(maximum: Maximum, explained: np.ndarray) -> Iterator[Finding]:
         )
 
 
-def _separated(maximum: Maximum) -> np.ndarray:
-    endless, risk = np.any(maximum.fit.variances > ENDLESS, axis=1), maximum.fit.risk
-    if not endless.any():
-        return endless
+def _separated(fit: BinomialFit) -> np.ndarray:
+    diverged, risk = np.any(fit.mle.variances > DIVERGED_VARIANCE, axis=1), fit.mle.risk
+    if not diverged.any():
+        return diverged
     # Collinearity also inflates variances, but leaves no risk at an edge.
-    return endless & (maximum.likelihood.total((risk < _AT_EDGE) | (risk > 1 - _AT_EDGE)) > 0)
+    return diverged & (fit.likelihood.total((risk < _AT_EDGE) | (risk > 1 - _AT_EDGE)) > 0)
 
 
-def _check_risk_bound(maximum: Maximum, explained: np.ndarray) -> Iterator[Finding]:
-    if not maximum.likelihood.link.bounded:
+def _check_risk_bound(fit: BinomialFit, explained: np.ndarray) -> Iterator[Finding]:
+    if not fit.likelihood.link.bounded:
         return
-    if (
-        capped := (maximum.likelihood.total(maximum.fit.risk > 1 - _AT_EDGE) > 0) & ~explained
-    ).any():
+    if (capped := (fit.likelihood.total(fit.mle.risk > 1 - _AT_EDGE) > 0) & ~explained).any():
         yield Caution(
-            f"A fitted risk is at its limit of 1{maximum.model.study.strata.where(capped)}, so a "
+            f"A fitted risk is at its limit of 1{fit.model.study.strata.where(capped)}, so a "
             "constant risk ratio fits badly and Wald intervals are unreliable. Check the "
             "covariates."
         )
 
 
-def _check_wald(maximum: Maximum, result: LikelihoodResult) -> Iterator[Finding]:
-    model, likelihood, variation = maximum.model, maximum.likelihood, maximum.variation
+def _check_wald(fit: BinomialFit, result: LikelihoodResult) -> Iterator[Finding]:
+    model, likelihood, variation = fit.model, fit.likelihood, fit.variation
     targets = model.targets.answerable
     false_positives = (likelihood.total(likelihood.floor) > 0)[targets.stratum]
     return check_wald(
@@ -151,14 +149,17 @@ def _check_wald(maximum: Maximum, result: LikelihoodResult) -> Iterator[Finding]
         result,
         targets,
         variation.covariance(targets),
-        doubtful=false_positives & (maximum.smoothed is None),
-        clustered=variation.variance.cluster is not None,
+        doubtful=false_positives & (fit.smoothed is None),
+        clustered=variation.options.cluster is not None,
         edge="a risk is estimated at 0 or 1",
     )
 
 
 def check_posterior(
-    model: Regression, posterior: Mixture, prior: tuple[float, float], inflation: np.ndarray | float
+    model: BinomialModel,
+    posterior: Mixture,
+    prior: tuple[float, float],
+    inflation: np.ndarray | float,
 ) -> Iterator[Finding]:
     yield from check_integration(posterior, model.observed, model.study.strata)
     if prior[0] > 1:
@@ -168,7 +169,10 @@ def check_posterior(
 
 
 def _check_risk_prior(
-    model: Regression, posterior: Mixture, prior: tuple[float, float], inflation: np.ndarray | float
+    model: BinomialModel,
+    posterior: Mixture,
+    prior: tuple[float, float],
+    inflation: np.ndarray | float,
 ) -> Iterator[Finding]:
     """A prior with no weight near zero pulls VE down wherever the data allow few true cases."""
     study, targets = model.study, model.targets.answerable
@@ -190,7 +194,7 @@ def _check_risk_prior(
         )
 
 
-def _check_unsettled_floor(model: Regression, posterior: Mixture) -> Iterator[Finding]:
+def _check_unsettled_floor(model: BinomialModel, posterior: Mixture) -> Iterator[Finding]:
     """Where false positives could be many or few, no prior centres the median for every VE."""
     targets = model.targets.answerable
     risk = model.likelihood.link.inverse(posterior.coef[targets.stratum, targets.level])[0]

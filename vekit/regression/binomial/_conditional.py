@@ -10,13 +10,13 @@ import numpy as np
 
 from vekit import _progress
 from vekit.numerics._links import Link
-from vekit.numerics._newton import Held
+from vekit.numerics._newton import Constraint
 from vekit.numerics.matrix._bordered import Bordered, inverse, times
 from vekit.numerics.posterior._conditional import BARRIER, BOUND_BARRIER, Conditional, Fits, solve
 from vekit.numerics.posterior._log_ratio import DAMPING, ROUGH_GAIN, Tracer
 from vekit.numerics.posterior._nodes import Observation
-from vekit.regression.binomial._likelihood import Batch
-from vekit.regression.binomial._stacking import Model
+from vekit.regression.binomial._likelihood import BinomialBatch
+from vekit.regression.binomial._stacking import BinomialLikelihood
 
 _TRAITS = 4  # cells at which nodes are compared, to find the nearest
 # Under the log link, a path may keep this share of the people on the bound, or a little beyond it.
@@ -26,7 +26,7 @@ _LEAST_INFORMATION = 0.05
 
 
 @dataclass(frozen=True)
-class BinomialConditional(Conditional[Batch]):
+class BinomialConditional(Conditional[BinomialBatch]):
     """The first `groups` coefficients are the groups' risks at the average covariates.
 
     The `batch` ends with an empty, error-free cell for each, where its prior can stand as counts.
@@ -41,10 +41,12 @@ class BinomialConditional(Conditional[Batch]):
         """Under the log link a Beta has one non-event fewer, but a count cannot be negative."""
         return max(self.prior[1] - self.batch.bounded, 0.0)
 
-    def tracer(self, fits: Fits[Batch], integrated: np.ndarray) -> Tracer:
+    def tracer(self, fits: Fits[BinomialBatch], integrated: np.ndarray) -> Tracer:
         return _BinomialTracer(self, fits, integrated)
 
-    def given(self, observation: Observation, nodes: np.ndarray, integrated: np.ndarray) -> Batch:
+    def given(
+        self, observation: Observation, nodes: np.ndarray, integrated: np.ndarray
+    ) -> BinomialBatch:
         def at_cells(values: np.ndarray, for_prior: float) -> np.ndarray:
             values = values[nodes if len(values) > 1 else [0]]
             padded = np.hstack([values, np.full((len(values), 1), for_prior)])
@@ -82,7 +84,7 @@ class _BinomialTracer(Tracer):
     """For fits whose priors are on the `integrated` groups."""
 
     def __init__(
-        self, stratum: BinomialConditional, fits: Fits[Batch], integrated: np.ndarray
+        self, stratum: BinomialConditional, fits: Fits[BinomialBatch], integrated: np.ndarray
     ) -> None:
         self._batch, self._integrated = fits.batch, np.flatnonzero(integrated)
         covariance = inverse(fits.information() + DAMPING * fits.batch.penalty.border)
@@ -93,7 +95,7 @@ class _BinomialTracer(Tracer):
         self._missing_others = stratum.prior[1] - fits.batch.bounded - stratum.prior_others
         self._on_bound = np.zeros(len(fits.coef), bool)
         if fits.batch.bounded:
-            near = fits.batch.predictor(fits.coef) > Batch.NEAR_BOUND
+            near = fits.batch.predictor(fits.coef) > BinomialBatch.NEAR_BOUND
             people = (fits.batch.events + fits.batch.others)[0]
             self._on_bound = near @ people > _FEW_ON_BOUND * people.sum()
 
@@ -109,12 +111,12 @@ class _BinomialTracer(Tracer):
         rough = (
             self._on_bound[at]
             | ~(gain < ROUGH_GAIN)
-            | (batch.bounded & (highest > -Batch.NEAR_BOUND))
+            | (batch.bounded & (highest > -BinomialBatch.NEAR_BOUND))
         )
         value, best = value + gain / 2, coef + move
         if rough.any():
             batch = batch.take(np.flatnonzero(rough))
-            found = solve(batch, coef[rough], Held(np.tile(contrast, (rough.sum(), 1))))
+            found = solve(batch, coef[rough], Constraint(np.tile(contrast, (rough.sum(), 1))))
             value[rough], best[rough] = found.log_likelihood, found.coef
             slope[rough] = found.gradient @ contrast / (contrast @ contrast)
             shared[rough] = self._evaluate(batch, found.coef)[2]
@@ -124,12 +126,12 @@ class _BinomialTracer(Tracer):
             width += self._missing_others * np.log(np.maximum(rest, 0.01)).sum(axis=1)
         return np.array([coef @ contrast, value, slope, width, best[:, 0]]), best
 
-    def _evaluate(self, batch: Batch, coef: np.ndarray) -> tuple[np.ndarray, ...]:
+    def _evaluate(self, batch: BinomialBatch, coef: np.ndarray) -> tuple[np.ndarray, ...]:
         """The value, its gradient, the information on the shared risk, and the top predictor."""
         batch = batch.at_best_positivity(eta := batch.predictor(coef))
         value = batch.positivity_log_likelihood - batch.roughness(coef) / 2
 
-        def of_cells(piece: Batch, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        def of_cells(piece: BinomialBatch, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             p, q = piece.link.inverse(np.minimum(eta, -1e-9) if piece.bounded else eta)
             value[:] += piece.log_likelihood(p, q, observed := piece.observed(p, q))
             return piece.derivatives(p, q, observed)
@@ -140,7 +142,7 @@ class _BinomialTracer(Tracer):
 
 
 def conditionals(
-    model: Model, pattern: np.ndarray, groups: int, prior: tuple[float, float]
+    model: BinomialLikelihood, pattern: np.ndarray, groups: int, prior: tuple[float, float]
 ) -> list[BinomialConditional]:
     """The `model` must have no eliminated factor, since the priors speak of centred columns."""
     extended = model.with_average_cells(np.eye(groups))[0]
@@ -152,7 +154,7 @@ def conditionals(
     ]
 
 
-def covariate_penalty(model: Model, first: int, deviation: float) -> Bordered:
+def covariate_penalty(model: BinomialLikelihood, first: int, deviation: float) -> Bordered:
     """Zellner's g-prior on the columns from `first` on, which any spelling of them shares.
 
     It penalises the variance, among people, of the covariates' part of the predictor.

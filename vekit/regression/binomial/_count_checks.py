@@ -7,7 +7,7 @@ import numpy as np
 from vekit._findings import Caution, Finding
 from vekit._grouping import stored
 from vekit._messages import count
-from vekit.study._study import Study
+from vekit.study._study import CodedStudy
 
 _ZERO_REFERENCE = "The reference risk is estimated at 0, so VE has no finite estimate."
 _ZERO_EXPOSED = (
@@ -18,14 +18,16 @@ _ZERO_EXPOSED = (
 
 
 @dataclass(frozen=True)
-class Counts:
+class CountFindings:
     """`on_edge` marks the strata in which the counts alone put an estimate on an edge."""
 
     findings: list[Finding]
     on_edge: np.ndarray
 
 
-def check_groups(study: Study, floor: np.ndarray, span: np.ndarray, bayes: bool) -> Counts:
+def check_groups(
+    study: CodedStudy, floor: np.ndarray, span: np.ndarray, bayes: bool
+) -> CountFindings:
     """For exposure groups, whose cells are observed with this `floor` and `span`."""
     trials, findings = study.cells.trials, list[Finding]()
     people, events = study.by_group(trials), study.by_group(study.cells.events)
@@ -72,4 +74,4 @@ def check_groups(study: Study, floor: np.ndarray, span: np.ndarray, bayes: bool)
             f"There are more positives than the test's sensitivity allows ({figures(many, most)})"
         )
         say(many, cause, effect, check)
-    return Counts(findings, no_cases | np.any(low | high, axis=1))
+    return CountFindings(findings, no_cases | np.any(low | high, axis=1))

@@ -13,13 +13,13 @@ from vekit.numerics.matrix._products import row_products
 from vekit.numerics.posterior._mixture import Mixture
 from vekit.regression._checks import check_form, check_smoothing, curve_sizes
 from vekit.regression.binomial._infer import RegressionInference
-from vekit.regression.binomial._maximum import Maximum
+from vekit.regression.binomial._maximum import BinomialFit
 from vekit.regression.binomial._residuals import pearson_residuals, sum_residuals
 from vekit.regression.terms._curve import Curve
 from vekit.regression.terms._times import along_curves
 from vekit.study._levels import Strata, row_labels
 from vekit.study._rows import Cells
-from vekit.study._study import Study
+from vekit.study._study import CodedStudy
 
 _CORRELATED = 2  # standard errors
 # Rare events make large residuals by chance, so only times that expect this many can show a jump.
@@ -32,33 +32,33 @@ _WIDE = 0.2  # a variance of the log ratio that is too small for that; a normal'
 
 def check_curves(inference: RegressionInference) -> tuple[pd.DataFrame | None, list[Finding]]:
     """The table for ``diagnostics_`` and the findings, if there are curves or lasting noise."""
-    maximum, curve = inference.maximum, inference.model.columns.terms.curve
-    if maximum is None or (curve is None and inference.noise is None):
+    fit, curve = inference.fit, inference.model.columns.terms.curve
+    if fit is None or (curve is None and inference.noise is None):
         return None, []
     columns, findings = dict[str, np.ndarray](), list[Finding]()
     if curve is not None:
-        columns, findings = _diagnose(maximum, curve, independent=inference.noise is None)
+        columns, findings = _diagnose(fit, curve, independent=inference.noise is None)
         findings += _check_uninformed(inference, curve)
-    columns["converged"] = maximum.fit.converged
+    columns["converged"] = fit.mle.converged
     if isinstance(inference.result, Mixture):
-        columns["converged"] = maximum.fit.converged & inference.result.converged
+        columns["converged"] = fit.mle.converged & inference.result.converged
     if inference.noise is not None:
         columns["noise_sd"], columns["noise_correlation"] = inference.noise.T
-    table = pd.DataFrame(columns, maximum.model.study.strata.index)
+    table = pd.DataFrame(columns, fit.model.study.strata.index)
     return table, [*findings, Detail("diagnostics_", table)]
 
 
 def _diagnose(
-    maximum: Maximum, curve: Curve, independent: bool
+    fit: BinomialFit, curve: Curve, independent: bool
 ) -> tuple[dict[str, np.ndarray], list[Finding]]:
     """Patterns in the residuals count against the fit only if it takes them as `independent`."""
-    assert maximum.smoothed is not None
-    study, fit = maximum.model.study, maximum.fit
-    correlation, times, abrupt = _residual_patterns(curve, study.cells, fit.mean)
+    assert fit.smoothed is not None
+    study, mle = fit.model.study, fit.mle
+    correlation, times, abrupt = _residual_patterns(curve, study.cells, mle.mean)
     patterned = independent & (correlation * np.sqrt(times) > _CORRELATED)
-    by_column = maximum.smoothed.edf[:, maximum.model.columns.curve_columns]
+    by_column = fit.smoothed.edf[:, fit.model.columns.curve_columns]
     edf, cramped = curve_sizes(curve, by_column, patterned)
-    misfit = sum_residuals(maximum.likelihood, fit, maximum.rank, study.cells.copies)
+    misfit = sum_residuals(fit.likelihood, mle, fit.rank, study.cells.copies)
     columns = {
         "edf": edf,
         "k_too_small": cramped,
@@ -98,7 +98,9 @@ def _check_uninformed(inference: RegressionInference, curve: Curve) -> Iterator[
         )
 
 
-def _spans(study: Study, targets: Targets, column: Hashable, marked: np.ndarray) -> Iterator[str]:
+def _spans(
+    study: CodedStudy, targets: Targets, column: Hashable, marked: np.ndarray
+) -> Iterator[str]:
     """Each curve's runs of `marked` times, in words."""
     times, names = study.reported.table[column], study.coding.group_names
     for (stratum, level), rows in targets.by_curve().items():

@@ -11,8 +11,8 @@ import numpy as np
 from vekit.numerics._newton import Optimum, maximise
 from vekit.numerics.matrix._bordered import Bordered
 from vekit.numerics.smoothing._search import Pooling, Smoothing, choose_smoothing
-from vekit.regression.binomial._likelihood import Batch
-from vekit.regression.binomial._stacking import Model
+from vekit.regression.binomial._likelihood import BinomialBatch
+from vekit.regression.binomial._stacking import BinomialLikelihood
 
 
 class AtBestPositivity(NamedTuple):
@@ -24,10 +24,10 @@ class AtBestPositivity(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Fit:
+class BinomialMLE:
     """A fitted model. `risk`, `mean` and `score` have one entry a cell, the rest one a stratum.
 
-    `covariance` is that of the compared coefficients, as `Model.compared` measures them.
+    `covariance` is that of the compared coefficients, as `BinomialLikelihood.compared` measures them.
     `covariance_rows` has their covariances with all, and `variances` every coefficient's own.
     `information` is the binomial one, for each batch of strata. `profiled` is None unless
     positivities are profiled out.
@@ -46,7 +46,7 @@ class Fit:
     information: list[tuple[np.ndarray, Bordered]] = field(default_factory=list)
 
     @classmethod
-    def empty(cls, model: Model) -> "Fit":
+    def empty(cls, model: BinomialLikelihood) -> "BinomialMLE":
         strata, columns, cells = model.n_strata, model.n_columns, len(model.events)
         return cls(
             np.zeros((strata, columns)),
@@ -61,8 +61,8 @@ class Fit:
             None if model.periods is None else AtBestPositivity(*np.empty((3, cells))),
         )
 
-    def discounted(self, dispersion: np.ndarray) -> "Fit":
-        """The same fit under the quasi-likelihood of `Model.discounted`."""
+    def discounted(self, dispersion: np.ndarray) -> "BinomialMLE":
+        """The same fit under the quasi-likelihood of `BinomialLikelihood.discounted`."""
         return replace(
             self,
             covariance=self.covariance * dispersion[:, None, None],
@@ -71,7 +71,9 @@ class Fit:
             log_likelihood=self.log_likelihood / dispersion,
         )
 
-    def record(self, model: Model, strata: np.ndarray, batch: Batch, optimum: Optimum) -> None:
+    def record(
+        self, model: BinomialLikelihood, strata: np.ndarray, batch: BinomialBatch, optimum: Optimum
+    ) -> None:
         """Fill in the strata of one batch."""
         batch = batch.at_best_positivity(eta := batch.predictor(optimum.coef))
         if self.profiled is not None and batch.profiled is not None:
@@ -90,42 +92,42 @@ class Fit:
         self.covariance[strata], self.covariance_rows[strata], self.variances[strata] = parts
 
 
-def _at_maximum(batch: Batch, eta: np.ndarray) -> tuple[np.ndarray, ...]:
+def _at_maximum(batch: BinomialBatch, eta: np.ndarray) -> tuple[np.ndarray, ...]:
     p, q = batch.link.inverse(eta)
     return batch.expected_information(p, q), p, batch.observed(p, q)[0], batch.derivatives(p, q)[0]
 
 
-def fit_model(model: Model) -> Fit:
-    fit = Fit.empty(model)
+def find_mle(model: BinomialLikelihood) -> BinomialMLE:
+    mle = BinomialMLE.empty(model)
     for strata, batch in model.batches():
         optimum = maximise(batch, batch.start(), 0 if batch.concave else batch.first_barrier)
-        fit.record(model, strata, batch, optimum)
-    return fit
+        mle.record(model, strata, batch, optimum)
+    return mle
 
 
 @dataclass(frozen=True)
 class Smoothed:
     """`model` holds the chosen penalty. `edf` has an entry for each stratum and column."""
 
-    model: Model
-    fit: Fit
+    model: BinomialLikelihood
+    mle: BinomialMLE
     smoothing: Smoothing
     edf: np.ndarray
 
 
 def smooth(
-    model: Model,
+    model: BinomialLikelihood,
     weights: np.ndarray,
     penalty: str | float,
     pooling: Pooling,
     observations: np.ndarray,
 ) -> Smoothed:
     """A binomial model, fitted with the smoothing that `choose_smoothing` gives it."""
-    batches, fit = list(model.batches()), Fit.empty(model)
+    batches, mle = list(model.batches()), BinomialMLE.empty(model)
     smoothing, optima = choose_smoothing(batches, weights, penalty, pooling, observations)
     for (strata, batch), optimum in zip(batches, optima, strict=True):
-        fit.record(model, strata, batch.with_ridge(smoothing.ridge[strata]), optimum)
-    fit.converged[:] &= smoothing.settled
-    edf = 1 - model.penalty.diagonal() - fit.variances * smoothing.ridge
+        mle.record(model, strata, batch.with_ridge(smoothing.ridge[strata]), optimum)
+    mle.converged[:] &= smoothing.settled
+    edf = 1 - model.penalty.diagonal() - mle.variances * smoothing.ridge
     model = replace(model, penalty=model.penalty.plus_ridge(smoothing.ridge))
-    return Smoothed(model, fit, smoothing, edf)
+    return Smoothed(model, mle, smoothing, edf)

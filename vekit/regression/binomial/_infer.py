@@ -25,22 +25,28 @@ from vekit.regression._choice import (
     posterior_facts,
 )
 from vekit.regression._clusters import discount_remark
-from vekit.regression._coefficients import Coefficients, Functions, Laplace, Robust, Wald
-from vekit.regression._discounted import Discounted
-from vekit.regression._evidence import Evidence, Refitted, Traced
+from vekit.regression._coefficients import (
+    ClusteredCoefficients,
+    CoefficientMap,
+    Coefficients,
+    Laplace,
+    WaldCoefficients,
+)
+from vekit.regression._discounted import DesignEffects
+from vekit.regression._evidence import Evidence, ProfileEvidence, RefittedEvidence
 from vekit.regression._inference import Inference
 from vekit.regression._recentre import recentred
-from vekit.regression._variance import Variance, Variation
+from vekit.regression._variance import VarianceEstimate, VarianceOptions
 from vekit.regression.binomial._conditional import (
     BinomialConditional,
     conditionals,
     covariate_penalty,
 )
-from vekit.regression.binomial._fit import Fit, Smoothed
-from vekit.regression.binomial._maximum import Maximum, find_maximum, uncorrected_ratios
-from vekit.regression.binomial._model import Regression
+from vekit.regression.binomial._fit import BinomialMLE, Smoothed
+from vekit.regression.binomial._maximum import BinomialFit, find_maximum, uncorrected_ratios
+from vekit.regression.binomial._model import BinomialModel
 from vekit.regression.binomial._profile import BinomialMaximum
-from vekit.regression.binomial._stacking import Model
+from vekit.regression.binomial._stacking import BinomialLikelihood
 
 # VEs times cells beyond which tracing each VE's density would take more than some seconds.
 _MOST_TRACED = 1e5
@@ -48,113 +54,121 @@ _MOST_TRACED = 1e5
 
 @dataclass(frozen=True, kw_only=True)
 class RegressionInference(Inference):
-    """With what the checks look at. A plain table's posterior needs no `maximum`.
+    """With what the checks look at. A plain table's posterior needs no `fit`.
 
     A posterior's counts were divided by the `inflation`. Where it is modelled, `noise` has each
     stratum's standard deviation and correlation.
     """
 
-    model: Regression
-    maximum: Maximum | None
+    model: BinomialModel
+    fit: BinomialFit | None
     prior: tuple[float, float] | None = None
     inflation: np.ndarray | float = 1.0
     noise: np.ndarray | None = None
 
     @property
-    def variation(self) -> Variation | None:
-        return None if self.maximum is None else self.maximum.variation
+    def variation(self) -> VarianceEstimate | None:
+        return None if self.fit is None else self.fit.variation
 
 
 def infer(
-    model: Regression, variance: Variance, method: Method, rng: np.random.Generator
+    model: BinomialModel, variance: VarianceOptions, method: Method, rng: np.random.Generator
 ) -> RegressionInference:
     is_table = model.columns.n_columns == model.columns.terms.leading.width
     one_row_a_group = len(model.study.cells) <= model.columns.n_columns * len(model.study.strata)
     if method.bayesian and is_table and one_row_a_group and variance.adds_nothing:
         inference = _posterior(model, None, method, rng)
     else:
-        maximum = recentred_maximum(model, variance, method)
-        model = maximum.model
+        fit = recentred_maximum(model, variance, method)
+        model = fit.model
         inference = (
-            _posterior(model, maximum, method, rng)
-            if method.bayesian
-            else _likelihood(maximum, method)
+            _posterior(model, fit, method, rng) if method.bayesian else _likelihood(fit, method)
         )
 
-    def estimate(likelihood: Model, fit: Fit) -> Result:
-        best = BinomialMaximum(likelihood, fit)
-        return LikelihoodResult(best, model.targets.answerable, fit.covariance, False)
+    def estimate(likelihood: BinomialLikelihood, mle: BinomialMLE) -> Result:
+        best = BinomialMaximum(likelihood, mle)
+        return LikelihoodResult(best, model.targets.answerable, mle.covariance, False)
 
-    spanning = inference.variation is not None and inference.variation.spanning
+    clusters_span_strata = (
+        inference.variation is not None and inference.variation.clusters_span_strata
+    )
     uncorrected = uncorrected_ratios(model, variance, estimate)
-    return replace(inference, uncorrected=uncorrected, spanning=spanning)
+    return replace(inference, uncorrected=uncorrected, clusters_span_strata=clusters_span_strata)
 
 
-def recentred_maximum(model: Regression, variance: Variance, method: Method) -> Maximum:
+def recentred_maximum(
+    model: BinomialModel, variance: VarianceOptions, method: Method
+) -> BinomialFit:
     first = find_maximum(model, variance)
 
-    def strata(maximum: Maximum) -> list[BinomialConditional]:
-        model, smoothed = maximum.model, maximum.smoothed
-        likelihood = _discounted(model, _inflation(model, maximum)[0], smoothed)[0]
+    def strata(fit: BinomialFit) -> list[BinomialConditional]:
+        model, smoothed = fit.model, fit.smoothed
+        likelihood = _discounted(model, _inflation(model, fit)[0], smoothed)[0]
         return _strata(model, likelihood, method.prior.shapes)
 
-    def refit(unknowns: np.ndarray) -> Maximum:
+    def refit(unknowns: np.ndarray) -> BinomialFit:
         return find_maximum(first.model.at(unknowns), variance)
 
     return recentred(first, strata, refit, model.observed, model.unknowns.size)
 
 
-def _likelihood(maximum: Maximum, method: Method) -> RegressionInference:
-    model, variation, reported = maximum.model, maximum.variation, maximum.model.targets.answerable
+def _likelihood(fit: BinomialFit, method: Method) -> RegressionInference:
+    model, variation, reported = fit.model, fit.variation, fit.model.targets.answerable
     wald = variation.covariance(reported) if method.name == "wald" else None
-    likelihood = maximum.likelihood.discounted(variation.divisor)
-    fit = maximum.fit.discounted(variation.divisor)
+    likelihood = fit.likelihood.discounted(variation.divisor)
+    mle = fit.mle.discounted(variation.divisor)
     # Where covariates enter VE, new rows bring contrasts that have not been profiled.
     open_ended = model.columns.n_compared > model.columns.n_effects
-    fact = likelihood_fact(method, variation.variance.cluster is not None)
+    fact = likelihood_fact(method, variation.options.cluster is not None)
     result = LikelihoodResult(
-        BinomialMaximum(likelihood, fit), reported, wald, open_ended, variation.student(reported)
+        BinomialMaximum(likelihood, mle),
+        reported,
+        wald,
+        open_ended,
+        variation.small_sample_correction(reported),
     )
     return RegressionInference(
         method=method.name,
         result=result,
-        evidence=Traced(result, bool(stored(likelihood.floor).any())),
-        coefficients=_coefficients(maximum),
-        predictor=model.predictor(fit.coef, model.unknowns),
+        evidence=ProfileEvidence(result, bool(stored(likelihood.floor).any())),
+        coefficients=_coefficients(fit),
+        predictor=model.predictor(mle.coef, model.unknowns),
         targets=model.targets,
         findings=(fact, *method.findings),
-        band_covariance=None if maximum.smoothed is None else wald,
+        band_covariance=None if fit.smoothed is None else wald,
         model=model,
-        maximum=maximum,
+        fit=fit,
     )
 
 
-def _coefficients(maximum: Maximum) -> Coefficients | None:
-    if (functions := Functions.of(maximum.model.columns, maximum.model.aliasing)) is None:
+def _coefficients(fit: BinomialFit) -> Coefficients | None:
+    if (functions := CoefficientMap.of(fit.model.columns, fit.model.aliasing)) is None:
         return None
-    plain, clusters = Wald.of(functions, maximum), maximum.variation.clusters
-    return plain if clusters is None else Robust(plain, clusters.clustered)
+    plain, clusters = WaldCoefficients.of(functions, fit), fit.variation.clusters
+    return plain if clusters is None else ClusteredCoefficients(plain, clusters.clustered)
 
 
 def _posterior(
-    model: Regression, maximum: Maximum | None, method: Method, rng: np.random.Generator
+    model: BinomialModel, fit: BinomialFit | None, method: Method, rng: np.random.Generator
 ) -> RegressionInference:
     _progress.begin("posterior")
-    inflation, discounted = _inflation(model, maximum)
+    inflation, discounted = _inflation(model, fit)
     remarks = [] if discounted is None else [discount_remark(inflation)]
-    smoothed = None if maximum is None else maximum.smoothed
+    smoothed = None if fit is None else fit.smoothed
     likelihood, bends = _discounted(model, inflation, smoothed)
     solver = _solver(model, likelihood, bends, method, smoothed)
     posterior = integrate(solver, rng)
-    kept = Refitted(likelihood.light(), model.observed, posterior)
-    coefficients: Laplace | Robust | None = None
-    if (functions := Functions.of(model.columns, model.aliasing)) is not None:
+    kept = RefittedEvidence(likelihood.light(), model.observed, posterior)
+    coefficients: Laplace | ClusteredCoefficients | None = None
+    if (functions := CoefficientMap.of(model.columns, model.aliasing)) is not None:
         groups = model.columns.terms.leading.width
         coefficients = Laplace(functions, kept, groups, method.prior.shapes)
-        if maximum is not None and (clusters := maximum.variation.clusters) is not None:
-            coefficients = Robust(Wald.of(functions, maximum), clusters.clustered, coefficients)
+        if fit is not None and (clusters := fit.variation.clusters) is not None:
+            coefficients = ClusteredCoefficients(
+                WaldCoefficients.of(functions, fit), clusters.clustered, coefficients
+            )
     facts = posterior_facts(posterior, solver, method, model.study)
-    inference = describe_posterior(model, maximum, posterior, method, [*facts, *remarks], kept)
+    inference = describe_posterior(model, fit, posterior, method, [*facts, *remarks], kept)
     if not isinstance(solver, GroupSolver):
         specificity = profile_specificity(solver.first_stage, solver.strata, posterior)
         inference = replace(inference, specificity=specificity)
@@ -162,8 +176,8 @@ def _posterior(
 
 
 def describe_posterior(
-    model: Regression,
-    maximum: Maximum | None,
+    model: BinomialModel,
+    fit: BinomialFit | None,
     posterior: Mixture,
     method: Method,
     findings: list[Finding],
@@ -181,26 +195,28 @@ def describe_posterior(
         findings=tuple(findings),
         band_covariance=covariance,
         model=model,
-        maximum=maximum,
+        fit=fit,
         prior=method.prior.shapes,
     )
 
 
-def _inflation(model: Regression, maximum: Maximum | None) -> tuple[np.ndarray, Discounted | None]:
+def _inflation(
+    model: BinomialModel, fit: BinomialFit | None
+) -> tuple[np.ndarray, DesignEffects | None]:
     """What to divide the counts of each stratum and level by."""
     ones = np.ones((len(model.study.strata), model.study.coding.n_levels))
-    if maximum is None or maximum.variation.clusters is None:
-        return ones if maximum is None else ones * maximum.variation.divisor[:, None], None
+    if fit is None or fit.variation.clusters is None:
+        return ones if fit is None else ones * fit.variation.divisor[:, None], None
     # Counts cluster as they are observed. Corrected for the test, a ratio may have no variance.
-    observed = find_maximum(model.with_perfect_test(), maximum.variation.variance)
+    observed = find_maximum(model.with_perfect_test(), fit.variation.options)
     assert observed.variation.clusters is not None
     effects = observed.variation.clusters.group_effects(observed.model.targets.answerable)
-    return effects, Discounted.of(observed, effects)
+    return effects, DesignEffects.of(observed, effects)
 
 
 def _discounted(
-    model: Regression, inflation: np.ndarray, smoothed: Smoothed | None
-) -> tuple[Model, np.ndarray]:
+    model: BinomialModel, inflation: np.ndarray, smoothed: Smoothed | None
+) -> tuple[BinomialLikelihood, np.ndarray]:
     """The likelihood with all its penalties, and any smoothing's alone, over the `inflation`."""
     cells, bends = model.study.cells, np.zeros((len(inflation), 1))
     divisor = inflation[cells.stratum, cells.level]
@@ -211,8 +227,8 @@ def _discounted(
 
 
 def _solver(
-    model: Regression,
-    likelihood: Model,
+    model: BinomialModel,
+    likelihood: BinomialLikelihood,
     bends: np.ndarray,
     method: Method,
     smoothed: Smoothed | None,
@@ -236,13 +252,15 @@ def _solver(
     return NormalSolver(stage, strata, reported, columns.n_effects, smoothing, bends)
 
 
-def first_stage_of(model: Regression) -> FirstStage:
+def first_stage_of(model: BinomialModel) -> FirstStage:
     """The stage in which no counts update the test's priors."""
     observed = model.observed
     return FirstStage(observed, len(observed.frame), model.unknowns.size, len(model.study.strata))
 
 
-def _crude_tables(model: Regression, likelihood: Model, prior: tuple[float, float]) -> CrudeTables:
+def _crude_tables(
+    model: BinomialModel, likelihood: BinomialLikelihood, prior: tuple[float, float]
+) -> CrudeTables:
     cells, observed, by_group = model.study.cells, model.observed, model.study.by_group
     events, others = by_group(likelihood.events), by_group(likelihood.others)
     group = cells.stratum.astype(np.intp) * events.shape[1] + cells.level
@@ -257,14 +275,14 @@ def _crude_tables(model: Regression, likelihood: Model, prior: tuple[float, floa
 
 
 def _strata(
-    model: Regression, likelihood: Model, prior: tuple[float, float]
+    model: BinomialModel, likelihood: BinomialLikelihood, prior: tuple[float, float]
 ) -> list[BinomialConditional]:
     likelihood, first = likelihood.merged(model.observed.pattern)
     groups = model.columns.terms.leading.width
     return conditionals(likelihood, model.observed.pattern[first], groups, prior)
 
 
-def vague_penalty(model: Regression, likelihood: Model) -> Bordered:
+def vague_penalty(model: BinomialModel, likelihood: BinomialLikelihood) -> Bordered:
     """The priors of the covariates and of a curve's trend, with what pins any aliased columns."""
     columns = model.columns
     trend, curve = np.zeros((likelihood.n_strata, columns.n_columns)), columns.curve_columns
@@ -273,7 +291,7 @@ def vague_penalty(model: Regression, likelihood: Model) -> Bordered:
     return (model.likelihood.penalty + vague).plus_ridge(trend)
 
 
-def _observed_alike(model: Regression) -> bool:
+def _observed_alike(model: BinomialModel) -> bool:
     """Whether all the cells of each stratum's group have one accuracy."""
     cells, pattern = model.study.cells, model.observed.pattern
     found = np.zeros((len(model.study.strata), model.study.coding.n_levels), int)

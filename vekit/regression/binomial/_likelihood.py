@@ -16,7 +16,7 @@ from scipy import special
 from vekit._grouping import stored
 from vekit.numerics._links import Link
 from vekit.numerics.matrix._bordered import Bordered
-from vekit.numerics.matrix._products import Matrix
+from vekit.numerics.matrix._products import BatchMatrix
 from vekit.positivity._likelihood import CellPeriods, ProfiledCells
 
 PER_CELL = ("events", "others", "floor", "span", "offset")
@@ -30,7 +30,7 @@ Pair = tuple[np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True)
-class Batch:
+class BinomialBatch:
     """Problems stacked for one vectorised solve.
 
     Each array leads with the problem's axis, of length one where all share it. Problems are
@@ -42,7 +42,7 @@ class Batch:
     """
 
     link: Link
-    design: Matrix
+    design: BatchMatrix
     events: np.ndarray
     others: np.ndarray
     floor: np.ndarray
@@ -208,7 +208,7 @@ class Batch:
 
     def quadratic(self, coef: np.ndarray) -> tuple[np.ndarray, Bordered, np.ndarray]:
         batch = self.at_best_positivity(eta := self.predictor(coef))
-        score, weight, drift = batch.per_cell(Batch._with_drift, eta)
+        score, weight, drift = batch.per_cell(BinomialBatch._with_drift, eta)
         return self.design.transposed_times(score), batch.information(weight, expected=True), drift
 
     def _with_drift(self, eta: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -270,7 +270,7 @@ class Batch:
 class _Point:
     """The likelihood and its barrier at one value of the coefficients."""
 
-    def __init__(self, batch: Batch, coef: np.ndarray, eta: np.ndarray) -> None:
+    def __init__(self, batch: BinomialBatch, coef: np.ndarray, eta: np.ndarray) -> None:
         self._batch, self.coef, self.eta = batch, coef, eta
         # Those of many cells are worked out afresh, which is quicker than storing them.
         self._kept = batch.link.inverse(eta) if batch.n_cells <= _PIECE else None
@@ -306,7 +306,7 @@ class _Point:
         return total - self._batch.roughness(self.coef) / 2, barrier
 
     def derivatives(self, strength: np.ndarray) -> tuple[np.ndarray, Bordered]:
-        def with_barrier(piece: Batch, eta: np.ndarray) -> tuple[np.ndarray, ...]:
+        def with_barrier(piece: BinomialBatch, eta: np.ndarray) -> tuple[np.ndarray, ...]:
             (p, q), weight = self._risks(eta), strength * stored(piece.barrier_weight)
             if piece.concave:
                 events, others = piece.events + weight, piece.others + weight

@@ -12,45 +12,45 @@ from vekit.numerics._links import Link
 from vekit.numerics._result import Targets
 from vekit.numerics.matrix._aliasing import PROBES, Aliasing, null_projector
 from vekit.numerics.matrix._bordered import Bordered, diagonal_of, split
-from vekit.regression._observation import Observed, TestResult, observed_cells
-from vekit.regression.binomial._stacking import Model
+from vekit.regression._observation import ObservationModel, TestResult, observed_cells
+from vekit.regression.binomial._stacking import BinomialLikelihood
 from vekit.regression.terms._terms import Columns, Terms, learn_columns
 from vekit.study._rows import Rows
-from vekit.study._study import Study
+from vekit.study._study import CodedStudy
 
 
 @dataclass(frozen=True)
-class Regression:
+class BinomialModel:
     """The `likelihood` has the test's unknowns at `unknowns`. `targets` are the VEs to report."""
 
-    study: Study
+    study: CodedStudy
     columns: Columns
-    observed: Observed
+    observed: ObservationModel
     unknowns: np.ndarray
-    likelihood: Model
+    likelihood: BinomialLikelihood
     aliasing: Aliasing
     targets: Targets
 
-    def at(self, unknowns: np.ndarray) -> "Regression":
+    def at(self, unknowns: np.ndarray) -> "BinomialModel":
         likelihood = self.likelihood.observed_as(self.observed.at(unknowns))
         return replace(self, unknowns=unknowns, likelihood=likelihood)
 
-    def with_perfect_test(self) -> "Regression":
+    def with_perfect_test(self) -> "BinomialModel":
         observer = replace(self.observed.observer, test=DiagnosticTest())
         return replace(self, observed=replace(self.observed, observer=observer)).at(
             np.empty((1, 0))
         )
 
-    def with_terms(self, terms: Terms) -> "Regression":
+    def with_terms(self, terms: Terms) -> "BinomialModel":
         found = regression(self.study, terms, self.likelihood.link, self.observed.observer)
         return found.at(self.unknowns)
 
-    def predictor(self, coef: np.ndarray, unknowns: np.ndarray) -> "RegressionPredictor":
+    def predictor(self, coef: np.ndarray, unknowns: np.ndarray) -> "BinomialPredictor":
         parts = self.columns, self.likelihood.link, self.observed.observer, self.aliasing
-        return RegressionPredictor(*parts, coef, unknowns)
+        return BinomialPredictor(*parts, coef, unknowns)
 
 
-def regression(study: Study, terms: Terms, link: Link, observer: TestResult) -> Regression:
+def regression(study: CodedStudy, terms: Terms, link: Link, observer: TestResult) -> BinomialModel:
     """The binomial likelihood, with the test's unknowns at their prior medians."""
     _progress.begin("building the model")
     cells, (columns, design) = study.cells, learn_columns(study, terms)
@@ -61,7 +61,7 @@ def regression(study: Study, terms: Terms, link: Link, observer: TestResult) -> 
     # A smoothing penalty will determine its columns even where no data do.
     penalised = np.tile(columns.smoothing_weights().any(axis=1), (len(study.strata), 1))
     seen = observed.at(unknowns)
-    likelihood = Model(
+    likelihood = BinomialLikelihood(
         link,
         design,
         cells.events,
@@ -77,11 +77,11 @@ def regression(study: Study, terms: Terms, link: Link, observer: TestResult) -> 
     aliasing, penalty = find_aliasing(likelihood)
     likelihood = replace(likelihood, penalty=penalty)
     targets = columns.targets(study.reported, aliasing)
-    return Regression(study, columns, observed, unknowns, likelihood, aliasing, targets)
+    return BinomialModel(study, columns, observed, unknowns, likelihood, aliasing, targets)
 
 
 @dataclass(frozen=True)
-class RegressionPredictor:
+class BinomialPredictor:
     """What a fitted regression keeps for new rows. `unknowns` has one point, or one a stratum."""
 
     columns: Columns
@@ -111,7 +111,7 @@ class RegressionPredictor:
             yield from curve.check_range(rows)
 
 
-def find_aliasing(model: Model) -> tuple[Aliasing, Bordered]:
+def find_aliasing(model: BinomialLikelihood) -> tuple[Aliasing, Bordered]:
     """The null spaces, given the model's own penalty, and the penalty that pins them down."""
     factor, strata, columns = model.design.factor, model.n_strata, model.n_columns
     projectors, empty = np.zeros(model.penalty.border.shape), np.zeros(model.penalty.levels.shape)

@@ -11,14 +11,14 @@ from typing import Self
 import numpy as np
 
 from vekit import _progress
-from vekit.numerics._intervals import UNBOUNDED
-from vekit.numerics._newton import FINAL_BARRIER, Held, maximise
+from vekit.numerics._intervals import EDGE_VARIANCE
+from vekit.numerics._newton import FINAL_BARRIER, Constraint, maximise
 from vekit.numerics._result import Targets
-from vekit.numerics._signed_root import CHEAP_WORK, NEAR_LIMITS, Curves, Loss, trace
+from vekit.numerics._signed_root import CHEAP_WORK, NEAR_LIMITS, Loss, SignedRoots, trace
 from vekit.numerics.matrix._products import by_stratum, row_products
-from vekit.regression.binomial._fit import Fit
-from vekit.regression.binomial._likelihood import Batch
-from vekit.regression.binomial._stacking import Model
+from vekit.regression.binomial._fit import BinomialMLE
+from vekit.regression.binomial._likelihood import BinomialBatch
+from vekit.regression.binomial._stacking import BinomialLikelihood
 
 # The tangent is trusted below this variance, and for this many standard errors. A likelihood with
 # one maximum converges from any start, so only the number of steps limits it.
@@ -32,33 +32,35 @@ _FIRM_BARRIER, _ON_BOUND = 1e-6, 1e-6
 
 @dataclass(frozen=True)
 class BinomialMaximum:
-    model: Model
-    fit: Fit
+    model: BinomialLikelihood
+    mle: BinomialMLE
 
     @property
     def coef(self) -> np.ndarray:
-        return self.fit.coef[:, : self.model.n_compared]
+        return self.mle.coef[:, : self.model.n_compared]
 
     @property
     def covariance(self) -> np.ndarray:
-        return self.fit.covariance
+        return self.mle.covariance
 
-    def profile(self, targets: Targets, slack: float = 1.0) -> tuple[Curves, Loss]:
-        return _profiled(self.model, self.fit, targets, slack)
+    def profile(self, targets: Targets, slack: float = 1.0) -> tuple[SignedRoots, Loss]:
+        return _profiled(self.model, self.mle, targets, slack)
 
     def light(self) -> Self:
-        return type(self)(self.model.light(), replace(self.fit, information=[]))
+        return type(self)(self.model.light(), replace(self.mle, information=[]))
 
 
-def _profiled(model: Model, fit: Fit, targets: Targets, slack: float) -> tuple[Curves, Loss]:
+def _profiled(
+    model: BinomialLikelihood, mle: BinomialMLE, targets: Targets, slack: float
+) -> tuple[SignedRoots, Loss]:
     _progress.begin("profile likelihood")
     stratum, contrast = targets.stratum, targets.contrast
-    estimate = (fit.coef[stratum, : model.n_compared] * contrast).sum(axis=1)
-    variance = np.maximum(row_products(contrast, stratum, fit.covariance), 1e-12)
-    ample = (variance < _AMPLE_VARIANCE) & (fit.variances.max(axis=1) < UNBOUNDED)[stratum]
+    estimate = (mle.coef[stratum, : model.n_compared] * contrast).sum(axis=1)
+    variance = np.maximum(row_products(contrast, stratum, mle.covariance), 1e-12)
+    ample = (variance < _AMPLE_VARIANCE) & (mle.variances.max(axis=1) < EDGE_VARIANCE)[stratum]
     trusted = ample | (model.perfect & (variance < _UNIMODAL_VARIANCE))
 
-    barrier, failed = _barriers(model, fit), np.zeros(len(stratum), bool)
+    barrier, failed = _barriers(model, mle), np.zeros(len(stratum), bool)
 
     def loss(curve: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         values, rates = np.empty(len(x)), np.empty(len(x))
@@ -71,16 +73,16 @@ def _profiled(model: Model, fit: Fit, targets: Targets, slack: float) -> tuple[C
                 held = np.zeros((len(at), model.n_columns))
                 held[:, : model.n_compared] = contrast[which]
                 if warm[at[0]]:
-                    tangent = by_stratum(contrast[which], stratum[which], fit.covariance_rows)
+                    tangent = by_stratum(contrast[which], stratum[which], mle.covariance_rows)
                     move = tangent * (shift[at] / variance[which])[:, None]
-                    starts = [fit.coef[stratum[which]] + move]
+                    starts = [mle.coef[stratum[which]] + move]
                 else:
                     starts = _cold_starts(batch, held, x[at])
                 final = barrier[stratum[which]].max()
                 values[at], rates[at], done = _held(batch, starts, held, warm[at[0]], final)
-                near = fit.log_likelihood[stratum[which]] - values[at] < NEAR_LIMITS
+                near = mle.log_likelihood[stratum[which]] - values[at] < NEAR_LIMITS
                 failed[which[near & ~done]] = True
-        return fit.log_likelihood[stratum[curve]] - values, -rates
+        return mle.log_likelihood[stratum[curve]] - values, -rates
 
     cheap = model.sizes[stratum].sum() * model.n_columns < CHEAP_WORK
     # A variance of next to nothing, beside others that are unbounded, is that of an edge.
@@ -91,14 +93,16 @@ def _profiled(model: Model, fit: Fit, targets: Targets, slack: float) -> tuple[C
     return replace(curves, failed=np.unique(stratum[failed])), loss
 
 
-def _barriers(model: Model, fit: Fit) -> np.ndarray:
+def _barriers(model: BinomialLikelihood, mle: BinomialMLE) -> np.ndarray:
     firm = np.zeros(model.n_strata, bool)
     if model.link.bounded and model.n_columns > model.n_compared:
-        firm = (model.total(fit.risk > 1 - _ON_BOUND) > 0) & (fit.variances.max(axis=1) > UNBOUNDED)
+        firm = (model.total(mle.risk > 1 - _ON_BOUND) > 0) & (
+            mle.variances.max(axis=1) > EDGE_VARIANCE
+        )
     return np.where(firm, _FIRM_BARRIER, FINAL_BARRIER)
 
 
-def _cold_starts(batch: Batch, contrast: np.ndarray, x: np.ndarray) -> list[np.ndarray]:
+def _cold_starts(batch: BinomialBatch, contrast: np.ndarray, x: np.ndarray) -> list[np.ndarray]:
     """Reach the log ratio by moving either group, since each can lead to its own local maximum."""
     start = batch.start(spared=contrast != 0)
     gap = x - (start * contrast).sum(axis=1)
@@ -109,7 +113,7 @@ def _cold_starts(batch: Batch, contrast: np.ndarray, x: np.ndarray) -> list[np.n
 
 
 def _held(
-    batch: Batch, starts: list[np.ndarray], contrast: np.ndarray, warm: bool, barrier: float
+    batch: BinomialBatch, starts: list[np.ndarray], contrast: np.ndarray, warm: bool, barrier: float
 ) -> tuple[np.ndarray, ...]:
     """The best log-likelihood with each contrast held where it starts, its slope and success."""
     size = len(contrast)
@@ -124,7 +128,7 @@ def _held(
         start,
         batch.first_barrier if guided else 0,
         barrier,
-        held=Held(contrast),
+        held=Constraint(contrast),
         tolerance=_WARM_TOLERANCE if warm and not guided else _COLD_TOLERANCE,
     )
     rate = (optimum.gradient * contrast).sum(axis=1) / (contrast**2).sum(axis=1)

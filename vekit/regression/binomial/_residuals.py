@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from vekit.regression._dispersion import SPARSE_SHARE, has_spare
-from vekit.regression.binomial._fit import Fit
-from vekit.regression.binomial._stacking import Model
+from vekit.regression.binomial._fit import BinomialMLE
+from vekit.regression.binomial._stacking import BinomialLikelihood
 
 # Cochran's rule: counts are sparse if more than a fifth of the cells expect fewer than five.
 _FEW_EXPECTED = 5
@@ -23,11 +23,11 @@ def pearson_residuals(events: np.ndarray, trials: np.ndarray, mean: np.ndarray) 
 
 
 @dataclass(frozen=True)
-class Residuals:
+class ResidualSums:
     """Sums over each stratum's `cells`, of which `few` are sparse.
 
     A stratum fitted exactly, or at 0 or 1 throughout, is not `informative`, and has no `squares`,
-    `skew` or `freedom`. `each` has every cell's own square, for one of its copies.
+    `skew` or `df`. `each` has every cell's own square, for one of its copies.
     """
 
     cells: np.ndarray
@@ -35,7 +35,7 @@ class Residuals:
     informative: np.ndarray
     squares: np.ndarray
     skew: np.ndarray
-    freedom: np.ndarray
+    df: np.ndarray
     each: np.ndarray
 
     def fletcher(self) -> tuple[np.ndarray, np.ndarray]:
@@ -48,8 +48,8 @@ class Residuals:
     def separately(self) -> np.ndarray:
         """Fletcher's estimate for each stratum alone; NaN where it has none."""
         squares = self.fletcher()[0]
-        usable = has_spare(squares, self.freedom)
-        return np.divide(squares, self.freedom, out=squares * np.nan, where=usable)
+        usable = has_spare(squares, self.df)
+        return np.divide(squares, self.df, out=squares * np.nan, where=usable)
 
     def sparse(self, by_stratum: bool) -> np.ndarray:
         """Where Pearson's estimate usually falls below the truth, by chance alone."""
@@ -58,29 +58,31 @@ class Residuals:
         return self.few.sum() > SPARSE_SHARE * self.cells.sum()
 
 
-def sum_residuals(model: Model, fit: Fit, rank: np.ndarray, copies: np.ndarray) -> Residuals:
+def sum_residuals(
+    model: BinomialLikelihood, mle: BinomialMLE, rank: np.ndarray, copies: np.ndarray
+) -> ResidualSums:
     """A cell stands for so many identical observations, its `copies`."""
     trials = model.events + model.others
-    excess = model.events - trials * fit.mean
-    variance = np.maximum(trials * fit.mean * (1 - fit.mean), 1e-300)
+    excess = model.events - trials * mle.mean
+    variance = np.maximum(trials * mle.mean * (1 - mle.mean), 1e-300)
     cells, squares = model.total(copies), excess**2 / variance
-    inner = (trials > 0) & (fit.risk > _ON_EDGE) & (fit.risk < 1 - _ON_EDGE)
+    inner = (trials > 0) & (mle.risk > _ON_EDGE) & (mle.risk < 1 - _ON_EDGE)
     informative = (model.total(inner) > 0) & (cells - rank > 1e-3)
     # A period's tests add one observation and one unknown, and so no freedom.
-    of_tests = 0 if fit.profiled is None else fit.profiled.pearson_squares
-    return Residuals(
+    of_tests = 0 if mle.profiled is None else mle.profiled.pearson_squares
+    return ResidualSums(
         cells,
         model.total(copies * (variance < _FEW_EXPECTED * copies)),
         informative,
         model.total(squares + of_tests) * informative,
-        model.total(copies * excess * (1 - 2 * fit.mean) / variance) * informative,
+        model.total(copies * excess * (1 - 2 * mle.mean) / variance) * informative,
         (cells - rank) * informative,
         squares / np.maximum(copies, 1) * informative[model.stratum],
     )
 
 
 def ample_squares(
-    model: Model, fit: Fit, rank: np.ndarray, copies: np.ndarray
+    model: BinomialLikelihood, mle: BinomialMLE, rank: np.ndarray, copies: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each stratum's Pearson statistic and its freedom, in the observations that are ample.
 
@@ -88,8 +90,8 @@ def ample_squares(
     """
     trials = model.events + model.others
     at = np.flatnonzero(trials >= 4)  # a variance of 1 needs that many
-    at = at[trials[at] * fit.mean[at] * (1 - fit.mean[at]) >= copies[at]]
-    squares = pearson_residuals(model.events[at], trials[at], fit.mean[at]) ** 2
+    at = at[trials[at] * mle.mean[at] * (1 - mle.mean[at]) >= copies[at]]
+    squares = pearson_residuals(model.events[at], trials[at], mle.mean[at]) ** 2
     observations = model.total(copies)
     spare = np.maximum(observations - rank, 0).sum() / observations.sum()
     total, ample = (

@@ -13,14 +13,14 @@ import numpy as np
 from scipy import sparse
 
 from vekit._grouping import add_up, renumber
-from vekit.numerics._intervals import Robust
+from vekit.numerics._intervals import RobustCovariance
 from vekit.numerics._result import Targets
 from vekit.numerics.matrix._bordered import inverse_root, split
 from vekit.regression._clusters import MANY, Clusters
-from vekit.regression.binomial._fit import Fit
-from vekit.regression.binomial._likelihood import Batch
-from vekit.regression.binomial._stacking import Model
-from vekit.study._study import Study
+from vekit.regression.binomial._fit import BinomialMLE
+from vekit.regression.binomial._likelihood import BinomialBatch
+from vekit.regression.binomial._stacking import BinomialLikelihood
+from vekit.study._study import CodedStudy
 
 # The clusters that matter most are corrected, one at a time. The rest have next to no leverage.
 _MOST_CORRECTED = 500
@@ -41,49 +41,51 @@ class _Correction:
     column: np.ndarray
     loadings: np.ndarray
 
-    def freedom(self, contrast: np.ndarray) -> float:
+    def df(self, contrast: np.ndarray) -> float:
         shared = sparse.csr_array((self.loadings @ contrast, (self.cluster, self.column)))
         form = np.diag(self.squares @ contrast @ contrast) - (shared @ shared.T).toarray()
         return max((contrast @ self.total @ contrast) ** 2 / max((form**2).sum(), 1e-300), 1.0)
 
 
 @dataclass(frozen=True)
-class Sandwich(Robust):
+class Sandwich(RobustCovariance):
     """`influence` has a row for each cluster, scaled so that its square is their covariance."""
 
     correction: _Correction | None
     influence: np.ndarray
 
-    def freedom(self, contrast: np.ndarray) -> float:
-        return np.inf if self.correction is None else self.correction.freedom(contrast)
+    def df(self, contrast: np.ndarray) -> float:
+        return np.inf if self.correction is None else self.correction.df(contrast)
 
 
 @dataclass(frozen=True)
-class Clustered:
+class BinomialSandwiches:
     """A fit with each cell's cluster among the `codes`, and the sandwiches of its `strata`."""
 
-    model: Model
-    fit: Fit
+    model: BinomialLikelihood
+    mle: BinomialMLE
     codes: np.ndarray
     size: int
     strata: list[Sandwich]
 
     @classmethod
-    def of(cls, model: Model, fit: Fit, codes: np.ndarray, size: int) -> "Clustered":
-        found = cls(model.light(), fit, codes, size, [])
-        for at, parts in enumerate(zip(fit.covariance_rows, fit.covariance, strict=True)):
-            found.strata.append(_sandwich(model, fit, at, codes, size, *parts))
+    def of(
+        cls, model: BinomialLikelihood, mle: BinomialMLE, codes: np.ndarray, size: int
+    ) -> "BinomialSandwiches":
+        found = cls(model.light(), mle, codes, size, [])
+        for at, parts in enumerate(zip(mle.covariance_rows, mle.covariance, strict=True)):
+            found.strata.append(_sandwich(model, mle, at, codes, size, *parts))
         return found
 
     def sandwich_of(self, stratum: int, functions: np.ndarray) -> Sandwich:
         """For other linear functions of one stratum's coefficients."""
-        strata, information = next(each for each in self.fit.information if stratum in each[0])
+        strata, information = next(each for each in self.mle.information if stratum in each[0])
         covariance, rows, _ = information[strata == stratum].covariance(functions)
         model = self.model.light()
-        return _sandwich(model, self.fit, stratum, self.codes, self.size, rows[0], covariance[0])
+        return _sandwich(model, self.mle, stratum, self.codes, self.size, rows[0], covariance[0])
 
-    def freedom(self, stratum: int, contrast: np.ndarray) -> float:
-        return self.strata[stratum].freedom(contrast)
+    def df(self, stratum: int, contrast: np.ndarray) -> float:
+        return self.strata[stratum].df(contrast)
 
     def influence(self, stratum: int, contrast: np.ndarray) -> np.ndarray:
         found = np.zeros(self.size)
@@ -98,8 +100,8 @@ class Clustered:
 
 
 def _sandwich(
-    model: Model,
-    fit: Fit,
+    model: BinomialLikelihood,
+    mle: BinomialMLE,
     stratum: int,
     cluster: np.ndarray,
     n_clusters: int,
@@ -109,7 +111,7 @@ def _sandwich(
     """For functions with this `binomial` covariance, and these `rows` of covariances with all."""
     cells, batch = model.cells_of(stratum), model.stack(np.array([stratum]))
     codes, count = renumber(cluster[cells], n_clusters)
-    scores = sparse.csr_array((fit.score[cells], (codes, np.arange(len(codes)))))
+    scores = sparse.csr_array((mle.score[cells], (codes, np.arange(len(codes)))))
     parts = np.array_split(rows, -(-len(rows) // model.room(len(codes))))
     influence = np.hstack([scores @ batch.design.times(part).T for part in parts])
     # A curve's penalty is a prior, whose share of the uncertainty the scores do not see.
@@ -121,7 +123,7 @@ def _sandwich(
         covariance = influence.T @ influence + prior
         return Sandwich(covariance, 0 * prior, 0 * prior, count, in_group, None, influence)
     chosen = np.argsort(-shares.max(axis=1).toarray().ravel(), kind="stable")[:_MOST_CORRECTED]
-    corrector, found = _Corrector(model, fit, stratum, batch, rows), []
+    corrector, found = _Corrector(model, mle, stratum, batch, rows), []
     for number in chosen:
         found.append(corrector(scores.indices[scores.indptr[number] : scores.indptr[number + 1]]))
     influence[chosen], unseen, squares, columns, loadings = map(list, zip(*found, strict=True))
@@ -136,7 +138,7 @@ def _sandwich(
 
 
 def _shares(
-    model: Model, cells: slice, codes: np.ndarray, count: int
+    model: BinomialLikelihood, cells: slice, codes: np.ndarray, count: int
 ) -> tuple[sparse.csr_array, np.ndarray]:
     """Each cluster's share of each group's people, and the number of clusters in each group."""
     block = model.design.blocks[0].take(cells)
@@ -151,15 +153,20 @@ class _Corrector:
     """Works in coordinates in which the information is the identity."""
 
     def __init__(
-        self, model: Model, fit: Fit, stratum: int, batch: Batch, rows: np.ndarray
+        self,
+        model: BinomialLikelihood,
+        mle: BinomialMLE,
+        stratum: int,
+        batch: BinomialBatch,
+        rows: np.ndarray,
     ) -> None:
         self._design, self._cells = model.design, model.cells_of(stratum)
         weight = batch.expected_information(
-            *batch.link.inverse(batch.predictor(fit.coef[[stratum]]))
+            *batch.link.inverse(batch.predictor(mle.coef[[stratum]]))
         )
         reduced = (batch.design.gram(weight) + batch.penalty).eliminated()
         self._root, self._scale = inverse_root(reduced.complement)[0], np.sqrt(weight[0])
-        self._residual = fit.score[self._cells] / np.maximum(self._scale, 1e-150)
+        self._residual = mle.score[self._cells] / np.maximum(self._scale, 1e-150)
         # One more level, of zeros, stands for the cells that have none.
         self._border_rows, levels = split(rows, reduced.factor)
         self._level_rows, self._slopes = (
@@ -168,7 +175,7 @@ class _Corrector:
         self._spread = np.append(reduced.spread[0], 0)
 
     def exchangeable(
-        self, batch: Batch, codes: np.ndarray, parts: list[np.ndarray], total: np.ndarray
+        self, batch: BinomialBatch, codes: np.ndarray, parts: list[np.ndarray], total: np.ndarray
     ) -> np.ndarray:
         """With the moment estimate of one correlation, as in Liang and Zeger's working model."""
         people = (batch.events + batch.others)[0]
@@ -195,13 +202,17 @@ class _Corrector:
 
 
 def group_effects(
-    model: Model, fit: Fit, group: np.ndarray, cluster: np.ndarray, n_groups: int
+    model: BinomialLikelihood,
+    mle: BinomialMLE,
+    group: np.ndarray,
+    cluster: np.ndarray,
+    n_groups: int,
 ) -> tuple[np.ndarray, np.ndarray]:
     """For a perfect test: the design effect of each group's total of events, and its variance."""
     variance = np.bincount(
-        group, (model.events + model.others) * fit.mean * (1 - fit.mean), n_groups
+        group, (model.events + model.others) * mle.mean * (1 - mle.mean), n_groups
     )
-    excess = model.events - (model.events + model.others) * fit.mean
+    excess = model.events - (model.events + model.others) * mle.mean
     totals = sparse.csr_array((excess, (group, cluster)), (n_groups, cluster.max() + 1))
     count = np.diff(totals.indptr)
     spread = (totals * totals).sum(axis=1) * count / np.maximum(count - 1, 1)
@@ -210,13 +221,18 @@ def group_effects(
 
 @dataclass(frozen=True)
 class BinomialClusters(Clusters):
-    clustered: Clustered
+    clustered: BinomialSandwiches
 
     @classmethod
-    def of(cls, name: Hashable, study: Study, model: Model, fit: Fit) -> "BinomialClusters":
+    def of(
+        cls, name: Hashable, study: CodedStudy, model: BinomialLikelihood, mle: BinomialMLE
+    ) -> "BinomialClusters":
         column = study.cells.table.columns[name]
-        clustered, size = Clustered.of(model, fit, column.codes, column.size), column.compact().size
-        return cls(name, study, size, fit.covariance, clustered, "Bell and McCaffrey's correction")
+        clustered, size = (
+            BinomialSandwiches.of(model, mle, column.codes, column.size),
+            column.compact().size,
+        )
+        return cls(name, study, size, mle.covariance, clustered, "Bell and McCaffrey's correction")
 
     def group_effects(self, targets: Targets) -> np.ndarray:
         """The same design effects, shared among the groups as each one's own clusters vary.
@@ -228,7 +244,7 @@ class BinomialClusters(Clusters):
         group = np.ravel_multi_index((cells.stratum, cells.level), shape)
         codes = cells.table.columns[self.name].codes
         found = group_effects(
-            self.clustered.model, self.clustered.fit, group, codes, shape[0] * shape[1]
+            self.clustered.model, self.clustered.mle, group, codes, shape[0] * shape[1]
         )
         own, information = (each.reshape(shape) for each in found)
         extra, whole = np.maximum(own - 1, 0.1), self.effects(targets)

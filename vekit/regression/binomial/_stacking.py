@@ -10,10 +10,10 @@ import numpy as np
 from vekit._grouping import add_up, combine, constant, first_rows, stored
 from vekit.numerics._links import Link
 from vekit.numerics.matrix._bordered import Bordered
-from vekit.numerics.matrix._design import Design, Scaling
+from vekit.numerics.matrix._design import DesignMatrix, Scaling
 from vekit.numerics.matrix._products import BATCH_ENTRIES
 from vekit.positivity._likelihood import CellPeriods
-from vekit.regression.binomial._likelihood import PER_CELL, Batch
+from vekit.regression.binomial._likelihood import PER_CELL, BinomialBatch
 
 # A stratum with more cells times columns than this stays in blocks. Below it, one BLAS call on
 # the rows written out beats the blocks' many small calls.
@@ -23,16 +23,16 @@ _SOLVER_COLUMNS = 4
 
 
 @dataclass(frozen=True)
-class Model:
+class BinomialLikelihood:
     """Cells of counts, sorted by stratum. Each stratum has its own coefficients and `penalty`.
 
     Contrasts involve only the first coefficients, and are unchanged if the square matrix `compared`
-    is applied to those. `baseline` is as in `Batch`. With `periods`, their positivities are
+    is applied to those. `baseline` is as in `BinomialBatch`. With `periods`, their positivities are
     profiled out, and floor and span are only those of one value for each.
     """
 
     link: Link
-    design: Design
+    design: DesignMatrix
     events: np.ndarray
     others: np.ndarray
     floor: np.ndarray
@@ -69,7 +69,7 @@ class Model:
 
     @cached_property
     def perfect(self) -> bool:
-        """As for a `Batch`. The likelihood then has one maximum, under either link."""
+        """As for a `BinomialBatch`. The likelihood then has one maximum, under either link."""
         exact = not (stored(self.floor).any() or (stored(self.span) != 1).any())
         return exact and self.periods is None
 
@@ -147,7 +147,9 @@ class Model:
     def cells_of(self, stratum: int) -> slice:
         return slice(self.starts[stratum], self.starts[stratum] + self.sizes[stratum])
 
-    def batches(self, strata: np.ndarray | None = None) -> Iterator[tuple[np.ndarray, Batch]]:
+    def batches(
+        self, strata: np.ndarray | None = None
+    ) -> Iterator[tuple[np.ndarray, BinomialBatch]]:
         """Stack strata of similar length; a stratum may be asked for many times.
 
         Yields positions within `strata`, and their batch.
@@ -170,7 +172,7 @@ class Model:
         width = max(self.design.n_border, _SOLVER_COLUMNS)
         return max(1, BATCH_ENTRIES // (max(cells, self.n_columns) * width))
 
-    def stack(self, strata: np.ndarray) -> Batch:
+    def stack(self, strata: np.ndarray) -> BinomialBatch:
         """These strata as a batch, padded to the longest."""
         if (strata == strata[0]).all():
             cells, strata = self.cells_of(strata[0]), strata[:1]
@@ -187,7 +189,9 @@ class Model:
             arrays["others"] *= real
             design = self.design.stacked(rows)
         penalty, baseline = self.penalty[strata], self.baseline
-        return Batch(self.link, design, real=real, penalty=penalty, baseline=baseline, **arrays)
+        return BinomialBatch(
+            self.link, design, real=real, penalty=penalty, baseline=baseline, **arrays
+        )
 
     def store(self, target: np.ndarray, strata: np.ndarray, values: np.ndarray) -> None:
         """Put the values of a batch's cells in their places among all cells."""

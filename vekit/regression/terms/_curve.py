@@ -14,7 +14,7 @@ from vekit.numerics.smoothing._bases import Basis
 from vekit.regression.terms._spline import Spline
 from vekit.regression.terms._times import along_curves, bulk
 from vekit.study._rows import Rows
-from vekit.study._study import Study
+from vekit.study._study import CodedStudy
 from vekit.study.tables._time import days
 
 # Fewer distinct times than this get a line, and a single time a constant.
@@ -112,7 +112,7 @@ class Curve:
             )
 
 
-def learn_curve(spline: Spline | None, study: Study) -> Curve | None:
+def learn_curve(spline: Spline | None, study: CodedStudy) -> Curve | None:
     if spline is None:
         return None
     rows, (people,) = along_curves(study.cells, spline.column)

@@ -10,11 +10,11 @@ from vekit.numerics._result import Targets
 from vekit.numerics.matrix._aliasing import Aliasing
 from vekit.numerics.matrix._blocks import Block, indicators
 from vekit.numerics.matrix._bordered import NO_FACTOR
-from vekit.numerics.matrix._design import Design, Scaling, column_ranges, means_and_ranges
+from vekit.numerics.matrix._design import DesignMatrix, Scaling, column_ranges, means_and_ranges
 from vekit.regression.terms._covariates import Covariates
 from vekit.regression.terms._curve import Curve
 from vekit.study._rows import Rows
-from vekit.study._study import Study
+from vekit.study._study import CodedStudy
 
 # Over all strata, in the matrices that a fit inverts and keeps. It holds several at once, so this
 # many take a few gigabytes.
@@ -159,10 +159,10 @@ class Columns:
             weights, [(self.curve_columns.start, self.n_columns - self.n_effects), (0, 0)]
         )
 
-    def design(self, rows: Rows) -> Design:
+    def design(self, rows: Rows) -> DesignMatrix:
         covariates = [] if self.covariates is None else self.covariates.blocks(rows.table)
         blocks = (*self.terms.effects(rows), *covariates)
-        return Design(blocks, rows.stratum, self.scaling, self.factor)
+        return DesignMatrix(blocks, rows.stratum, self.scaling, self.factor)
 
     def targets(self, rows: Rows, aliasing: Aliasing, average: bool = False) -> Targets:
         """The ratio that applies to each row: at its own covariates, or at the `average` ones."""
@@ -178,7 +178,7 @@ class Columns:
         return values
 
 
-def learn_columns(study: Study, terms: Terms) -> tuple[Columns, Design]:
+def learn_columns(study: CodedStudy, terms: Terms) -> tuple[Columns, DesignMatrix]:
     """The columns, and the design of the study's cells."""
     cells, formula, covariates = study.cells, study.coding.formula, None
     blocks = terms.effects(cells)
@@ -202,7 +202,7 @@ def learn_columns(study: Study, terms: Terms) -> tuple[Columns, Design]:
             centre[:, columns] = found.centre * terms.leading.spans_constant
             scale[:, columns] = found.scale
     scaling = Scaling(centre, scale)
-    design = Design(tuple(blocks), cells.stratum, scaling, factor)
+    design = DesignMatrix(tuple(blocks), cells.stratum, scaling, factor)
     return Columns(terms, covariates, scaling, factor, n_effects), design
 
 

@@ -10,7 +10,7 @@ from vekit._grouping import add_up
 from vekit._messages import warn
 from vekit.numerics._result import exp
 from vekit.numerics.matrix._aliasing import Aliasing
-from vekit.regression.binomial._maximum import Maximum
+from vekit.regression.binomial._maximum import BinomialFit
 from vekit.regression.terms._curve import Curve
 from vekit.regression.terms._terms import Columns
 from vekit.regression.terms._times import along_curves
@@ -139,17 +139,17 @@ class CurvePicture:
         )
 
 
-def curve_picture(maximum: Maximum | None) -> CurvePicture | None:
+def curve_picture(fit: BinomialFit | None) -> CurvePicture | None:
     """Each time's own VE is the curve's, moved until it fits that time's counts."""
-    if maximum is None or (curve := maximum.model.columns.terms.curve) is None:
+    if fit is None or (curve := fit.model.columns.terms.curve) is None:
         return None
-    model, likelihood, cells = maximum.model, maximum.likelihood, maximum.model.study.cells
+    model, likelihood, cells = fit.model, fit.likelihood, fit.model.study.cells
     trials = cells.trials
     found = trials * likelihood.span
-    amounts = cells.events, trials * likelihood.floor, found, found * maximum.fit.risk
+    amounts = cells.events, trials * likelihood.floor, found, found * fit.mle.risk
     rows, totals = along_curves(cells, curve.column, *amounts)
     contrast = model.columns.targets(rows, model.aliasing, average=True).contrast
-    log_ratio = (contrast * maximum.fit.coef[rows.stratum, : contrast.shape[1]]).sum(axis=1)
+    log_ratio = (contrast * fit.mle.coef[rows.stratum, : contrast.shape[1]]).sum(axis=1)
 
     times, at = curve.times(rows), (rows.stratum, rows.level)
     share = (times - curve.first[at]) / np.maximum(curve.last[at] - curve.first[at], 1e-300)
