@@ -1,4 +1,4 @@
-"""Imports point one way, and an estimator is a recipe with one private object."""
+"""Imports point one way, no design knows another, and an estimator holds one private object."""
 
 import ast
 import dataclasses
@@ -10,34 +10,59 @@ from tests.helpers import ROOT, quietly
 from tests.package.interface import FITS, study
 from vekit import BaseVE
 
+PACKAGE = ROOT / "vekit"
+DESIGNS = [f"designs.{path.stem}" for path in (PACKAGE / "designs").iterdir()]
+DESIGNS = sorted(name for name in DESIGNS if "__" not in name)
 # In the order that data flow. Each may import those before it.
-LAYERS = ["study", "model", "methods", "checks", "results", "estimators", "pooling"]
-FOUNDATIONS = ["accuracy", "inference", "reporting", "tables"]
+LAYERS = ["positivity", "regression", "regression.binomial", "results", "_base"]
+FOUNDATIONS = ["accuracy", "numerics", "study", "study.tables"]
 ALLOWED = {
-    **{folder: [] for folder in (*FOUNDATIONS, "datasets")},
-    **{folder: FOUNDATIONS + LAYERS[:at] for at, folder in enumerate(LAYERS)},
-    "study": ["accuracy", "tables"],
-    "data": ["tables"],
+    "accuracy": [],
+    "numerics": [],
+    "study.tables": [],
+    "study": ["accuracy", "study.tables"],
+    **{layer: FOUNDATIONS + LAYERS[:at] for at, layer in enumerate(LAYERS)},
+    **dict.fromkeys([*DESIGNS, "pooling"], FOUNDATIONS + LAYERS),
+    "data": ["study.tables"],
+    "datasets": [],
     "planning": ["accuracy"],
     "simulate": ["accuracy", "data"],
+    "helpers": [],
 }
-FOLDERS = sorted(path.parent.name for path in (ROOT / "vekit").glob("*/__init__.py"))
 
 
-def imported(path):
-    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+def part(module):
+    """The entry of ALLOWED that holds a module, given its name within the package."""
+    holders = [name for name in ALLOWED if f"{module}.".startswith(f"{name}.")]
+    is_folder = (PACKAGE / module.split(".")[0]).is_dir()
+    return max(holders, key=len) if holders or is_folder else "helpers"
+
+
+def modules():
+    for path in sorted(PACKAGE.rglob("*.py")):
+        name = ".".join(path.relative_to(PACKAGE).with_suffix("").parts)
+        if name not in ("__init__", "designs.__init__"):
+            yield name, ast.parse(path.read_text("utf-8"))
+
+
+def imported(tree):
+    for node in ast.walk(tree):
         if isinstance(node, ast.ImportFrom):
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
         elif isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
 
 
-@pytest.mark.parametrize("folder", FOLDERS)
-def test_imports_point_one_way(folder):
-    names = [name for path in (ROOT / "vekit" / folder).rglob("*.py") for name in imported(path)]
-    ours = {name.split(".")[1] for name in names if name.startswith("vekit.")}
-    assert folder in ours
-    assert ours & set(FOLDERS) <= {folder, *ALLOWED[folder]}
+def test_imports_point_one_way():
+    crossings = {
+        (name, other)
+        for name, tree in modules()
+        for other in imported(tree)
+        if other.startswith("vekit.")
+        and part(other.removeprefix("vekit.")) not in (part(name), "helpers", *ALLOWED[part(name)])
+    }
+    assert not crossings
+    assert {part(name) for name, _ in modules()} == set(ALLOWED)
 
 
 @pytest.mark.parametrize("name", FITS)

@@ -12,8 +12,8 @@ from vekit.regression._choice import RiskPrior, choose_method
 from vekit.regression._observation import TestResult
 from vekit.regression._variance import VarianceOptions, reported_dispersion
 from vekit.regression.binomial._checks import check_comparison
-from vekit.regression.binomial._infer import infer
 from vekit.regression.binomial._model import regression
+from vekit.regression.binomial._posterior import infer_binomial
 from vekit.regression.terms._curve import learn_curve
 from vekit.regression.terms._spline import Spline, checked_spline
 from vekit.regression.terms._terms import Groups, Terms
@@ -97,7 +97,7 @@ class ComparisonVE(BaseVE):
         groups, curve = Groups(study.coding.n_levels), learn_curve(spline, study)
         terms = Terms(groups, curve, eliminate=not method.bayesian)
         model = regression(study, terms, self._link, TestResult(study.test))
-        inference = infer(model, variance, method, rng)
+        inference = infer_binomial(model, variance, method, rng)
 
         diagnostics, findings = check_comparison(inference)
         self.dispersion_ = reported_dispersion(inference.variation, study.strata)

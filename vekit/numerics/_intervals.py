@@ -34,6 +34,19 @@ class Maximised(Protocol):
     @property
     def covariance(self) -> np.ndarray: ...
 
+    @property
+    def all_coef(self) -> np.ndarray:
+        """With those that no contrast involves: (strata, columns)."""
+
+    @property
+    def converged(self) -> np.ndarray: ...
+
+    @property
+    def has_false_positives(self) -> bool: ...
+
+    def with_dispersion(self, dispersion: np.ndarray) -> Self:
+        """The maximum of the quasi-likelihood: each stratum's, divided by its dispersion."""
+
     def profile(self, targets: Targets, slack: float = 1.0) -> tuple[SignedRoots, Loss]:
         """The curve of each target's contrast, with `slack` times the usual error."""
 

@@ -7,7 +7,8 @@ Vandenberghe 2004, Convex Optimization). Any likelihood that answers
 `Objective` can be maximised.
 """
 
-from dataclasses import dataclass
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
 from typing import Protocol, Self
 
 import numpy as np
@@ -76,41 +77,94 @@ class Objective(Protocol):
     def take(self, problems: np.ndarray) -> Self: ...
 
 
-class PenalisedLikelihood(Objective, Protocol):
-    """What smoothing and posteriors need besides."""
+class PenalisedLikelihood(ABC):
+    """A batch of log-likelihoods, each minus ``coef @ penalty @ coef / 2``.
+
+    This is all that Newton's method, smoothing, profiles and posteriors ask of a likelihood. A
+    subclass is a frozen dataclass with a `design` and a `penalty`, and supplies the six abstract
+    members. Coefficients have the shape (problems, columns), and predictors (problems, rows).
+    """
+
+    design: BatchMatrix
+    penalty: Bordered
 
     @property
+    @abstractmethod
     def n_cells(self) -> int:
         """About how many numbers one evaluation of a problem takes."""
 
     @property
-    def penalty(self) -> Bordered: ...
-
-    @property
-    def first_barrier(self) -> float: ...
-
-    @property
+    @abstractmethod
     def totals(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each problem's events and non-events."""
+        """Each problem's events and non-events, which set the scale of its information."""
 
-    @property
-    def people(self) -> np.ndarray:
-        """The weight of each row of the design."""
+    @abstractmethod
+    def start(self) -> np.ndarray:
+        """Starting values of the coefficients."""
 
-    def saturated(self) -> np.ndarray:
-        """The log-likelihood from which a deviance is measured."""
+    @abstractmethod
+    def at(self, coef: np.ndarray, eta: np.ndarray) -> Point:
+        """The value and derivatives at these coefficients, whose linear predictor is `eta`."""
 
-    def start(self) -> np.ndarray: ...
+    @abstractmethod
+    def take(self, problems: np.ndarray) -> Self:
+        """Some of the problems, by position or by a mask."""
 
-    def feasible(self, coef: np.ndarray) -> np.ndarray: ...
-
-    def with_ridge(self, ridge: np.ndarray) -> Self: ...
-
+    @abstractmethod
     def quadratic(self, coef: np.ndarray) -> tuple[np.ndarray, Bordered, np.ndarray | None]:
-        """The gradient and an information that is never negative, without the penalty.
+        """The gradient and a positive semi-definite information, both without the penalty.
 
         Last, if it is known, comes the derivative of each row's information by its predictor.
         """
+
+    # The members below have defaults. Those without a docstring are described by `Objective`.
+
+    @property
+    def concave(self) -> bool:
+        return False
+
+    @property
+    def bounded(self) -> bool:
+        return False
+
+    @property
+    def magnitude(self) -> np.ndarray:
+        return 100 * self.totals[0]
+
+    @property
+    def has_false_positives(self) -> bool:
+        """If so, the likelihood is flat far from its maximum."""
+        return False
+
+    @property
+    def first_barrier(self) -> float:
+        """The barrier's strength at the start of a search, which keeps it off a flat region."""
+        return 0.01 * self.has_false_positives
+
+    @property
+    def people(self) -> np.ndarray:
+        """The weight of each row of the design, with shape (problems, rows)."""
+        return np.ones_like(self.design.times(self.start()))
+
+    def saturated(self) -> np.ndarray:
+        """The log-likelihood from which a deviance is measured."""
+        return np.zeros(1)
+
+    def predictor(self, coef: np.ndarray) -> np.ndarray:
+        return self.design.times(coef)
+
+    def feasible(self, coef: np.ndarray) -> np.ndarray:
+        """The coefficients, moved inside any bound on the predictor."""
+        return coef
+
+    def value_and_gradient(self, coef: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """With the penalty. A subclass can save the cost of the information."""
+        point = self.at(coef, self.predictor(coef))
+        return point.log_likelihood, point.derivatives(np.zeros((1, 1)))[0]
+
+    def with_ridge(self, ridge: np.ndarray) -> Self:
+        """With a further diagonal penalty: (problems, columns)."""
+        return replace(self, penalty=self.penalty.plus_ridge(ridge))  # type: ignore[type-var]
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,6 @@ from typing import Any, Protocol, Self
 import numpy as np
 from scipy import sparse, special
 
-from vekit.numerics._intervals import DIVERGED_VARIANCE
 from vekit.numerics._result import Targets, t_quantile
 from vekit.numerics.matrix._aliasing import Aliasing
 from vekit.numerics.matrix._bordered import inverse
@@ -15,13 +14,8 @@ from vekit.numerics.posterior._conditional import Conditional
 from vekit.numerics.posterior._mixture import Mixture
 from vekit.numerics.posterior._nodes import Observe, per_stratum
 from vekit.numerics.posterior._normal_mixture import NormalMixture, mixture_quantiles
-from vekit.regression._evidence import RefittedEvidence, even_levels
-from vekit.regression.binomial._conditional import conditionals
-from vekit.regression.binomial._maximum import BinomialFit
-from vekit.regression.binomial._sandwich import BinomialSandwiches
+from vekit.regression._evidence import Refittable, even_levels
 from vekit.regression.terms._terms import Columns
-
-_AT_ONCE = 64  # coefficients in one sandwich, whose memory grows with their square
 
 
 @dataclass(frozen=True)
@@ -68,11 +62,17 @@ def _wald(coef: np.ndarray, variance: np.ndarray, df: Any, test_df: Any) -> np.n
     return np.array([coef, error, *limits, p])
 
 
+class LikelihoodCoefficients(Coefficients, Protocol):
+    def wald(self) -> "WaldCoefficients":
+        """With their variances, which may be worked out only now."""
+
+
 @dataclass(frozen=True)
 class WaldCoefficients:
     """As R's glm gives them: normal limits, and Student's p where a dispersion is estimated.
 
-    The limits are Student's too where `limit_df` is finite.
+    The limits are Student's too where `limit_df` is finite. `coef` and `variance` have the shape
+    (strata, coefficients), to which both degrees of freedom broadcast.
     """
 
     functions: CoefficientMap
@@ -80,16 +80,6 @@ class WaldCoefficients:
     variance: np.ndarray
     df: np.ndarray
     limit_df: np.ndarray
-
-    @classmethod
-    def of(cls, functions: CoefficientMap, fit: BinomialFit) -> Self:
-        mle, variation = fit.mle, fit.variation
-        variance = np.empty(functions.estimable.shape)
-        for strata, information in mle.information:
-            variance[strata] = information.variances(functions.matrix, functions.scale[strata])
-        variance *= variation.dispersion[:, None]
-        diverged, df = mle.variances > DIVERGED_VARIANCE, variation.df
-        return cls.with_edges(functions, mle.coef, variance, diverged, df, df + np.inf)
 
     @classmethod
     def with_edges(
@@ -103,64 +93,31 @@ class WaldCoefficients:
         """From the model's own `coef`, of which those marked `diverged` have run to an edge."""
         values, diverged = functions.values(coef), (abs(functions.matrix) @ diverged.T).T > 0
         values[diverged], variance[diverged] = np.copysign(np.inf, values[diverged]), np.inf
-        return cls(functions, values, variance, *df)
+        return cls(functions, values, variance, *(each[:, None] for each in df))
+
+    def wald(self) -> Self:
+        return self
 
     def table(self) -> np.ndarray:
-        df = self.limit_df[:, None], self.df[:, None]
-        return _wald(self.coef, self.variance, *df)
+        return _wald(self.coef, self.variance, self.limit_df, self.df)
 
 
-@dataclass(frozen=True)
-class ClusteredCoefficients:
-    """Worked out when asked for, since many coefficients cost far more than the VEs did.
-
-    A posterior's design effects are those of its VEs, and do not suit the covariates. The
-    `posterior` gives only how the test moves them.
-    """
-
-    plain: WaldCoefficients
-    clustered: BinomialSandwiches
-    posterior: "Laplace | None" = None
-
-    @property
-    def functions(self) -> CoefficientMap:
-        return self.plain.functions
-
-    def table(self) -> np.ndarray:
-        variance, df = self.plain.variance.copy(), np.full(self.plain.coef.shape, np.inf)
-        for stratum, wanted in enumerate(np.isfinite(variance) & self.functions.estimable):
-            rows, chosen = self.functions.rows(stratum), np.flatnonzero(wanted)
-            for start in range(0, len(chosen), _AT_ONCE):
-                at = chosen[start : start + _AT_ONCE]
-                found = self.clustered.sandwich_of(stratum, rows[at].toarray())
-                variance[stratum, at] = np.diag(found.covariance)
-                df[stratum, at] = list(map(found.df, np.eye(len(at))))
-        components = None if self.posterior is None else self.posterior.components()
-        return robust_table(self.plain.coef, variance, df, df, components)
-
-
-def robust_table(
-    coef: np.ndarray,
-    variance: np.ndarray,
-    df: np.ndarray,
-    test_df: np.ndarray,
-    components: Iterable[np.ndarray] | None,
-) -> np.ndarray:
+def _robust_table(robust: WaldCoefficients, components: Iterable[np.ndarray]) -> np.ndarray:
     """Wald's, or with an uncertain test the mixture of the `components` with that robust variance.
 
     False positives move a coefficient far more one way than the other, so the variances cannot
     simply be added.
     """
-    table = _wald(coef, variance, df, test_df)
-    means = [] if components is None else [each[0] for each in components]
-    if not means or means[0].shape[1] == 1:
+    table, variance = robust.table(), robust.variance
+    means = [each[0] for each in components]
+    if means[0].shape[1] == 1:
         return table
     finite = np.isfinite(table).all(axis=0)
     # Normal components of this width have Student's 95% limits.
     widths = np.where(finite, (table[3] - table[2]) / (2 * t_quantile(np.inf, 0.05)), 1)
     pairs = zip(means, widths, strict=True)
     mixed = mixture_table(np.array(np.broadcast_arrays(m, w[:, None])) for m, w in pairs)
-    degrees = np.broadcast_to(np.minimum(test_df, 1e9), coef.shape)
+    degrees = np.broadcast_to(np.minimum(robust.df, 1e9), variance.shape)
     for at, each in enumerate(means):
         own = np.where(finite[at], variance[at], 1).clip(1e-300)
         scores = each / np.sqrt(own)[:, None]
@@ -172,24 +129,27 @@ def robust_table(
 
 
 @dataclass(frozen=True)
-class Laplace:
-    """Normal approximations to their posterior, averaged over that of the test's unknowns."""
+class PosteriorCoefficients:
+    """Normal approximations to their posterior, averaged over that of the test's unknowns.
+
+    With clusters, each approximation has the `robust` variance. The design effects that divide the
+    counts are those of the VEs, and do not suit the covariates.
+    """
 
     functions: CoefficientMap
-    kept: RefittedEvidence
-    groups: int
-    prior: tuple[float, float]
+    refittable: Refittable
+    posterior: Mixture
+    robust: LikelihoodCoefficients | None
 
     def table(self) -> np.ndarray:
-        return mixture_table(self.components())
+        strata, observe = self.refittable.conditionals(), self.refittable.observed
+        components = _laplace_components(self.functions, strata, observe, self.posterior)
+        if self.robust is None:
+            return mixture_table(components)
+        return _robust_table(self.robust.wald(), components)
 
-    def components(self) -> Iterator[np.ndarray]:
-        kept = self.kept
-        strata = conditionals(kept.likelihood, kept.observed.pattern, self.groups, self.prior)
-        return laplace_components(self.functions, strata, kept.observed, kept.posterior)
 
-
-def laplace_components(
+def _laplace_components(
     functions: CoefficientMap, strata: Sequence[Conditional], observe: Observe, posterior: Mixture
 ) -> Iterator[np.ndarray]:
     """For each stratum, means and deviations with shape (coefficients, nodes)."""

@@ -1,6 +1,7 @@
 """Each VE's likelihood, at any value of what studies share, to compare strata and to pool."""
 
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
@@ -10,16 +11,11 @@ from vekit.numerics._intervals import LikelihoodResult
 from vekit.numerics._quasi_random import lattice
 from vekit.numerics._result import Targets
 from vekit.numerics._roots import Root
-from vekit.numerics.posterior._mixture import Mixture
-from vekit.numerics.posterior._nodes import Unknowns
+from vekit.numerics.posterior._conditional import Conditional
+from vekit.numerics.posterior._nodes import Observe, Unknowns
 from vekit.numerics.posterior._normal_mixture import NormalMixture
-from vekit.regression._observation import ObservationModel
-from vekit.regression.binomial._fit import find_mle
-from vekit.regression.binomial._profile import BinomialMaximum
-from vekit.regression.binomial._stacking import BinomialLikelihood
 
 NODES = 32  # each costs a refit; the outermost lie just beyond a 95% interval
-_CELLS_AT_ONCE = 20_000
 SLACK = 500  # roots to a thousandth, which takes a quarter of the rounds
 
 
@@ -42,6 +38,16 @@ class Evidence(Protocol):
         """The targets' roots at each point of the unit cube; none where the test is impossible."""
 
 
+class Refittable(Evidence, Protocol):
+    """What a posterior keeps of its likelihood, to fit it again at other accuracies."""
+
+    @property
+    def observed(self) -> Observe: ...
+
+    def conditionals(self) -> Sequence[Conditional]:
+        """Each stratum's regression, with no memory of earlier fits."""
+
+
 @dataclass(frozen=True)
 class ProfileEvidence:
     """What a fit with a known test has already."""
@@ -59,52 +65,6 @@ class ProfileEvidence:
         )
         roots = [Root(scores, *each) for each in zip(limits, variances, plain, strict=True)]
         return [roots] * len(points)
-
-
-@dataclass(frozen=True)
-class RefittedEvidence:
-    """For a `posterior`, whose priors would count once for each study if it were pooled itself.
-
-    The `likelihood` keeps the covariates' vague penalty. With false positives and few cases, it has
-    many maxima without that.
-    """
-
-    likelihood: BinomialLikelihood
-    observed: ObservationModel
-    posterior: Mixture
-
-    @property
-    def unknowns(self) -> Unknowns:
-        """Each stratum has its own distribution of them, and a pool needs one for all."""
-        return Unknowns.averaged(
-            list(map(self.posterior.unknowns, range(self.likelihood.n_strata)))
-        )
-
-    def at(self, targets: Targets, points: np.ndarray, scores: np.ndarray) -> Roots:
-        distinct, place = np.unique(points, axis=0, return_inverse=True)
-        together = max(1, _CELLS_AT_ONCE // self.likelihood.sizes[targets.stratum].sum())
-        parts = np.split(distinct, range(together, len(distinct), together))
-        found = [roots for part in parts for roots in self._together(targets, part, scores)]
-        return [found[at] for at in place.ravel()]
-
-    def _together(self, targets: Targets, points: np.ndarray, scores: np.ndarray) -> Roots:
-        """Each target at each point is a stratum of one model, so that one solve serves all."""
-        seen, count, likelihood = self.observed(points), len(points), self.likelihood
-        patterns = [self.observed.pattern[likelihood.cells_of(at)] for at in targets.stratum]
-        arrays = {
-            name: np.hstack(
-                [np.broadcast_to(values, seen.floor.shape)[:, at].ravel() for at in patterns]
-            )
-            for name, values in seen.arrays().items()
-        }
-        model = likelihood.of_strata(targets.stratum.repeat(count)).observed_as(arrays)
-        every = targets[np.arange(len(targets)).repeat(count)]
-        every = replace(every, stratum=np.arange(len(every)))
-        result = LikelihoodResult(
-            BinomialMaximum(model, find_mle(model)), every, None, False, slack=SLACK
-        )
-        (roots,) = ProfileEvidence(result, bool(model.floor.any())).at(every, points[:1], scores)
-        return [roots[at::count] if possible else [] for at, possible in enumerate(seen.valid)]
 
 
 @dataclass(frozen=True)

@@ -69,7 +69,7 @@ class ObservationModel:
     def __call__(self, u: np.ndarray) -> Observation:
         return self.observer.observe(u, self.frame, self.people)
 
-    def at(self, u: np.ndarray) -> dict[str, Any]:
+    def cell_arrays(self, u: np.ndarray) -> dict[str, Any]:
         """Each cell's floor, span, offset and any rates, at one point of the test's unknowns."""
         seen = self(u)
         values = {name: each[0] for name, each in seen.arrays().items()}

@@ -22,10 +22,10 @@ def compare(fitted: Fitted, a: Any, b: Any, alpha: float) -> pd.Series:
         rng = np.random.default_rng(fitted.seed)
         direct = fitted.result.relative(both[:1], both[1:], alpha, rng)
         found = _between_strata(fitted.evidence, both, alpha) if direct is None else direct
-        if fitted.discounted is not None:
+        if fitted.design_effects is not None:
             # What an uncertain test adds to the interval must not be shrunk.
             least = float(fitted.evidence.unknowns.size > 0)
-            found = fitted.discounted.corrected(both, found, alpha, least)
+            found = fitted.design_effects.corrected(both, found, alpha, least)
         if fitted.exact is not None and direct is not None:
             _warn_of_exact(fitted, fitted.exact.relative(both[:1], both[1:], alpha, rng))
     if fitted.caveat is not None:

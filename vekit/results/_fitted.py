@@ -11,9 +11,8 @@ from vekit._findings import Caution, Finding, cautions
 from vekit.numerics._result import Posterior, Result, Targets
 from vekit.numerics.smoothing._bands import simultaneous
 from vekit.regression._coefficients import Coefficients
-from vekit.regression._discounted import DesignEffects
 from vekit.regression._evidence import Evidence
-from vekit.regression._inference import Inference, OutcomePredictor, Predictor
+from vekit.regression._inference import DesignEffects, Inference, OutcomePredictor, Predictor
 from vekit.results._description import Wording, describe_study
 from vekit.results._frames import counts_frame, estimate_index, posterior_frame
 from vekit.study._coding import Coding
@@ -49,7 +48,7 @@ class Fitted:
     band_covariance: np.ndarray | None
     evidence: Evidence
     caveat: str | None
-    discounted: DesignEffects | None
+    design_effects: DesignEffects | None
     clusters_span_strata: bool
     coefficients: Coefficients | None
     estimates: pd.DataFrame
@@ -142,7 +141,7 @@ def conclude(
         band_covariance=inference.band_covariance,
         evidence=inference.evidence,
         caveat=inference.caveat,
-        discounted=inference.discounted,
+        design_effects=inference.design_effects,
         clusters_span_strata=inference.clusters_span_strata,
         coefficients=inference.coefficients,
         estimates=pd.DataFrame(values, index := estimate_index(study), ["ve", "lower", "upper"]),

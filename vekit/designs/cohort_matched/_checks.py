@@ -9,52 +9,40 @@ from vekit._findings import Caution, Detail, Fact, Finding, Remark
 from vekit._messages import count
 from vekit.designs.cohort_matched._fit import SetFit
 from vekit.designs.cohort_matched._model import SetModel
+from vekit.designs.cohort_matched._posterior import SetInference
 from vekit.designs.cohort_matched._variance import fits
-from vekit.numerics._intervals import DIVERGED_VARIANCE, EDGE_VARIANCE, LikelihoodResult
+from vekit.numerics._intervals import DIVERGED_VARIANCE, EDGE_VARIANCE
 from vekit.numerics._result import Targets
 from vekit.numerics.matrix._bordered import diagonal_of
 from vekit.numerics.matrix._products import row_products
-from vekit.numerics.posterior._mixture import Mixture
 from vekit.positivity._checks import describe_positivity
 from vekit.positivity._likelihood import LEAST_TRUE
 from vekit.positivity._periods import TOO_LOW, all_false
 from vekit.regression._checks import (
     check_form,
+    check_inference,
     check_smoothing,
-    check_wald,
+    converged,
     covariates_named,
     curve_sizes,
 )
-from vekit.regression._inference import Inference
-from vekit.regression._posterior_checks import check_integration, check_specificity, not_converged
 
 _MANY_HOPELESS = 0.05  # of the cases; a quiet week's positivity is that low by chance
 _OF_COMPARED = "VE has no finite estimate: report the interval's upper limit."
 _OF_EXPOSED = "VE is at its limit of 100%: report the interval's lower limit."
 
 
-def check_sets(inference: Inference, fit: SetFit) -> tuple[pd.DataFrame | None, list[Finding]]:
+def check_sets(inference: SetInference) -> tuple[pd.DataFrame | None, list[Finding]]:
     """Any curves' diagnostics, and the findings."""
-    model, result, strata = fit.model, inference.result, fit.model.study.strata
-    findings = [*fit.variation.findings(model.targets.answerable), *_check_estimable(model)]
+    model, fit, strata = inference.model, inference.required_fit, inference.model.study.strata
+    findings = [*check_inference(inference), *_check_estimable(model)]
     findings += [*_check_edges(fit, inference.method == "bayes"), *_check_false_cases(fit)]
-    converged = fit.maximum.converged.copy()
-    if isinstance(result, Mixture):
-        findings += check_integration(result, model.observed, strata)
-        findings += check_specificity(inference.specificity, strata)
-    elif isinstance(result, LikelihoodResult):
-        converged[result.failed] = False
-        findings += _check_wald(fit, result) if result.is_wald else ()
-    if not converged.all():
-        findings.append(not_converged(strata.where(~converged)))
-    if isinstance(result, Mixture):
-        converged &= result.converged  # check_integration has said so
-    if model.study.roles.covariates is not None:
-        findings.append(Fact("Covariates", model.study.roles.covariates))
     if (curve := model.columns.terms.curve) is None:
         return None, findings
     edf, cramped = curve_sizes(curve, fit.edf[:, model.columns.curve_columns])
-    table = pd.DataFrame({"edf": edf, "k_too_small": cramped, "converged": converged}, strata.index)
+    table = pd.DataFrame(
+        {"edf": edf, "k_too_small": cramped, "converged": converged(inference)}, strata.index
+    )
     findings += [*check_form(curve, model.tally), *check_smoothing(curve, cramped, strata)]
     return table, [*findings, Detail("diagnostics_", table)]
 
@@ -150,16 +138,3 @@ def _check_false_cases(fit: SetFit) -> Iterator[Finding]:
             f"For {count(cases[hopeless].sum())} of the {count(cases.sum())} cases, {TOO_LOW}. "
             "They are taken as false, and say nothing about VE. Check the specificity."
         )
-
-
-def _check_wald(fit: SetFit, result: LikelihoodResult) -> Iterator[Finding]:
-    targets = fit.model.targets.answerable
-    return check_wald(
-        fit.model.study,
-        result,
-        targets,
-        fit.variation.covariance(targets),
-        doubtful=fit.maximum.has_false_positives and fit.smoothing is None,
-        clustered=fit.variation.clusters is not None,
-        edge="a ratio is estimated at 0 or infinity",
-    )

@@ -12,10 +12,11 @@ from vekit.designs.cohort_matched._fit import set_curve_picture
 from vekit.designs.cohort_matched._model import set_model
 from vekit.designs.cohort_matched._person_time import PersonTime
 from vekit.designs.cohort_matched._positivity_checks import check_cohort_positivity
-from vekit.designs.cohort_matched._posterior import infer_sets
+from vekit.designs.cohort_matched._posterior import SETS
 from vekit.designs.cohort_matched._risk_sets import RiskSets
 from vekit.positivity._periods import Positivity
 from vekit.regression._choice import ON_RATIOS, choose_method
+from vekit.regression._driver import infer
 from vekit.regression._variance import VarianceOptions, reported_dispersion
 from vekit.regression.terms._curve import learn_curve
 from vekit.regression.terms._spline import Spline, checked_spline
@@ -147,9 +148,10 @@ class CohortVE(ConditionalVE):
 
         tally = study.with_cells(design.tally(study.cells))
         model = set_model(study, tally, design, learn_curve(spline, tally))
-        inference, fit = infer_sets(model, variance, method, rng)
+        inference = infer(SETS, model, variance, method, rng)
+        fit = inference.required_fit
 
-        diagnostics, findings = check_sets(inference, fit)
+        diagnostics, findings = check_sets(inference)
         findings += check_cohort(fit, design, inference)
         findings += check_cohort_positivity(fit, design)
         self.dispersion_ = reported_dispersion(fit.variation, study.strata)

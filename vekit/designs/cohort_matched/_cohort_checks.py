@@ -125,7 +125,9 @@ def _check_constant(fit: SetFit, inference: Inference) -> Iterator[Finding]:
     model, names, maximum = fit.model, fit.model.study.coding.group_names, fit.maximum
     if inference.specificity:
         # A wrong specificity makes VE seem to follow the epidemic, so not the prior's median.
-        maximum = penalised_maximum(model, model.observed.at(inference.specificity[0].best))[0]
+        maximum = penalised_maximum(
+            model, model.observed.likelihoods_at(inference.specificity[0].best)
+        )[0]
     scores = np.zeros((2, len(model.layouts), len(names)))
     events = model.tally.by_group(model.tally.cells.events)
     tested = np.minimum(events, events[:, :1]) >= _FEWEST_EVENTS

@@ -8,15 +8,18 @@ import numpy as np
 from vekit import _progress
 from vekit._grouping import add_up
 from vekit.designs.cohort_matched._likelihood import SetBatch, SetLikelihood
-from vekit.designs.cohort_matched._maximum import SetMaximum
 from vekit.designs.cohort_matched._model import SetModel
-from vekit.designs.cohort_matched._variance import fits, set_variation
+from vekit.designs.cohort_matched._variance import SetSandwich, fits, set_variation
+from vekit.numerics._intervals import DIVERGED_VARIANCE
+from vekit.numerics._maximum import StratumMaxima
 from vekit.numerics._result import exp
 from vekit.numerics.matrix._bordered import diagonal_of
 from vekit.numerics.smoothing._search import Smoothing, choose_smoothing
 from vekit.regression._clusters import Clusters
+from vekit.regression._coefficients import CoefficientMap, WaldCoefficients
+from vekit.regression._driver import Fit
 from vekit.regression._variance import VarianceEstimate, VarianceOptions
-from vekit.regression.binomial._maximum import without_diverged_trends
+from vekit.regression.terms._terms import without_diverged_trends
 from vekit.results.plots._curves import CurvePicture
 from vekit.study.tables._groups import group_rows
 
@@ -24,20 +27,40 @@ from vekit.study.tables._groups import group_rows
 _SET_DOTS, _LEAST_EXPECTED = 20, 2.0
 
 
-@dataclass(frozen=True)
-class SetFit:
+@dataclass(frozen=True, kw_only=True)
+class SetFit(Fit[SetModel]):
     """`edf` has each stratum's and column's degrees of freedom."""
 
-    model: SetModel
-    maximum: SetMaximum
-    smoothing: Smoothing | None
-    edf: np.ndarray
+    maximum: StratumMaxima[SetBatch]
     variation: VarianceEstimate[Clusters]
+    edf: np.ndarray
+
+    def coefficients(self, functions: CoefficientMap) -> WaldCoefficients:
+        maximum, variation = self.maximum, self.variation
+        covariance = maximum.all_covariance * variation.dispersion[:, None, None]
+        limit_df = np.full(len(covariance), np.inf)
+        if variation.clusters is not None:
+            strata = [each for each in variation.clusters.strata if isinstance(each, SetSandwich)]
+            covariance = np.array([each.whole for each in strata])
+            limit_df = np.array([each.degrees.max() for each in strata])
+        rows = map(functions.rows, range(len(covariance)))
+        variance = np.array(
+            [r.multiply(r @ each).sum(axis=1) for r, each in zip(rows, covariance, strict=True)]
+        )
+        diverged = diagonal_of(maximum.all_covariance) > DIVERGED_VARIANCE
+        df = np.minimum(limit_df, variation.df)
+        return WaldCoefficients.with_edges(
+            functions, maximum.all_coef, variance, diverged, df, limit_df
+        )
+
+    def uncorrected(self) -> StratumMaxima[SetBatch]:
+        perfect = self.model.observed.likelihoods
+        return penalised_maximum(self.model, perfect, self.variation.dispersion)[0]
 
 
 def fit_sets(model: SetModel, variance: VarianceOptions) -> SetFit:
     _progress.begin("maximum likelihood")
-    likelihoods = model.observed.at(model.unknowns)
+    likelihoods = model.observed.likelihoods_at(model.unknowns)
     fit = _with_variation(model, variance, *penalised_maximum(model, likelihoods))
     if fit.smoothing is None:
         return fit
@@ -50,21 +73,21 @@ def fit_sets(model: SetModel, variance: VarianceOptions) -> SetFit:
 
 
 def _with_variation(
-    model: SetModel, variance: VarianceOptions, maximum: SetMaximum, smoothing: Smoothing | None
+    model: SetModel, variance: VarianceOptions, maximum: StratumMaxima, smoothing: Smoothing | None
 ) -> SetFit:
     ridge = 0 if smoothing is None else smoothing.ridge
     edf = (1 - diagonal_of(maximum.all_covariance) * ridge) * ~model.redundant
     variation = set_variation(variance, model, maximum, edf.sum(axis=1))
-    return SetFit(model, maximum, smoothing, edf, variation)
+    return SetFit(model=model, maximum=maximum, smoothing=smoothing, variation=variation, edf=edf)
 
 
 def penalised_maximum(
     model: SetModel, likelihoods: Sequence[SetLikelihood], dispersion: np.ndarray | float = 1.0
-) -> tuple[SetMaximum, Smoothing | None]:
+) -> tuple[StratumMaxima, Smoothing | None]:
     """The `dispersion` matters only to the choice of any smoothing."""
     batches, curve = model.batches(likelihoods), model.columns.terms.curve
     if curve is None:
-        return SetMaximum.of(batches), None
+        return StratumMaxima.of(batches, model.columns.n_effects), None
     ones = np.ones(len(batches))
     smoothing, optima = choose_smoothing(
         [(np.array([at]), batch) for at, batch in enumerate(batches)],
@@ -76,20 +99,8 @@ def penalised_maximum(
     batches = [
         each.with_ridge(ridge[None]) for each, ridge in zip(batches, smoothing.ridge, strict=True)
     ]
-    maximum = SetMaximum.of(batches, optima)
+    maximum = StratumMaxima.of(batches, model.columns.n_effects, optima)
     return replace(maximum, converged=maximum.converged & smoothing.settled), smoothing
-
-
-def discounted(batches: Sequence[SetBatch], dispersion: np.ndarray) -> list[SetBatch]:
-    """The quasi-likelihood: each log-likelihood and penalty over its stratum's dispersion."""
-    return [
-        replace(
-            batch,
-            likelihoods=[replace(batch.likelihoods[0], dispersion=divisor)],
-            penalty=batch.penalty.divided(np.array([divisor])),
-        )
-        for batch, divisor in zip(batches, dispersion, strict=True)
-    ]
 
 
 def set_curve_picture(fit: SetFit) -> CurvePicture | None:

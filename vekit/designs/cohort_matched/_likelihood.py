@@ -10,7 +10,7 @@ a set within one period. Where a set spans several periods, each one's total is 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar, Self
+from typing import Self
 
 import numpy as np
 from scipy import linalg, special
@@ -18,6 +18,7 @@ from scipy import linalg, special
 from vekit.designs.cohort_matched._false_positives import FalsePositives, Pools, ProfiledSets
 from vekit.designs.cohort_matched._members import Grouping, Members, Risks, Sum
 from vekit.designs.cohort_matched._ties import Approximate, Ties
+from vekit.numerics._maximum import StratumLikelihood
 from vekit.numerics.matrix._bordered import NO_FACTOR, Bordered
 from vekit.numerics.matrix._products import BatchMatrix, DenseRows
 from vekit.positivity._likelihood import LEAST_TRUE, true_share
@@ -172,7 +173,7 @@ class Evaluation:
 
 
 @dataclass(frozen=True)
-class SetBatch:
+class SetBatch(StratumLikelihood):
     """There is one of the `likelihoods`, and one `penalty`, for each problem or for all.
 
     The first coefficients are log ratios, and ``ratio / (1 + ratio)`` has a Beta prior with these
@@ -184,9 +185,6 @@ class SetBatch:
     design: BatchMatrix
     penalty: Bordered
     shapes: np.ndarray
-
-    concave: ClassVar[bool] = False
-    bounded: ClassVar[bool] = False
 
     @classmethod
     def of(cls, likelihood: SetLikelihood, penalty: np.ndarray) -> Self:
@@ -201,36 +199,20 @@ class SetBatch:
         return self.likelihoods[0].members.size + _OVERHEAD
 
     @property
-    def first_barrier(self) -> float:
-        """With false positives the likelihood is flat far out, and a fit needs holding back."""
-        return 0.01 * any(each.false is not None for each in self.likelihoods)
+    def has_false_positives(self) -> bool:
+        return any(each.false is not None for each in self.likelihoods)
 
     @property
     def totals(self) -> tuple[np.ndarray, np.ndarray]:
         return (np.array([self.likelihoods[0].events]),) * 2
 
-    @property
-    def magnitude(self) -> np.ndarray:
-        return 100 * self.totals[0]
-
-    @property
-    def people(self) -> np.ndarray:
-        return np.ones_like(self.design.times(self.start()))
-
-    def saturated(self) -> np.ndarray:
-        return np.zeros(1)
-
     def start(self) -> np.ndarray:
         return np.zeros((len(self.likelihoods), self.design.n_columns))
 
-    def feasible(self, coef: np.ndarray) -> np.ndarray:
-        return coef
-
-    def predictor(self, coef: np.ndarray) -> np.ndarray:
-        return self.design.times(coef)
-
-    def with_ridge(self, ridge: np.ndarray) -> Self:
-        return replace(self, penalty=self.penalty.plus_ridge(ridge))
+    def with_dispersion(self, dispersion: float) -> Self:
+        likelihoods = [replace(each, dispersion=dispersion) for each in self.likelihoods]
+        penalty = self.penalty.divided(np.array([dispersion]))
+        return replace(self, likelihoods=likelihoods, penalty=penalty)
 
     def take(self, problems: np.ndarray) -> Self:
         each, penalty = self.likelihoods, self.penalty
@@ -244,6 +226,10 @@ class SetBatch:
 
     def at(self, coef: np.ndarray, eta: np.ndarray) -> "SetPoint":
         return SetPoint(self, coef, eta)
+
+    def value_and_gradient(self, coef: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        point = self.at(coef, coef)
+        return point.log_likelihood, point.gradient
 
     def quadratic(self, coef: np.ndarray) -> tuple[np.ndarray, Bordered, None]:
         each = self.at(coef, coef).evaluations

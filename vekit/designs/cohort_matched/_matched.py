@@ -11,9 +11,10 @@ from vekit.designs.cohort_matched._fit import set_curve_picture
 from vekit.designs.cohort_matched._matched_sets import MatchedSets, check_matching
 from vekit.designs.cohort_matched._model import set_model
 from vekit.designs.cohort_matched._positivity_checks import check_matched_positivity
-from vekit.designs.cohort_matched._posterior import infer_sets
+from vekit.designs.cohort_matched._posterior import SETS
 from vekit.positivity._periods import Positivity
 from vekit.regression._choice import ON_RATIOS, choose_method
+from vekit.regression._driver import infer
 from vekit.regression._variance import VarianceOptions
 from vekit.regression.terms._curve import learn_curve
 from vekit.regression.terms._spline import Spline, checked_spline
@@ -123,9 +124,10 @@ class MatchedVE(ConditionalVE):
 
         tally = study.with_cells(design.tally(study.cells))
         model = set_model(study, tally, design, learn_curve(spline, tally))
-        inference, fit = infer_sets(model, VarianceOptions(), method, rng)
+        inference = infer(SETS, model, VarianceOptions(), method, rng)
+        fit = inference.required_fit
 
-        diagnostics, findings = check_sets(inference, fit)
+        diagnostics, findings = check_sets(inference)
         findings += [*about_sets, *check_matched_positivity(fit)]
         if diagnostics is not None:
             self.diagnostics_ = diagnostics

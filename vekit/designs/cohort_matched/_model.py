@@ -22,6 +22,7 @@ from vekit.numerics.matrix._design import DesignMatrix, column_ranges
 from vekit.numerics.posterior._nodes import Observation
 from vekit.positivity._likelihood import FalseRateBound
 from vekit.positivity._periods import NEEDS_POSITIVITY
+from vekit.regression._driver import RegressionModel
 from vekit.regression._observation import ObservationModel, TestResult, observed_cells
 from vekit.regression.terms._curve import Curve
 from vekit.regression.terms._terms import Columns, Ratios, Terms, learn_columns
@@ -134,21 +135,21 @@ def _cases(stays: Stays, kept: np.ndarray, events: np.ndarray) -> tuple[Cases, n
 
 
 @dataclass(frozen=True)
-class SetObserved:
+class SetObserved(ObservationModel):
     """How the test sees each stratum's likelihood, whose patterns have these of its `patterns`."""
 
-    observed: ObservationModel
     likelihoods: Sequence[SetLikelihood]
     patterns: Sequence[np.ndarray]
 
     @classmethod
     def of(cls, observed: ObservationModel, found: Sequence[Layout]) -> "SetObserved":
         patterns = [observed.pattern[each.patterns] for each in found]
-        return cls(observed, [each.likelihood for each in found], patterns)
+        likelihoods = [each.likelihood for each in found]
+        return cls(**vars(observed), likelihoods=likelihoods, patterns=patterns)
 
     def __call__(self, u: np.ndarray) -> Observation:
         """With what the positivity itself says of the false-positive rate."""
-        seen = self.observed(u)
+        seen = super().__call__(u)
         if not seen.floor.any():
             return seen
         false_rate = seen.floor @ self._shares
@@ -157,7 +158,7 @@ class SetObserved:
     @cached_property
     def _shares(self) -> np.ndarray:
         """Each pattern's share of the people whom the cases came from."""
-        pairs, size = zip(self.likelihoods, self.patterns, strict=True), len(self.observed.frame)
+        pairs, size = zip(self.likelihoods, self.patterns, strict=True), len(self.frame)
         found = np.sum(
             [np.bincount(at, each.pattern_weights(), size) for each, at in pairs], axis=0
         )
@@ -174,33 +175,27 @@ class SetObserved:
                 columns.append([periods.total(cases), periods.positivity, periods.n_tests])
         return FalseRateBound.of(*np.hstack(columns))
 
-    def at(self, u: np.ndarray) -> list[SetLikelihood]:
-        """At one point of the test's unknowns."""
-        seen = self.observed(u)
+    def likelihoods_at(self, u: np.ndarray) -> list[SetLikelihood]:
+        """At the first of these points of the test's unknowns."""
+        seen = super().__call__(u)
         rate, sensitivity = seen.floor[0], seen.floor[0] + seen.span[0]
         pairs = zip(self.likelihoods, self.patterns, strict=True)
         return [each.seen(sensitivity[pattern], rate[pattern]) for each, pattern in pairs]
 
 
-@dataclass(frozen=True)
-class SetModel:
+@dataclass(frozen=True, kw_only=True)
+class SetModel(RegressionModel):
     """`study` has the cells that are fitted, and `tally` the amounts that are reported.
 
     `spread` is the information with no effects at all. The columns that are `redundant` are pinned.
-    A fit takes the test's unknowns at `unknowns`, which begin as their priors' medians.
     """
 
-    study: CodedStudy
+    observed: SetObserved
     tally: CodedStudy
     design: SetDesign
-    columns: Columns
     layouts: list[Layout]
-    observed: SetObserved
     spread: np.ndarray
-    aliasing: Aliasing
     redundant: np.ndarray
-    targets: Targets
-    unknowns: np.ndarray
 
     def batches(self, likelihoods: Sequence[SetLikelihood]) -> list[SetBatch]:
         pairs = zip(likelihoods, self.redundant, strict=True)
@@ -233,10 +228,19 @@ def set_model(
     # A smoothing penalty will determine its columns even where no data do.
     penalised = np.diag(1.0 * columns.smoothing_weights().any(axis=1))
     aliasing, redundant = redundant_columns(squares + penalised, squares + rest + penalised)
-    targets = columns.targets(tally.reported, aliasing)
-    parts = SetObserved.of(observed, found), squares + rest, aliasing, redundant, targets
-    medians = np.full((1, study.test.n_parameters), 0.5)
-    return SetModel(study, tally, design, columns, found, *parts, medians)
+    return SetModel(
+        study=study,
+        columns=columns,
+        observed=SetObserved.of(observed, found),
+        aliasing=aliasing,
+        targets=columns.targets(tally.reported, aliasing),
+        unknowns=np.full((1, study.test.n_parameters), 0.5),
+        tally=tally,
+        design=design,
+        layouts=found,
+        spread=squares + rest,
+        redundant=redundant,
+    )
 
 
 @dataclass(frozen=True)
@@ -267,7 +271,9 @@ class SetPredictor:
         found = list(
             layouts(self.design, cells, self.columns, self.columns.design(patterns), place)
         )
-        seen = SetObserved.of(observed_cells(patterns, TestResult(test)), found).at(self.unknowns)
+        seen = SetObserved.of(observed_cells(patterns, TestResult(test)), found).likelihoods_at(
+            self.unknowns
+        )
         if not (events := sum(each.events for each in seen)):
             raise ValueError(
                 "The rows given to score have no case to set against others. Use fewer folds, and "

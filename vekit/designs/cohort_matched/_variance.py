@@ -16,11 +16,11 @@ from scipy import sparse
 from vekit.designs.cohort_matched._design import COUNT
 from vekit.designs.cohort_matched._false_positives import FalsePositives
 from vekit.designs.cohort_matched._likelihood import Evaluation
-from vekit.designs.cohort_matched._maximum import SetMaximum
 from vekit.designs.cohort_matched._members import Stays, dense
 from vekit.designs.cohort_matched._model import Layout, SetModel
 from vekit.designs.cohort_matched._ties import Approximate, Terms
 from vekit.numerics._intervals import RobustCovariance
+from vekit.numerics._maximum import StratumMaxima
 from vekit.regression._clusters import MANY, Clusters
 from vekit.regression._dispersion import (
     SPARSE_SHARE,
@@ -207,7 +207,7 @@ class SetSandwiches:
 
 
 def set_variation(
-    variance: VarianceOptions, model: SetModel, maximum: SetMaximum, rank: np.ndarray
+    variance: VarianceOptions, model: SetModel, maximum: StratumMaxima, rank: np.ndarray
 ) -> VarianceEstimate[Clusters]:
     """Only rows that are counts can show a dispersion."""
     plain, strata = maximum.covariance, model.study.strata
@@ -232,7 +232,7 @@ def set_variation(
     return VarianceEstimate(variance, dispersion, plain, None, (*findings,), squares.df, sampled)
 
 
-def fits(maximum: SetMaximum) -> list[Evaluation]:
+def fits(maximum: StratumMaxima) -> list[Evaluation]:
     pairs = zip(maximum.batches, maximum.all_coef, strict=True)
     return [batch.likelihoods[0].at(coef) for batch, coef in pairs]
 
@@ -257,7 +257,7 @@ def _pearson(layout: Layout, fit: Evaluation, rank: float) -> tuple[np.ndarray, 
     return squares / rows.clip(1), [total, spare, squares[ample].sum(), share * spare]
 
 
-def _clusters(name: Hashable, model: SetModel, maximum: SetMaximum) -> Clusters:
+def _clusters(name: Hashable, model: SetModel, maximum: StratumMaxima) -> Clusters:
     strata = [
         SetSandwich.of(
             _residuals(layout, fit),

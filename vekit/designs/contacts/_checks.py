@@ -8,8 +8,8 @@ import pandas as pd
 from vekit._findings import Caution, Detail, Fact, Finding, Remark
 from vekit.designs.contacts._infer import ContactInference
 from vekit.designs.contacts._model import ScaledPredictor
-from vekit.regression._posterior_checks import check_conflict
-from vekit.regression.binomial._checks import check_aliasing, check_maximum
+from vekit.regression._checks import check_conflict, not_converged
+from vekit.regression.binomial._checks import check_aliasing, check_separation
 
 _CERTAIN = 1 - 1e-6
 
@@ -18,7 +18,11 @@ def check_transmission(inference: ContactInference) -> Iterator[Finding]:
     fit, model, chances = inference.fit, inference.fit.model, inference.chances
     yield from check_aliasing(model)
     yield from check_conflict(model.observed, inference.scores)
-    yield from check_maximum(fit, explained=np.any((chances == 0) | (chances > _CERTAIN), axis=0))
+    if not fit.mle.converged.all():
+        yield not_converged(model.study.strata.where(~fit.mle.converged))
+    yield from check_separation(
+        fit, explained=np.any((chances == 0) | (chances > _CERTAIN), axis=0)
+    )
     yield from _check_highest(inference)
     yield from _check_chances(inference)
     if (covariates := model.study.roles.covariates) is not None:

@@ -27,9 +27,10 @@ from vekit.regression._evidence import Roots
 from vekit.regression._inference import Inference
 from vekit.regression._observation import ObservationModel
 from vekit.regression._variance import VarianceOptions
-from vekit.regression.binomial._fit import find_mle
-from vekit.regression.binomial._maximum import BinomialFit, estimate_variation, find_maximum
+from vekit.regression.binomial._fit import BinomialFit, estimate_variation, find_maximum
+from vekit.regression.binomial._mle import find_mle
 from vekit.regression.binomial._model import BinomialModel
+from vekit.regression.binomial._profile import BinomialMaximum
 from vekit.regression.binomial._stacking import BinomialLikelihood
 from vekit.study.tables._groups import factorize, group_rows
 
@@ -97,8 +98,8 @@ def by_likelihood(
 ) -> tuple[Result, list[Finding]]:
     inflation, remarks = fit.variation.inflation(as_contrasts(fit, law))
     # Clusters and rows split cells that the likelihood treats alike.
-    model = fit.model.likelihood.discounted(inflation).merged(fit.model.observed.pattern)[0]
-    mle = fit.mle.discounted(inflation)
+    model = fit.model.likelihood.with_dispersion(inflation).merged(fit.model.observed.pattern)[0]
+    mle = fit.mle.with_dispersion(inflation)
     curves = law.profile(model, mle, strata) if len(strata) else None
 
     size = 1 if is_number(unknown.prior) else PREVALENCE_POINTS
@@ -137,7 +138,7 @@ class _Escaping:
             prevalence, u = max(prevalence.ppf(u[0, -1]), 1e-12), u[:, :-1]
         if not self.observed(u).valid[0]:
             return []
-        model = replace(self.likelihood, **self.observed.at(u))
+        model = replace(self.likelihood, **self.observed.cell_arrays(u))
         mle = self.law.fit(model)[1] if isinstance(self.law, Scaled) else find_mle(model)
         curves = self.law.profile(model, mle, targets.stratum)
         limits = np.transpose([curves.limit(z) if z else curves.estimate for z in scores])
@@ -147,7 +148,7 @@ class _Escaping:
 def transmission_evidence(fit: BinomialFit, law: Law, unknown: Uncertainty) -> _Escaping:
     model, scores = fit.model, unknown.nodes.scores
     inflation = fit.variation.inflation(as_contrasts(fit, law))[0]
-    likelihood, first = model.likelihood.discounted(inflation).merged(model.observed.pattern)
+    likelihood, first = model.likelihood.with_dispersion(inflation).merged(model.observed.pattern)
     unknowns = Unknowns(scores, unknown.weight)
     if not is_number(unknown.prior):
         levels = (np.arange(PREVALENCE_POINTS) + 0.5) / PREVALENCE_POINTS
@@ -302,7 +303,9 @@ def _maximum(model: BinomialModel, law: Law, variance: VarianceOptions) -> Binom
         return find_maximum(model, variance)
     (tangent, mle), rank = law.fit(model.likelihood), model.aliasing.rank
     variation = estimate_variation(variance, model.study, tangent, mle, rank, False)
-    return BinomialFit(model, tangent, mle, rank, variation)
+    return BinomialFit(
+        model=model, maximum=BinomialMaximum(tangent, mle), variation=variation, rank=rank
+    )
 
 
 def _uncorrected(model: BinomialModel, law: Law, method: str, unknown: Uncertainty) -> np.ndarray:

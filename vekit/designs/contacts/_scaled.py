@@ -22,8 +22,8 @@ from vekit.numerics.matrix._blocks import Block, indicators
 from vekit.numerics.matrix._bordered import NO_FACTOR, Bordered
 from vekit.numerics.matrix._design import DesignMatrix, Scaling
 from vekit.numerics.matrix._products import BatchMatrix
-from vekit.regression.binomial._fit import BinomialMLE
 from vekit.regression.binomial._likelihood import BinomialBatch
+from vekit.regression.binomial._mle import BinomialMLE
 from vekit.regression.binomial._stacking import BinomialLikelihood
 
 

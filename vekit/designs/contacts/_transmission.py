@@ -18,8 +18,8 @@ from vekit.numerics._newton import Constraint, maximise
 from vekit.numerics._result import Result, Targets, exp
 from vekit.numerics._signed_root import CHEAP_WORK, EDGE, SignedRoots, solve_rising, trace
 from vekit.numerics.matrix._bordered import Bordered
-from vekit.regression.binomial._fit import BinomialMLE
 from vekit.regression.binomial._likelihood import BinomialBatch
+from vekit.regression.binomial._mle import BinomialMLE
 from vekit.regression.binomial._stacking import BinomialLikelihood
 
 ZERO = 1e-8  # a fitted probability below this is the barrier's, and stands for zero

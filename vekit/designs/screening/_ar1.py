@@ -16,18 +16,13 @@ from vekit.designs.screening._ar1_posterior import NoiseMixture, NoiseSolver, No
 from vekit.numerics.posterior._mixture import integrate
 from vekit.regression._choice import Method, RiskPrior, posterior_facts
 from vekit.regression._coefficients import CoefficientMap, MixtureCoefficients
+from vekit.regression._driver import describe_posterior, recentred_fit
 from vekit.regression._evidence import LinearisedEvidence
 from vekit.regression._variance import VarianceEstimate, VarianceOptions
 from vekit.regression.binomial._conditional import conditionals
-from vekit.regression.binomial._infer import (
-    RegressionInference,
-    describe_posterior,
-    first_stage_of,
-    recentred_maximum,
-    vague_penalty,
-)
-from vekit.regression.binomial._maximum import BinomialFit
+from vekit.regression.binomial._fit import BinomialFit
 from vekit.regression.binomial._model import BinomialModel
+from vekit.regression.binomial._posterior import BINOMIAL, BinomialInference, vague_penalty
 from vekit.regression.terms._spline import Spline
 from vekit.regression.terms._times import bulk
 from vekit.study._arguments import check_choice, optional_column
@@ -45,9 +40,10 @@ ROW_ORDER = "_vekit_row"
 
 def infer_with_noise(
     model: BinomialModel, method: Method, rng: np.random.Generator
-) -> RegressionInference:
+) -> tuple[BinomialInference, dict[str, np.ndarray]]:
+    """The inference, and the noise's columns of ``diagnostics_``."""
     # A quasi-binomial fit finds the curves that have no trend, and is where the others start.
-    fit = recentred_maximum(model, VarianceOptions("by"), method)
+    fit = recentred_fit(BINOMIAL, model, VarianceOptions("by"), method)
     model, (time, gap, lag) = fit.model, steps(fit.model.study)
     solver = _solver(model, fit, time, method)
     posterior, uncorrected = _posterior(solver, rng), None
@@ -62,23 +58,22 @@ def infer_with_noise(
     )
     functions = CoefficientMap.of(model.columns, model.aliasing)
     coefficients = None if functions is None else MixtureCoefficients(functions, posterior)
-    return replace(
-        inference, coefficients=coefficients, uncorrected=uncorrected, noise=posterior.noise
-    )
+    noise = dict(zip(("noise_sd", "noise_correlation"), posterior.noise.T, strict=True))
+    return replace(inference, coefficients=coefficients, uncorrected=uncorrected), noise
 
 
 def _under_noise(fit: BinomialFit, posterior: NoiseMixture, gap: float) -> BinomialFit:
     """For the checks: with the posterior's convergence and smoothness, and no dispersion."""
-    smoothed, remarks = fit.smoothed, tuple(_describe(fit.model, posterior, gap))
-    if smoothed is not None and _is_averaged(fit.model):
-        used = (smoothed.edf > 1e-9) | (posterior.shrinkage > 0)
-        smoothed = replace(smoothed, edf=used * (1 - posterior.shrinkage))
-        fit = replace(fit, smoothed=smoothed, rank=smoothed.edf.sum(axis=1))
+    if fit.edf is not None and _is_averaged(fit.model):
+        used = (fit.edf > 1e-9) | (posterior.shrinkage > 0)
+        edf = used * (1 - posterior.shrinkage)
+        fit = replace(fit, edf=edf, rank=edf.sum(axis=1))
     mle = replace(fit.mle, converged=posterior.converged)
+    remarks = _describe(fit.model, posterior, gap)
     variation: VarianceEstimate = VarianceEstimate.fixed(
         VarianceOptions(), mle.covariance, None, remarks
     )
-    return replace(fit, mle=mle, variation=variation)
+    return replace(fit, maximum=replace(fit.maximum, mle=mle), variation=variation)
 
 
 def _is_averaged(model: BinomialModel) -> bool:
@@ -98,11 +93,11 @@ def _solver(
     _progress.begin("correlated noise")
     likelihood, bends = model.likelihood, np.zeros(fit.mle.coef.shape)
     penalty = vague_penalty(model, likelihood)
-    if fit.smoothed is not None and not _is_averaged(model):
-        penalty = penalty.plus_ridge(fit.smoothed.smoothing.ridge)
-    elif fit.smoothed is not None:
+    if fit.smoothing is not None and not _is_averaged(model):
+        penalty = penalty.plus_ridge(fit.smoothing.ridge)
+    elif fit.smoothing is not None:
         # An adaptive spline keeps the pattern of its penalty, whose overall size is averaged.
-        ridge = fit.smoothed.smoothing.ridge
+        ridge = fit.smoothing.ridge
         if (penalised := ridge[0] > 0).any():
             bends = ridge / np.exp(np.log(ridge[:, penalised]).mean(axis=1, keepdims=True))
     likelihood, typical = replace(likelihood, penalty=penalty), model.observed(model.unknowns)
@@ -113,7 +108,7 @@ def _solver(
         series = Series.of(rows, time[likelihood.cells_of(number)])
         start = coef * (np.abs(rows @ coef).max() < _AT_EDGE)
         strata.append(NoisyStratum(stratum, series, bends[number], start, typical))
-    return NoiseSolver(first_stage_of(model), strata, model.targets.answerable)
+    return NoiseSolver(model.first_stage(), strata, model.targets.answerable)
 
 
 def _describe(model: BinomialModel, posterior: NoiseMixture, gap: float) -> list[Finding]:

@@ -16,11 +16,11 @@ from vekit.positivity._checks import UNEVEN_PERIODS, uneven
 from vekit.positivity._likelihood import LEAST_TRUE
 from vekit.positivity._periods import Positivity, all_false
 from vekit.regression._dispersion import PearsonStatistic
-from vekit.regression.binomial._count_checks import CountFindings
-from vekit.regression.binomial._infer import RegressionInference
-from vekit.regression.binomial._maximum import BinomialFit
+from vekit.regression.binomial._checks import CountFindings
+from vekit.regression.binomial._fit import BinomialFit
+from vekit.regression.binomial._mle import ample_squares
 from vekit.regression.binomial._model import BinomialModel
-from vekit.regression.binomial._residuals import ample_squares
+from vekit.regression.binomial._posterior import BinomialInference
 from vekit.study._roles import Roles
 from vekit.study._sample import Sample
 from vekit.study.tables._columns import select
@@ -69,7 +69,7 @@ def _twins(group: np.ndarray, vaccinated: np.ndarray, unvaccinated: np.ndarray) 
     return np.flatnonzero((code == (values * (copies > 1)).argmax()) & shared)
 
 
-def check_thin_cells(inference: RegressionInference, explained: np.ndarray) -> Iterator[Finding]:
+def check_thin_cells(inference: BinomialInference, explained: np.ndarray) -> Iterator[Finding]:
     """Of a posterior with no curve. `explained` marks the strata already said to lack cases."""
     model, fit, result = inference.model, inference.fit, inference.result
     if fit is None or not isinstance(result, Mixture) or model.columns.terms.curve is not None:

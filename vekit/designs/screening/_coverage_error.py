@@ -13,7 +13,7 @@ from vekit.numerics._shifted import Shift, ShiftedPosterior, ShiftedResult
 from vekit.numerics.posterior._mixture import Mixture
 from vekit.numerics.posterior._nodes import Unknowns
 from vekit.regression._evidence import Evidence, Roots
-from vekit.regression.binomial._infer import RegressionInference
+from vekit.regression.binomial._posterior import BinomialInference
 from vekit.regression.binomial._stacking import BinomialLikelihood
 
 _LARGEST = 2.0  # which takes a coverage of 50% anywhere from 2% to 98%
@@ -28,7 +28,7 @@ def check_coverage_error(value: Any) -> None:
         )
 
 
-def with_coverage_error(inference: RegressionInference, sd: float) -> RegressionInference:
+def with_coverage_error(inference: BinomialInference, sd: float) -> BinomialInference:
     if not sd:
         return inference
     model, base = inference.model, inference.result

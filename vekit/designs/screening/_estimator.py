@@ -33,8 +33,8 @@ from vekit.regression._choice import RiskPrior, choose_method
 from vekit.regression._variance import VarianceOptions, reported_dispersion
 from vekit.regression.binomial._checks import check_regression
 from vekit.regression.binomial._curve_checks import check_curves
-from vekit.regression.binomial._infer import infer
 from vekit.regression.binomial._model import regression
+from vekit.regression.binomial._posterior import infer_binomial
 from vekit.regression.terms._curve import learn_curve
 from vekit.regression.terms._spline import Spline, checked_spline
 from vekit.regression.terms._terms import Intercept, Terms
@@ -164,14 +164,15 @@ class ScreeningMethodVE(RegressionVE):
         model = regression(study, Terms(Intercept(), learn_curve(spline, study)), LOGIT, observer)
         check_true_cases(model)
         if lasting:
-            inference = infer_with_noise(model, noise_method(self.method, _PRIOR, spline), rng)
+            method = noise_method(self.method, _PRIOR, spline)
+            inference, noise = infer_with_noise(model, method, rng)
         else:
             variance = VarianceOptions(self.dispersion)
             method = choose_method(self.method, study, variance, _PRIOR, spline).affordable(study)
-            inference = infer(model, variance, method, rng)
+            inference, noise = infer_binomial(model, variance, method, rng), None
 
         counts = check_cases(inference.model, inference.method == "bayes")
-        diagnostics, about_curves = check_curves(inference)
+        diagnostics, about_curves = check_curves(inference, noise)
         findings = [*counts.findings, *about_curves, *check_regression(inference, counts.on_edge)]
         findings += about_time if lasting else []
         findings += check_thin_cells(inference, counts.on_edge)

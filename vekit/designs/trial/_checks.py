@@ -10,7 +10,7 @@ from vekit._messages import count, first_few
 from vekit.designs.trial._arms import Pairs, Trial
 from vekit.designs.trial._intervals import fisher, interval, stand_in
 from vekit.designs.trial._results import NOT_CONFIDENCE_INTERVALS
-from vekit.regression.binomial._count_checks import check_groups
+from vekit.regression.binomial._checks import check_groups
 from vekit.study._study import CodedStudy
 
 # An allocation is contradicted by a gap both this large and this unlikely by chance. The first

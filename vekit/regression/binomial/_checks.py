@@ -1,20 +1,25 @@
 """Findings about a fitted regression: aliasing, separation, convergence and Wald intervals."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from vekit._findings import Caution, Fact, Finding, Remark
-from vekit.numerics._intervals import DIVERGED_VARIANCE, LikelihoodResult
+from vekit._findings import Caution, Finding, Remark
+from vekit._grouping import stored
+from vekit._messages import count
+from vekit.numerics._intervals import DIVERGED_VARIANCE
 from vekit.numerics.posterior._mixture import Mixture
-from vekit.regression._checks import check_wald, covariates_named
-from vekit.regression._posterior_checks import check_integration, check_specificity, not_converged
-from vekit.regression.binomial._count_checks import check_groups
+from vekit.regression._checks import (
+    check_inference,
+    covariates_named,
+)
 from vekit.regression.binomial._curve_checks import check_curves
-from vekit.regression.binomial._infer import RegressionInference
-from vekit.regression.binomial._maximum import BinomialFit
+from vekit.regression.binomial._fit import BinomialFit
 from vekit.regression.binomial._model import BinomialModel
+from vekit.regression.binomial._posterior import BinomialInference
+from vekit.study._study import CodedStudy
 
 _AT_EDGE = 1e-6  # a fitted risk this near to 0 or 1 is held there only by the barrier
 # With fewer people a coefficient, the log odds ratio is inflated by a tenth or more.
@@ -25,9 +30,15 @@ _LOOSE, _FEW_CASES = 1.7, 5
 # A median leans on the priors if a flat risk prior would move it this far, and the specificity's
 # standard deviation is this share of the true risk.
 _LEANING, _UNSETTLED = 0.02, 0.1
+_ZERO_REFERENCE = "The reference risk is estimated at 0, so VE has no finite estimate."
+_ZERO_EXPOSED = (
+    "The true risk there is estimated at 0, which puts VE at 100% if the reference has true "
+    "cases: report the interval's lower limit. Unless the method is exact, that limit is somewhat "
+    "optimistic."
+)
 
 
-def check_comparison(inference: RegressionInference) -> tuple[pd.DataFrame | None, list[Finding]]:
+def check_comparison(inference: BinomialInference) -> tuple[pd.DataFrame | None, list[Finding]]:
     """All the findings about exposure groups that are compared, and any curves' diagnostics."""
     study, likelihood = inference.model.study, inference.model.likelihood
     counts = check_groups(study, likelihood.floor, likelihood.span, inference.method == "bayes")
@@ -39,27 +50,17 @@ def check_comparison(inference: RegressionInference) -> tuple[pd.DataFrame | Non
     ]
 
 
-def check_regression(inference: RegressionInference, explained: np.ndarray) -> Iterator[Finding]:
+def check_regression(inference: BinomialInference, explained: np.ndarray) -> Iterator[Finding]:
     """`explained` marks the strata whose counts have already been reported as on an edge."""
     model, fit, result = inference.model, inference.fit, inference.result
-    if fit is not None:
-        yield from fit.variation.findings(model.targets.answerable)
+    yield from check_inference(inference)
     yield from check_aliasing(model)
     yield from _check_small_levels(model)
     if isinstance(result, Mixture) and inference.prior is not None:
-        yield from check_posterior(model, result, inference.prior, inference.inflation)
-        yield from check_specificity(inference.specificity, model.study.strata)
-        if fit is not None and fit.smoothed is not None and not fit.mle.converged.all():
-            yield not_converged(model.study.strata.where(~fit.mle.converged))
-    elif isinstance(result, LikelihoodResult) and fit is not None:
-        yield from check_maximum(fit, explained)
-        if len(result.failed):
-            yield not_converged(model.study.strata.where(result.failed))
+        yield from _check_prior(model, result, inference.prior, inference.inflation)
+    elif fit is not None:
+        yield from check_separation(fit, explained)
         yield from _check_risk_bound(fit, explained)
-        if inference.method == "wald":
-            yield from _check_wald(fit, result)
-    if model.study.roles.covariates is not None:
-        yield Fact("Covariates", model.study.roles.covariates)
 
 
 def check_aliasing(model: BinomialModel) -> Iterator[Finding]:
@@ -107,10 +108,8 @@ def _check_small_levels(model: BinomialModel) -> Iterator[Finding]:
         )
 
 
-def check_maximum(fit: BinomialFit, explained: np.ndarray) -> Iterator[Finding]:
+def check_separation(fit: BinomialFit, explained: np.ndarray) -> Iterator[Finding]:
     model, mle, where = fit.model, fit.mle, fit.model.study.strata.where
-    if not mle.converged.all():
-        yield not_converged(where(~mle.converged))
     if (separated := _separated(fit) & ~explained).any():
         blamed = covariates_named(model.columns, mle.variances[separated] > DIVERGED_VARIANCE)
         yield Caution(
@@ -140,28 +139,12 @@ def _check_risk_bound(fit: BinomialFit, explained: np.ndarray) -> Iterator[Findi
         )
 
 
-def _check_wald(fit: BinomialFit, result: LikelihoodResult) -> Iterator[Finding]:
-    model, likelihood, variation = fit.model, fit.likelihood, fit.variation
-    targets = model.targets.answerable
-    false_positives = (likelihood.total(likelihood.floor) > 0)[targets.stratum]
-    return check_wald(
-        model.study,
-        result,
-        targets,
-        variation.covariance(targets),
-        doubtful=false_positives & (fit.smoothed is None),
-        clustered=variation.options.cluster is not None,
-        edge="a risk is estimated at 0 or 1",
-    )
-
-
-def check_posterior(
+def _check_prior(
     model: BinomialModel,
     posterior: Mixture,
     prior: tuple[float, float],
     inflation: np.ndarray | float,
 ) -> Iterator[Finding]:
-    yield from check_integration(posterior, model.observed, model.study.strata)
     if prior[0] > 1:
         yield from _check_risk_prior(model, posterior, prior, inflation)
     elif prior[0] < 1 and model.study.coding.exposure and model.columns.terms.curve is None:
@@ -210,3 +193,63 @@ def _check_unsettled_floor(model: BinomialModel, posterior: Mixture) -> Iterator
             "that, but the median leans on the priors and can be a few points off. Report it with "
             "its interval, or narrow the specificity's prior with validation data."
         )
+
+
+@dataclass(frozen=True)
+class CountFindings:
+    """`on_edge` marks the strata in which the counts alone put an estimate on an edge."""
+
+    findings: list[Finding]
+    on_edge: np.ndarray
+
+
+def check_groups(
+    study: CodedStudy, floor: np.ndarray, span: np.ndarray, bayes: bool
+) -> CountFindings:
+    """For exposure groups, whose cells are observed with this `floor` and `span`."""
+    trials, findings = study.cells.trials, list[Finding]()
+    people, events = study.by_group(trials), study.by_group(study.cells.events)
+    fewest = study.by_group(trials * floor)
+    most = study.by_group(trials * (stored(floor) + stored(span)))
+
+    def place(marked: np.ndarray) -> str:
+        return study.place(*np.nonzero(marked))
+
+    def figures(marked: np.ndarray, expected: np.ndarray) -> str:
+        return f"{count(events[marked][0])} against {count(expected[marked][0])} expected"
+
+    def say(marked: np.ndarray, cause: str, effect: str, advice: str = "") -> None:
+        effect = "The result leans on the priors." if bayes else effect
+        findings.append(Caution(f"{cause} in {place(marked)}. {effect} {advice}".strip()))
+
+    present = people > 0
+    if (absent := ~present & np.any(present, axis=1, keepdims=True)).any():
+        findings.append(
+            Caution(f"There is nobody in {place(absent)}, so that VE is not estimable.")
+        )
+    no_cases = np.any(present, axis=1) & ~np.any(events, axis=1)
+    if no_cases.any():
+        effect = "the result reflects only the priors" if bayes else "VE is not estimable"
+        findings.append(
+            Caution(f"There are no cases at all{study.strata.where(no_cases)}, so {effect}.")
+        )
+    present &= ~no_cases[:, None]
+    low, high = present & (events <= fewest), present & (events >= most)
+    check = "Check the accuracy assumed for the test."
+    reference = np.arange(study.coding.n_levels) == 0
+    for marked, effect in ((low & reference, _ZERO_REFERENCE), (low & ~reference, _ZERO_EXPOSED)):
+        if (zero := marked & (events == 0)).any():
+            say(zero, "There are no cases", effect)
+        if (few := marked & (events > 0)).any():
+            cause = "There are fewer positives than the test's false positives "
+            cause += f"({figures(few, fewest)})"
+            say(few, cause, effect, check)
+    effect = "The true risk there is estimated at its limit of 1."
+    if (every := high & (events == people)).any():
+        say(every, "Everyone is positive", effect)
+    if (many := high & (events < people)).any():
+        cause = (
+            f"There are more positives than the test's sensitivity allows ({figures(many, most)})"
+        )
+        say(many, cause, effect, check)
+    return CountFindings(findings, no_cases | np.any(low | high, axis=1))

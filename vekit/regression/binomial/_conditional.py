@@ -8,12 +8,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from vekit import _progress
 from vekit.numerics._links import Link
-from vekit.numerics._newton import Constraint
-from vekit.numerics.matrix._bordered import Bordered, inverse, times
-from vekit.numerics.posterior._conditional import BARRIER, BOUND_BARRIER, Conditional, Fits, solve
-from vekit.numerics.posterior._log_ratio import DAMPING, ROUGH_GAIN, Tracer
+from vekit.numerics.matrix._bordered import Bordered, inverse
+from vekit.numerics.posterior._conditional import (
+    BARRIER,
+    BOUND_BARRIER,
+    Conditional,
+    Fits,
+    Tracer,
+)
 from vekit.numerics.posterior._nodes import Observation
 from vekit.regression.binomial._likelihood import BinomialBatch
 from vekit.regression.binomial._stacking import BinomialLikelihood
@@ -23,6 +26,9 @@ _TRAITS = 4  # cells at which nodes are compared, to find the nearest
 # With more, the bound shapes the density, and every knot is a finished fit.
 _FEW_ON_BOUND = 0.02
 _LEAST_INFORMATION = 0.05
+# The step's information has this many times the covariates' penalty, which keeps it short where a
+# level's risk has sunk to zero and the likelihood is flat.
+DAMPING = 25
 
 
 @dataclass(frozen=True)
@@ -80,15 +86,15 @@ class BinomialConditional(Conditional[BinomialBatch]):
         return np.column_stack([parts[0].mean(axis=1), *parts])
 
 
-class _BinomialTracer(Tracer):
+class _BinomialTracer(Tracer[BinomialBatch]):
     """For fits whose priors are on the `integrated` groups."""
 
     def __init__(
         self, stratum: BinomialConditional, fits: Fits[BinomialBatch], integrated: np.ndarray
     ) -> None:
-        self._batch, self._integrated = fits.batch, np.flatnonzero(integrated)
+        self._integrated = np.flatnonzero(integrated)
         covariance = inverse(fits.information() + DAMPING * fits.batch.penalty.border)
-        super().__init__(fits.coef, covariance, stratum.prior)
+        super().__init__(fits, covariance, stratum.prior)
         both = np.zeros((1, fits.coef.shape[1]))
         both[0, self._integrated] = len(self._integrated) > 1
         self._members = fits.batch.design.times(both)[0]
@@ -102,32 +108,24 @@ class _BinomialTracer(Tracer):
     def _best(
         self, at: np.ndarray, coef: np.ndarray, contrast: np.ndarray, tangent: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        _progress.step()
-        batch = self._batch if len(at) == len(self.covariance) else self._batch.take(at)
-        value, gradient, shared, highest = self._evaluate(batch, coef)
-        slope = (tangent * gradient).sum(axis=1)
-        move = times(self.covariance[at], gradient - slope[:, None] * contrast)
-        gain = (gradient * move).sum(axis=1)
-        rough = (
-            self._on_bound[at]
-            | ~(gain < ROUGH_GAIN)
-            | (batch.bounded & (highest > -BinomialBatch.NEAR_BOUND))
-        )
-        value, best = value + gain / 2, coef + move
-        if rough.any():
-            batch = batch.take(np.flatnonzero(rough))
-            found = solve(batch, coef[rough], Constraint(np.tile(contrast, (rough.sum(), 1))))
-            value[rough], best[rough] = found.log_likelihood, found.coef
-            slope[rough] = found.gradient @ contrast / (contrast @ contrast)
-            shared[rough] = self._evaluate(batch, found.coef)[2]
-        width = -np.log(np.maximum(shared, _LEAST_INFORMATION)) / 2
+        knots, best = super()._best(at, coef, contrast, tangent)
         if self._missing_others:
-            rest = batch.link.inverse(best[:, self._integrated])[1]
-            width += self._missing_others * np.log(np.maximum(rest, 0.01)).sum(axis=1)
-        return np.array([coef @ contrast, value, slope, width, best[:, 0]]), best
+            rest = self._batch.link.inverse(best[:, self._integrated])[1]
+            knots[3] += self._missing_others * np.log(np.maximum(rest, 0.01)).sum(axis=1)
+        return knots, best
 
-    def _evaluate(self, batch: BinomialBatch, coef: np.ndarray) -> tuple[np.ndarray, ...]:
-        """The value, its gradient, the information on the shared risk, and the top predictor."""
+    def _log_width(self, batch: BinomialBatch, coef: np.ndarray) -> np.ndarray:
+        return self._derivatives(batch, coef)[2]
+
+    def _evaluate(
+        self, batch: BinomialBatch, nodes: np.ndarray, coef: np.ndarray
+    ) -> tuple[np.ndarray, ...]:
+        value, gradient, width, highest = self._derivatives(batch, coef)
+        beyond_bound = batch.bounded & (highest > -BinomialBatch.NEAR_BOUND)
+        return value, gradient, width, self._on_bound[nodes] | beyond_bound
+
+    def _derivatives(self, batch: BinomialBatch, coef: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The value, its gradient, the log width of the shared risk, and the highest predictor."""
         batch = batch.at_best_positivity(eta := batch.predictor(coef))
         value = batch.positivity_log_likelihood - batch.roughness(coef) / 2
 
@@ -138,7 +136,8 @@ class _BinomialTracer(Tracer):
 
         score, information = batch.per_cell(of_cells, eta)
         gradient = batch.design.transposed_times(score) - batch.penalty.times(coef)
-        return value, gradient, information @ self._members, eta.max(axis=1)
+        width = -np.log(np.maximum(information @ self._members, _LEAST_INFORMATION)) / 2
+        return value, gradient, width, eta.max(axis=1)
 
 
 def conditionals(

@@ -10,11 +10,10 @@ from vekit._findings import Caution, Detail, Finding, Remark
 from vekit._messages import first_few
 from vekit.numerics._result import Targets
 from vekit.numerics.matrix._products import row_products
-from vekit.numerics.posterior._mixture import Mixture
-from vekit.regression._checks import check_form, check_smoothing, curve_sizes
-from vekit.regression.binomial._infer import RegressionInference
-from vekit.regression.binomial._maximum import BinomialFit
-from vekit.regression.binomial._residuals import pearson_residuals, sum_residuals
+from vekit.regression._checks import check_form, check_smoothing, converged, curve_sizes
+from vekit.regression.binomial._fit import BinomialFit
+from vekit.regression.binomial._mle import pearson_residuals, sum_residuals
+from vekit.regression.binomial._posterior import BinomialInference
 from vekit.regression.terms._curve import Curve
 from vekit.regression.terms._times import along_curves
 from vekit.study._levels import Strata, row_labels
@@ -30,20 +29,22 @@ _UNINFORMED = (0.2, 2.0)  # a band that holds both of these ratios says nothing 
 _WIDE = 0.2  # a variance of the log ratio that is too small for that; a normal's needs 0.35
 
 
-def check_curves(inference: RegressionInference) -> tuple[pd.DataFrame | None, list[Finding]]:
-    """The table for ``diagnostics_`` and the findings, if there are curves or lasting noise."""
+def check_curves(
+    inference: BinomialInference, noise: dict[str, np.ndarray] | None = None
+) -> tuple[pd.DataFrame | None, list[Finding]]:
+    """The table for ``diagnostics_`` and the findings, if there are curves or correlated noise.
+
+    `noise` has the table's columns that describe such noise.
+    """
     fit, curve = inference.fit, inference.model.columns.terms.curve
-    if fit is None or (curve is None and inference.noise is None):
+    if fit is None or (curve is None and noise is None):
         return None, []
     columns, findings = dict[str, np.ndarray](), list[Finding]()
     if curve is not None:
-        columns, findings = _diagnose(fit, curve, independent=inference.noise is None)
-        findings += _check_uninformed(inference, curve)
-    columns["converged"] = fit.mle.converged
-    if isinstance(inference.result, Mixture):
-        columns["converged"] = fit.mle.converged & inference.result.converged
-    if inference.noise is not None:
-        columns["noise_sd"], columns["noise_correlation"] = inference.noise.T
+        columns, findings = _diagnose(fit, curve, independent=noise is None)
+        findings += _check_uninformed(inference, curve, independent=noise is None)
+    columns["converged"] = converged(inference)
+    columns |= noise or {}
     table = pd.DataFrame(columns, fit.model.study.strata.index)
     return table, [*findings, Detail("diagnostics_", table)]
 
@@ -52,11 +53,11 @@ def _diagnose(
     fit: BinomialFit, curve: Curve, independent: bool
 ) -> tuple[dict[str, np.ndarray], list[Finding]]:
     """Patterns in the residuals count against the fit only if it takes them as `independent`."""
-    assert fit.smoothed is not None
+    assert fit.edf is not None
     study, mle = fit.model.study, fit.mle
     correlation, times, abrupt = _residual_patterns(curve, study.cells, mle.mean)
     patterned = independent & (correlation * np.sqrt(times) > _CORRELATED)
-    by_column = fit.smoothed.edf[:, fit.model.columns.curve_columns]
+    by_column = fit.edf[:, fit.model.columns.curve_columns]
     edf, cramped = curve_sizes(curve, by_column, patterned)
     misfit = sum_residuals(fit.likelihood, mle, fit.rank, study.cells.copies)
     columns = {
@@ -73,7 +74,9 @@ def _diagnose(
     return columns, findings
 
 
-def _check_uninformed(inference: RegressionInference, curve: Curve) -> Iterator[Finding]:
+def _check_uninformed(
+    inference: BinomialInference, curve: Curve, independent: bool
+) -> Iterator[Finding]:
     """Times with a band too wide to mean anything.
 
     Under lasting noise they draw a warning, since the noise takes over the bends that would guide
@@ -90,7 +93,7 @@ def _check_uninformed(inference: RegressionInference, curve: Curve) -> Iterator[
     marked = np.zeros(len(targets), bool)
     marked[at] = (low < _UNINFORMED[0]) & (high > _UNINFORMED[1])
     if marked.any():
-        yield (Remark if inference.noise is None else Caution)(
+        yield (Remark if independent else Caution)(
             f"The data say almost nothing of VE at {curve.column!r} "
             f"{first_few(_spans(study, targets, curve.column, marked), 4, False)}. The curve only "
             "continues its trend there, and can be far off. Report its band, or leave those times "

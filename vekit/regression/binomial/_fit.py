@@ -1,133 +1,179 @@
-"""The maximum-likelihood fit, whose covariance is the inverse of the expected information.
+"""The maximum of a regression's likelihood, with its smoothing and the variation around it."""
 
-Only the part of it that contrasts involve is ever formed.
-"""
-
-from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from vekit.numerics._newton import Optimum, maximise
-from vekit.numerics.matrix._bordered import Bordered
-from vekit.numerics.smoothing._search import Pooling, Smoothing, choose_smoothing
-from vekit.regression.binomial._likelihood import BinomialBatch
+from vekit import _progress
+from vekit.numerics._intervals import DIVERGED_VARIANCE
+from vekit.numerics.smoothing._search import Smoothing
+from vekit.regression._coefficients import CoefficientMap, LikelihoodCoefficients, WaldCoefficients
+from vekit.regression._dispersion import (
+    PearsonStatistic,
+    check_overdispersion,
+    check_wild_cells,
+    estimate_dispersion,
+)
+from vekit.regression._driver import Fit
+from vekit.regression._variance import VarianceEstimate, VarianceOptions
+from vekit.regression.binomial._mle import (
+    BinomialMLE,
+    Smoothed,
+    ample_squares,
+    find_mle,
+    smooth,
+    sum_residuals,
+)
+from vekit.regression.binomial._model import BinomialModel
+from vekit.regression.binomial._profile import BinomialMaximum
+from vekit.regression.binomial._sandwich import BinomialClusters, BinomialSandwiches
 from vekit.regression.binomial._stacking import BinomialLikelihood
+from vekit.regression.terms._terms import without_diverged_trends
+from vekit.study._study import CodedStudy
+
+_AT_ONCE = 64  # coefficients in one sandwich, whose memory grows with their square
 
 
-class AtBestPositivity(NamedTuple):
-    """By cell. The Pearson square of a period's tests stands at its first cell."""
+@dataclass(frozen=True, kw_only=True)
+class BinomialFit(Fit[BinomialModel]):
+    """A curve with no finite trend is flat in `model`.
 
-    floor: np.ndarray
-    span: np.ndarray
-    pearson_squares: np.ndarray
-
-
-@dataclass(frozen=True)
-class BinomialMLE:
-    """A fitted model. `risk`, `mean` and `score` have one entry a cell, the rest one a stratum.
-
-    `covariance` is that of the compared coefficients, as `BinomialLikelihood.compared` measures them.
-    `covariance_rows` has their covariances with all, and `variances` every coefficient's own.
-    `information` is the binomial one, for each batch of strata. `profiled` is None unless
-    positivities are profiled out.
+    `rank` is each stratum's effective number of coefficients. With a curve, `edf` has each one's
+    part of that, with shape (strata, columns).
     """
 
-    coef: np.ndarray
-    covariance: np.ndarray
-    covariance_rows: np.ndarray
-    variances: np.ndarray
-    log_likelihood: np.ndarray
-    converged: np.ndarray
-    risk: np.ndarray
-    mean: np.ndarray
-    score: np.ndarray
-    profiled: AtBestPositivity | None = None
-    information: list[tuple[np.ndarray, Bordered]] = field(default_factory=list)
+    maximum: BinomialMaximum
+    variation: VarianceEstimate[BinomialClusters]
+    rank: np.ndarray
+    smoothing: Smoothing | None = None
+    edf: np.ndarray | None = None
 
-    @classmethod
-    def empty(cls, model: BinomialLikelihood) -> "BinomialMLE":
-        strata, columns, cells = model.n_strata, model.n_columns, len(model.events)
-        return cls(
-            np.zeros((strata, columns)),
-            np.zeros((strata, model.n_compared, model.n_compared)),
-            np.zeros((strata, model.n_compared, columns)),
-            np.zeros((strata, columns)),
-            np.zeros(strata),
-            np.ones(strata, bool),
-            np.empty(cells),
-            np.empty(cells),
-            np.empty(cells),
-            None if model.periods is None else AtBestPositivity(*np.empty((3, cells))),
+    @property
+    def likelihood(self) -> BinomialLikelihood:
+        """With any smoothing penalty."""
+        return self.maximum.model
+
+    @property
+    def mle(self) -> BinomialMLE:
+        return self.maximum.mle
+
+    def coefficients(self, functions: CoefficientMap) -> LikelihoodCoefficients:
+        mle, variation = self.mle, self.variation
+        variance = np.empty(functions.estimable.shape)
+        for strata, information in mle.information:
+            variance[strata] = information.variances(functions.matrix, functions.scale[strata])
+        variance *= variation.dispersion[:, None]
+        diverged, df = mle.variances > DIVERGED_VARIANCE, variation.df
+        plain = WaldCoefficients.with_edges(
+            functions, mle.coef, variance, diverged, df, df + np.inf
         )
+        if variation.clusters is None:
+            return plain
+        return ClusteredCoefficients(plain, variation.clusters.clustered)
 
-    def discounted(self, dispersion: np.ndarray) -> "BinomialMLE":
-        """The same fit under the quasi-likelihood of `BinomialLikelihood.discounted`."""
-        return replace(
-            self,
-            covariance=self.covariance * dispersion[:, None, None],
-            covariance_rows=self.covariance_rows * dispersion[:, None, None],
-            variances=self.variances * dispersion[:, None],
-            log_likelihood=self.log_likelihood / dispersion,
+    def uncorrected(self) -> BinomialMaximum:
+        return uncorrected_maximum(self.model, self.variation.options)
+
+
+def find_maximum(model: BinomialModel, variance: VarianceOptions) -> BinomialFit:
+    _progress.begin("maximum likelihood")
+    likelihood, mle, smoothed = penalised_fit(model, variance)
+    curved = smoothed is not None
+    if curved and (curve := without_diverged_trends(model.columns, mle.variances)) is not None:
+        terms = replace(model.columns.terms, curve=curve)
+        return find_maximum(model.with_terms(terms), variance)
+    if mle.profiled is not None:  # checks and pictures need the false positives as fitted
+        floor, span = mle.profiled.floor, mle.profiled.span
+        likelihood = replace(likelihood, floor=floor, span=span)
+        model = replace(model, likelihood=replace(model.likelihood, floor=floor, span=span))
+    smoothing, edf = (None, None) if smoothed is None else (smoothed.smoothing, smoothed.edf)
+    rank = model.aliasing.rank if edf is None else edf.sum(axis=1)
+    variation = estimate_variation(variance, model.study, likelihood, mle, rank, fletcher=curved)
+    maximum = BinomialMaximum(likelihood, mle)
+    return BinomialFit(
+        model=model, maximum=maximum, variation=variation, rank=rank, smoothing=smoothing, edf=edf
+    )
+
+
+def penalised_fit(
+    model: BinomialModel, variance: VarianceOptions
+) -> tuple[BinomialLikelihood, BinomialMLE, Smoothed | None]:
+    """The likelihood with any smoothing chosen, and its fit."""
+    likelihood = model.likelihood
+    if (curve := model.columns.terms.curve) is None:
+        return likelihood, find_mle(likelihood), None
+    weights = model.columns.smoothing_weights()
+    observations = likelihood.total(model.study.cells.copies)
+    least = float(likelihood.periods is not None and variance.is_estimated)
+
+    def dispersion(squares: np.ndarray, df: np.ndarray) -> np.ndarray:
+        return np.maximum(variance.pooled(squares, df), least)
+
+    smoothed = smooth(likelihood, weights, curve.spline.penalty, dispersion, observations)
+    return smoothed.model, smoothed.mle, smoothed
+
+
+def uncorrected_maximum(model: BinomialModel, variance: VarianceOptions) -> BinomialMaximum:
+    """With the test taken as perfect."""
+    likelihood, mle, _ = penalised_fit(model.with_perfect_test(), variance)
+    return BinomialMaximum(likelihood, mle)
+
+
+def estimate_variation(
+    variance: VarianceOptions,
+    study: CodedStudy,
+    model: BinomialLikelihood,
+    mle: BinomialMLE,
+    rank: np.ndarray,
+    fletcher: bool,
+) -> VarianceEstimate[BinomialClusters]:
+    """By Pearson's estimate, as R's glm gives, or Fletcher's, as mgcv does."""
+    copies, by_stratum = study.cells.copies, variance.by_stratum
+    if variance.cluster is not None:
+        clusters = BinomialClusters.of(variance.cluster, study, model, mle)
+        return VarianceEstimate.fixed(variance, mle.covariance, clusters)
+    if variance.adds_nothing:
+        over = check_overdispersion(
+            PearsonStatistic(*ample_squares(model, mle, rank, copies)), "binomial"
         )
-
-    def record(
-        self, model: BinomialLikelihood, strata: np.ndarray, batch: BinomialBatch, optimum: Optimum
-    ) -> None:
-        """Fill in the strata of one batch."""
-        batch = batch.at_best_positivity(eta := batch.predictor(optimum.coef))
-        if self.profiled is not None and batch.profiled is not None:
-            found = batch.floor, batch.span, batch.profiled.pearson_squares
-            for target, each in zip(self.profiled, found, strict=True):
-                model.store(target, strata, each)
-        self.coef[strata], self.converged[strata] = optimum.coef, optimum.converged
-        self.log_likelihood[strata] = optimum.log_likelihood
-        information, *values = batch.per_cell(_at_maximum, eta)
-        for target, each in zip((self.risk, self.mean, self.score), values, strict=True):
-            model.store(target, strata, each)
-        del eta, values, each  # each is as long as the cells
-        matrix = batch.information(information, expected=True) + batch.penalty
-        self.information.append((strata, matrix))
-        parts = matrix.covariance(model.compared)
-        self.covariance[strata], self.covariance_rows[strata], self.variances[strata] = parts
-
-
-def _at_maximum(batch: BinomialBatch, eta: np.ndarray) -> tuple[np.ndarray, ...]:
-    p, q = batch.link.inverse(eta)
-    return batch.expected_information(p, q), p, batch.observed(p, q)[0], batch.derivatives(p, q)[0]
-
-
-def find_mle(model: BinomialLikelihood) -> BinomialMLE:
-    mle = BinomialMLE.empty(model)
-    for strata, batch in model.batches():
-        optimum = maximise(batch, batch.start(), 0 if batch.concave else batch.first_barrier)
-        mle.record(model, strata, batch, optimum)
-    return mle
+        return VarianceEstimate.fixed(variance, mle.covariance, None, over)
+    if not variance.is_estimated:
+        return VarianceEstimate.fixed(variance, mle.covariance)
+    found = sum_residuals(model, mle, rank, copies)
+    pearson = used = PearsonStatistic(found.squares, found.df, by_stratum)
+    if fletcher:
+        separate, shared = found.fletcher()
+        used = replace(pearson, total=separate if by_stratum else shared)
+    sparse, sampled = found.sparse(by_stratum) & (not fletcher), model.periods is not None
+    dispersion, findings = estimate_dispersion(used, sparse, study.strata, sampled)
+    rows = study.cells.table.index
+    findings += check_wild_cells(pearson, found.each, model.stratum, rows, study.strata)
+    return VarianceEstimate(
+        variance, dispersion, mle.covariance, None, (*findings,), used.df, sampled
+    )
 
 
 @dataclass(frozen=True)
-class Smoothed:
-    """`model` holds the chosen penalty. `edf` has an entry for each stratum and column."""
+class ClusteredCoefficients:
+    """Worked out when asked for, since many coefficients cost far more than the VEs did."""
 
-    model: BinomialLikelihood
-    mle: BinomialMLE
-    smoothing: Smoothing
-    edf: np.ndarray
+    plain: WaldCoefficients
+    clustered: BinomialSandwiches
 
+    @property
+    def functions(self) -> CoefficientMap:
+        return self.plain.functions
 
-def smooth(
-    model: BinomialLikelihood,
-    weights: np.ndarray,
-    penalty: str | float,
-    pooling: Pooling,
-    observations: np.ndarray,
-) -> Smoothed:
-    """A binomial model, fitted with the smoothing that `choose_smoothing` gives it."""
-    batches, mle = list(model.batches()), BinomialMLE.empty(model)
-    smoothing, optima = choose_smoothing(batches, weights, penalty, pooling, observations)
-    for (strata, batch), optimum in zip(batches, optima, strict=True):
-        mle.record(model, strata, batch.with_ridge(smoothing.ridge[strata]), optimum)
-    mle.converged[:] &= smoothing.settled
-    edf = 1 - model.penalty.diagonal() - mle.variances * smoothing.ridge
-    model = replace(model, penalty=model.penalty.plus_ridge(smoothing.ridge))
-    return Smoothed(model, mle, smoothing, edf)
+    def wald(self) -> WaldCoefficients:
+        variance, df = self.plain.variance.copy(), np.full(self.plain.coef.shape, np.inf)
+        for stratum, wanted in enumerate(np.isfinite(variance) & self.functions.estimable):
+            rows, chosen = self.functions.rows(stratum), np.flatnonzero(wanted)
+            for start in range(0, len(chosen), _AT_ONCE):
+                at = chosen[start : start + _AT_ONCE]
+                found = self.clustered.sandwich_of(stratum, rows[at].toarray())
+                variance[stratum, at] = np.diag(found.covariance)
+                df[stratum, at] = list(map(found.df, np.eye(len(at))))
+        return replace(self.plain, variance=variance, df=df, limit_df=df)
+
+    def table(self) -> np.ndarray:
+        return self.wald().table()

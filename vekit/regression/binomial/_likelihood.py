@@ -15,6 +15,7 @@ from scipy import special
 
 from vekit._grouping import stored
 from vekit.numerics._links import Link
+from vekit.numerics._newton import PenalisedLikelihood
 from vekit.numerics.matrix._bordered import Bordered
 from vekit.numerics.matrix._products import BatchMatrix
 from vekit.positivity._likelihood import CellPeriods, ProfiledCells
@@ -30,7 +31,7 @@ Pair = tuple[np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True)
-class BinomialBatch:
+class BinomialBatch(PenalisedLikelihood):
     """Problems stacked for one vectorised solve.
 
     Each array leads with the problem's axis, of length one where all share it. Problems are
@@ -72,6 +73,10 @@ class BinomialBatch:
         if self.periods is not None:
             return False
         return not stored(self.floor).any() and bool((stored(self.span) == 1).all())
+
+    @property
+    def has_false_positives(self) -> bool:
+        return bool(stored(self.floor).any())
 
     @property
     def concave(self) -> bool:
@@ -121,9 +126,6 @@ class BinomialBatch:
             return found
         lost = self.profiled.lost_information(self.design, expected)
         return replace(found, border=found.border - lost)
-
-    def with_ridge(self, ridge: np.ndarray) -> Self:
-        return replace(self, penalty=self.penalty.plus_ridge(ridge))
 
     @property
     def pieces(self) -> list[tuple[slice, Self]]:

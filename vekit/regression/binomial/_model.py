@@ -12,27 +12,22 @@ from vekit.numerics._links import Link
 from vekit.numerics._result import Targets
 from vekit.numerics.matrix._aliasing import PROBES, Aliasing, null_projector
 from vekit.numerics.matrix._bordered import Bordered, diagonal_of, split
-from vekit.regression._observation import ObservationModel, TestResult, observed_cells
+from vekit.regression._driver import RegressionModel
+from vekit.regression._observation import TestResult, observed_cells
 from vekit.regression.binomial._stacking import BinomialLikelihood
 from vekit.regression.terms._terms import Columns, Terms, learn_columns
 from vekit.study._rows import Rows
 from vekit.study._study import CodedStudy
 
 
-@dataclass(frozen=True)
-class BinomialModel:
-    """The `likelihood` has the test's unknowns at `unknowns`. `targets` are the VEs to report."""
+@dataclass(frozen=True, kw_only=True)
+class BinomialModel(RegressionModel):
+    """The `likelihood` has the test's unknowns at `unknowns`."""
 
-    study: CodedStudy
-    columns: Columns
-    observed: ObservationModel
-    unknowns: np.ndarray
     likelihood: BinomialLikelihood
-    aliasing: Aliasing
-    targets: Targets
 
     def at(self, unknowns: np.ndarray) -> "BinomialModel":
-        likelihood = self.likelihood.observed_as(self.observed.at(unknowns))
+        likelihood = self.likelihood.observed_as(self.observed.cell_arrays(unknowns))
         return replace(self, unknowns=unknowns, likelihood=likelihood)
 
     def with_perfect_test(self) -> "BinomialModel":
@@ -60,7 +55,7 @@ def regression(study: CodedStudy, terms: Terms, link: Link, observer: TestResult
     )
     # A smoothing penalty will determine its columns even where no data do.
     penalised = np.tile(columns.smoothing_weights().any(axis=1), (len(study.strata), 1))
-    seen = observed.at(unknowns)
+    seen = observed.cell_arrays(unknowns)
     likelihood = BinomialLikelihood(
         link,
         design,
@@ -77,7 +72,15 @@ def regression(study: CodedStudy, terms: Terms, link: Link, observer: TestResult
     aliasing, penalty = find_aliasing(likelihood)
     likelihood = replace(likelihood, penalty=penalty)
     targets = columns.targets(study.reported, aliasing)
-    return BinomialModel(study, columns, observed, unknowns, likelihood, aliasing, targets)
+    return BinomialModel(
+        study=study,
+        columns=columns,
+        observed=observed,
+        aliasing=aliasing,
+        targets=targets,
+        unknowns=unknowns,
+        likelihood=likelihood,
+    )
 
 
 @dataclass(frozen=True)

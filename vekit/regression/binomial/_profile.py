@@ -11,13 +11,14 @@ from typing import Self
 import numpy as np
 
 from vekit import _progress
+from vekit._grouping import stored
 from vekit.numerics._intervals import EDGE_VARIANCE
 from vekit.numerics._newton import FINAL_BARRIER, Constraint, maximise
 from vekit.numerics._result import Targets
 from vekit.numerics._signed_root import CHEAP_WORK, NEAR_LIMITS, Loss, SignedRoots, trace
 from vekit.numerics.matrix._products import by_stratum, row_products
-from vekit.regression.binomial._fit import BinomialMLE
 from vekit.regression.binomial._likelihood import BinomialBatch
+from vekit.regression.binomial._mle import BinomialMLE
 from vekit.regression.binomial._stacking import BinomialLikelihood
 
 # The tangent is trusted below this variance, and for this many standard errors. A likelihood with
@@ -42,6 +43,22 @@ class BinomialMaximum:
     @property
     def covariance(self) -> np.ndarray:
         return self.mle.covariance
+
+    @property
+    def all_coef(self) -> np.ndarray:
+        return self.mle.coef
+
+    @property
+    def converged(self) -> np.ndarray:
+        return self.mle.converged
+
+    @property
+    def has_false_positives(self) -> bool:
+        return bool(stored(self.model.floor).any())
+
+    def with_dispersion(self, dispersion: np.ndarray) -> Self:
+        likelihood = self.model.with_dispersion(dispersion)
+        return type(self)(likelihood, self.mle.with_dispersion(dispersion))
 
     def profile(self, targets: Targets, slack: float = 1.0) -> tuple[SignedRoots, Loss]:
         return _profiled(self.model, self.mle, targets, slack)

@@ -17,8 +17,8 @@ from vekit.numerics._intervals import RobustCovariance
 from vekit.numerics._result import Targets
 from vekit.numerics.matrix._bordered import inverse_root, split
 from vekit.regression._clusters import MANY, Clusters
-from vekit.regression.binomial._fit import BinomialMLE
 from vekit.regression.binomial._likelihood import BinomialBatch
+from vekit.regression.binomial._mle import BinomialMLE
 from vekit.regression.binomial._stacking import BinomialLikelihood
 from vekit.study._study import CodedStudy
 

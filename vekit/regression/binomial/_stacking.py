@@ -137,7 +137,7 @@ class BinomialLikelihood:
         events, others = self.events / divisor, self.others / divisor
         return replace(self, events=events, others=others, periods=periods)
 
-    def discounted(self, dispersion: np.ndarray) -> Self:
+    def with_dispersion(self, dispersion: np.ndarray) -> Self:
         """The quasi-likelihood: counts and penalty over each stratum's dispersion."""
         if (dispersion == 1).all():
             return self

@@ -1,11 +1,12 @@
 """A regression's columns: the design's leading ones, then any curve, then the covariates."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from vekit._grouping import constant
+from vekit.numerics._intervals import DIVERGED_VARIANCE
 from vekit.numerics._result import Targets
 from vekit.numerics.matrix._aliasing import Aliasing
 from vekit.numerics.matrix._blocks import Block, indicators
@@ -220,3 +221,13 @@ def _check_size(n_strata: int, n_columns: int, factor: slice, n_effects: int) ->
             f"would hold {entries:,} numbers, beyond the limit of {MAX_MATRIX_ENTRIES:,}. Use "
             "fewer strata in by, or fewer levels of the exposure or the covariates."
         )
+
+
+def without_diverged_trends(columns: Columns, variances: np.ndarray) -> Curve | None:
+    """The curves, made flat where a trend has run to an edge; None if none has."""
+    if (curve := columns.terms.curve) is None:
+        return None
+    diverged = np.zeros(curve.width.shape, bool)
+    diverged[:, 1:] = variances[:, columns.curve_columns][:, :: curve.size] > DIVERGED_VARIANCE
+    diverged &= curve.width > 0
+    return replace(curve, flat=curve.flat | diverged) if diverged.any() else None

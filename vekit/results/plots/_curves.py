@@ -10,7 +10,7 @@ from vekit._grouping import add_up
 from vekit._messages import warn
 from vekit.numerics._result import exp
 from vekit.numerics.matrix._aliasing import Aliasing
-from vekit.regression.binomial._maximum import BinomialFit
+from vekit.regression.binomial._fit import BinomialFit
 from vekit.regression.terms._curve import Curve
 from vekit.regression.terms._terms import Columns
 from vekit.regression.terms._times import along_curves

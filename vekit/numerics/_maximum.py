@@ -1,18 +1,18 @@
-"""The maximum of each stratum's likelihood of sets, and the profiles of its log ratios.
+"""The maximum of any likelihood, one stratum at a time, and the profiles of its log ratios.
 
 The covariance is the inverse of the observed information, as in R's survival.
 """
 
+from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Generic, Self, TypeVar
 
 import numpy as np
 
 from vekit import _progress
-from vekit.designs.cohort_matched._likelihood import SetBatch
 from vekit.numerics._intervals import EDGE_VARIANCE
-from vekit.numerics._newton import FINAL_BARRIER, Constraint, Optimum, maximise
+from vekit.numerics._newton import FINAL_BARRIER, Constraint, Optimum, PenalisedLikelihood, maximise
 from vekit.numerics._result import Targets
 from vekit.numerics._signed_root import NEAR_LIMITS, Loss, SignedRoots, trace
 from vekit.numerics.matrix._bordered import inverse
@@ -25,11 +25,22 @@ _TOLERANCE, _AMPLE_TOLERANCE, _VERY_AMPLE = 1e-6, 1e-2, 0.005
 _STRANDED = 8.0
 
 
+class StratumLikelihood(PenalisedLikelihood):
+    """One stratum's likelihood, at one accuracy of the test or at several."""
+
+    @abstractmethod
+    def with_dispersion(self, dispersion: float) -> Self:
+        """The quasi-likelihood: the log-likelihood and its penalty, divided by the dispersion."""
+
+
+B = TypeVar("B", bound=StratumLikelihood)
+
+
 @dataclass(frozen=True)
-class SetMaximum:
+class StratumMaxima(Generic[B]):
     """The arrays lead with the stratum. Contrasts involve the first `n_compared` columns."""
 
-    batches: Sequence[SetBatch]
+    batches: Sequence[B]
     all_coef: np.ndarray
     all_covariance: np.ndarray
     log_likelihood: np.ndarray
@@ -37,9 +48,12 @@ class SetMaximum:
     n_compared: int
 
     @classmethod
-    def of(cls, batches: Sequence[SetBatch], optima: Sequence[Optimum] | None = None) -> Self:
+    def of(
+        cls, batches: Sequence[B], n_compared: int, optima: Sequence[Optimum] | None = None
+    ) -> Self:
         optima = optima or [maximise(each, each.start(), each.first_barrier) for each in batches]
-        points = (each.at(at.coef, at.coef) for each, at in zip(batches, optima, strict=True))
+        pairs = zip(batches, optima, strict=True)
+        points = (each.at(best.coef, each.predictor(best.coef)) for each, best in pairs)
         information = [p.derivatives(np.full((1, 1), FINAL_BARRIER))[1].border for p in points]
         return cls(
             batches,
@@ -47,7 +61,7 @@ class SetMaximum:
             inverse(np.concatenate(information)),
             np.hstack([each.log_likelihood for each in optima]),
             np.hstack([each.converged for each in optima]),
-            batches[0].likelihoods[0].members.n_effects,
+            n_compared,
         )
 
     @property
@@ -60,7 +74,16 @@ class SetMaximum:
 
     @property
     def has_false_positives(self) -> bool:
-        return any(batch.likelihoods[0].false is not None for batch in self.batches)
+        return any(batch.has_false_positives for batch in self.batches)
+
+    def with_dispersion(self, dispersion: np.ndarray) -> Self:
+        pairs = zip(self.batches, dispersion, strict=True)
+        return replace(
+            self,
+            batches=[batch.with_dispersion(divisor) for batch, divisor in pairs],
+            all_covariance=self.all_covariance * dispersion[:, None, None],
+            log_likelihood=self.log_likelihood / dispersion,
+        )
 
     def light(self) -> Self:
         return self
@@ -86,7 +109,7 @@ class SetMaximum:
 class _Path:
     """The best fits with one contrast held. Each starts from the nearest, along their tangent."""
 
-    def __init__(self, maximum: SetMaximum, stratum: int, compared: np.ndarray) -> None:
+    def __init__(self, maximum: StratumMaxima, stratum: int, compared: np.ndarray) -> None:
         self._batch, self._best = maximum.batches[stratum], maximum.log_likelihood[stratum]
         coef, covariance = maximum.all_coef[stratum], maximum.all_covariance[stratum]
         self._contrast = np.pad(compared, (0, len(coef) - len(compared)))
