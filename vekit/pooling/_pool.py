@@ -23,7 +23,7 @@ _METHODS = {
     "dl": "random effects by DerSimonian and Laird",
     "fixed": "a fixed effect",
 }
-_INTERVALS = {"hartung-knapp": "Hartung-Knapp", "wald": "WaldCoefficients"}
+_INTERVALS = {"hartung-knapp": "Hartung-Knapp", "wald": "Wald"}
 _ABSURD = 25  # a tau2 at which two sites' ratios commonly differ a thousandfold
 _MOSTLY = 0.9  # of the nodes; the rest hardly move an average
 

@@ -120,7 +120,7 @@ def choose_method(
 
 
 def likelihood_fact(method: Method, clustered: bool) -> Fact:
-    name = {"wald": "WaldCoefficients", "profile": "profile-likelihood"}[method.name]
+    name = {"wald": "Wald", "profile": "profile-likelihood"}[method.name]
     robust = "cluster-robust " * clustered
     return Fact("Method", f"{method.name}: maximum likelihood, {robust}{name} interval", True)
 
