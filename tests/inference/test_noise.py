@@ -107,6 +107,8 @@ def test_the_time_is_found_by_name_by_type_or_by_order():
     dated = X[["coverage"]].assign(onset=pd.date_range("2021-11-01", periods=40, freq="7D"))
     assert_allclose(triple(ar1().fit(dated.iloc[shuffled], y[shuffled])), expected, atol=1e-9)
     assert_allclose(triple(ar1(coverage=1, time=0).fit(X.to_numpy(), y)), expected, atol=1e-9)
+    named = X.rename(columns={"week": "epiweek"}).assign(year=2021, days_since_dose=X.index % 3)
+    assert_allclose(triple(ar1().fit(named.iloc[shuffled], y[shuffled])), expected, atol=1e-9)
     with warns("taken as consecutive times"):
         assert_allclose(triple(ar1().fit(X[["coverage"]], y)), expected, atol=1e-9)
 

@@ -4,7 +4,6 @@ A period is a step of a Series, or else the rows of one stratum that share a tim
 a number of tests. Equal values at different times are different samples.
 """
 
-import re
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
@@ -22,8 +21,7 @@ from vekit.study._row_checks import column, refuse
 from vekit.study._sample import Sample
 from vekit.study.tables._columns import numbers, plain, proportions
 from vekit.study.tables._groups import group_rows, unwrapped
-from vekit.study.tables._names import MONTH, OF_VACCINES, WEEK, says, words_of
-from vekit.study.tables._time import as_time, dates, days
+from vekit.study.tables._time import as_time, calendar_columns, dates, days, names_period
 
 POSITIVITY, N_TESTS, PERIOD = "_vekit_positivity", "_vekit_n_tests", "_vekit_period"
 NEEDS_POSITIVITY = (
@@ -32,7 +30,6 @@ NEEDS_POSITIVITY = (
     "specificity of 1."
 )
 TOO_LOW = "positivity is no higher than the test's false-positive rate"
-_OF_A_PERSON = re.compile(r"dob|born|\w*birth\w*|age|gestation\w*|vacc\w*|boost\w*|since")
 _AS_GOOD_AS_EXACT = 1e12  # tests; with more, the positivity's error is lost in rounding
 _SPLIT = 2  # periods for each apparent sample, from which a warning says that samples are split
 _NAME_THEM = "Add a column named 'period' to X, with a label for each sample of tests."
@@ -145,11 +142,7 @@ class Positivity:
     def time_columns(self, X: pd.DataFrame, besides: Sequence[Hashable] = ()) -> list[Hashable]:
         """The columns whose type or name suggests that they tell the periods apart."""
         own = [each for each in (self.given, self.n_tests) if isinstance(each, str)]
-        return [
-            name
-            for name, dtype in X.dtypes[~X.columns.duplicated(keep=False)].items()
-            if name not in (*own, *besides) and _may_be_calendar(name, dtype.kind == "M")
-        ]
+        return [name for name in calendar_columns(X) if name not in (*own, *besides)]
 
     def added_to(
         self, sample: Sample, needed: np.ndarray, calendar: Calendar
@@ -193,19 +186,6 @@ class Positivity:
             whole[needed] = each
             sample = sample.adding(name, whole)
         return sample, findings
-
-
-def _names_period(name: Hashable) -> bool:
-    words = words_of(name)
-    longer = says(WEEK, words) or says(MONTH, words) or words & {"period", "quarter", "year"}
-    return bool(longer) and "day" not in words
-
-
-def _may_be_calendar(name: Hashable, dated: bool) -> bool:
-    words = words_of(name)
-    if words & OF_VACCINES or says(_OF_A_PERSON, words):
-        return False
-    return dated or _names_period(name) or bool(words & {"date", "day", "time"})
 
 
 def _read(
@@ -281,7 +261,7 @@ def _times(
     for name in calendar.guessed:
         if (time := plain(column(rows, name, "time"))).isna().any():
             continue
-        if _names_period(name):
+        if names_period(name):
             labels.append(_codes(time))
             continue
         try:

@@ -1,6 +1,5 @@
 """The posterior of a regression whose strata have noise that lasts."""
 
-import re
 from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
@@ -28,10 +27,10 @@ from vekit.regression.terms._times import bulk
 from vekit.study._arguments import check_choice, optional_column
 from vekit.study._sample import Sample
 from vekit.study._study import CodedStudy
-from vekit.study.tables._time import as_time, days
+from vekit.study.tables._columns import plain
+from vekit.study.tables._time import as_time, calendar_columns, days, names_year
 
 _AT_EDGE = 8.0  # a fit with a log ratio beyond this is a worse start than zero
-_NAMES = ("date", "day", "week", "month", "time")
 # The correlation's prior is for one step. If days or hours were steps, it would rule out noise
 # that lasts for weeks, so the period has no more than this many.
 _MOST_STEPS = 60
@@ -142,22 +141,14 @@ def noise_method(asked: str, prior: RiskPrior, spline: Spline | None) -> Method:
     return Method("bayes", asked == "auto", prior)
 
 
-def named_as_time(X: pd.DataFrame) -> list[Hashable]:
-    """The columns with dates, or with a usual word in their names."""
-    return [
-        name
-        for name, dtype in X.dtypes[~X.columns.duplicated(keep=False)].items()
-        if dtype.kind == "M" or set(re.split(r"[\W_]+", str(name).casefold())) & set(_NAMES)
-    ]
-
-
 def time_column(
     X: pd.DataFrame, given: Any, curve: Hashable | None
 ) -> tuple[Hashable | None, list[Finding]]:
     """The one `given`, or the curve's, or the finest of those that look like times."""
     if given is not None or curve is not None:
         return curve if given is None else optional_column(given, "time"), []
-    found = named_as_time(X)
+    # A year or a quarter is too coarse for weekly noise, and only completes another column.
+    found = [name for name in calendar_columns(X) if not names_year(name) and _is_time(X, name)]
     if len(found) < 2:
         return (found[0] if found else None), []
     name = max(found, key=lambda each: X[each].nunique())
@@ -165,12 +156,20 @@ def time_column(
     return name, [Caution(f"{words} Name the right one with time=.")]
 
 
+def _is_time(X: pd.DataFrame, name: Hashable) -> bool:
+    try:
+        as_time(plain(X[name]), name)
+    except ValueError:  # the user did not name this column, which may be no time at all
+        return False
+    return True
+
+
 def in_row_order(sample: Sample) -> tuple[Sample, list[Finding]]:
     """Where no column has the time, the order of the rows must stand for it."""
     if sample.counts() is None:
         raise ValueError("dispersion='ar1' needs each case's time. Name its column with time=.")
     caution = Caution(
-        f"dispersion='ar1' found no column of dates, and none named with {first_few(_NAMES)}. Each "
+        "dispersion='ar1' found no column of dates, or of numbered days, weeks or months. Each "
         "stratum's rows are taken as consecutive times. Name the column with time=."
     )
     return sample.adding(ROW_ORDER, np.arange(len(sample.X))), [caution]

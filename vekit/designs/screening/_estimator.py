@@ -81,7 +81,7 @@ class ScreeningMethodVE(RegressionVE):
         lasts from one time to the next, and gives a posterior.
     time : str or int, optional
         For ``"ar1"``, the column of time. By default it is the smooth's, or else a column of
-        dates, or one with date, day, week, month or time in its name.
+        dates, or one with date, day, week, month, period or time in its name.
     positivity : float or column, optional
         The share of tests that were positive. Needed when the specificity is below 1. Name an
         array's column as "x0", "x1".

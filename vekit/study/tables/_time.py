@@ -1,5 +1,6 @@
-"""A column of time, as numbers or dates."""
+"""Which columns hold the calendar time, and reading one as numbers or dates."""
 
+import re
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -8,10 +9,45 @@ import pandas as pd
 
 from vekit._messages import first_few
 from vekit.study.tables._columns import located, numbers
+from vekit.study.tables._names import MONTH, OF_VACCINES, WEEK, says, words_of
 from vekit.study.tables._periods import period, period_unit
 
 # The time of day is taken as written, so that a case stays on its own calendar day.
 _ZONE = r"(:\d\d(?:\.\d+)?) ?(?:Z|UTC|[-+]\d\d(?::?\d\d)?)$"
+_OF_A_PERSON = re.compile(r"dob|born|\w*birth\w*|age|gestation\w*|vacc\w*|boost\w*|since")
+
+
+def calendar_columns(X: pd.DataFrame) -> list[Hashable]:
+    """The columns whose type or name suggests the calendar time of a row.
+
+    Those are dates, and names with date, day, time, week, month, quarter, year or period. A
+    person's own times, such as a date of birth or the days since a dose, are passed over.
+    """
+    found = []
+    for name, dtype in X.dtypes[~X.columns.duplicated(keep=False)].items():
+        words = words_of(name)
+        if words & OF_VACCINES or says(_OF_A_PERSON, words):
+            continue
+        if dtype.kind == "M" or names_period(name) or words & {"date", "day", "time"}:
+            found.append(name)
+    return found
+
+
+def names_period(name: Hashable) -> bool:
+    """Whether a column is named for a unit of a week or longer."""
+    words = words_of(name)
+    return (_names_week_or_month(words) or names_year(name)) and "day" not in words
+
+
+def names_year(name: Hashable) -> bool:
+    """Whether a column is named for a year or a quarter, and for no shorter unit."""
+    words = words_of(name)
+    shorter = _names_week_or_month(words) or words & {"date", "day", "time"}
+    return bool(words & {"quarter", "year"}) and not shorter
+
+
+def _names_week_or_month(words: set[str]) -> bool:
+    return says(WEEK, words) or says(MONTH, words) or "period" in words
 
 
 def as_time(column: pd.Series, name: Hashable) -> pd.Series:
