@@ -13,8 +13,8 @@ from sklearn.utils.validation import check_is_fitted
 
 import vekit
 from vekit import _pickling, _progress
-from vekit._findings import Caution, warn_of
-from vekit._messages import count, warn
+from vekit._findings import Caution, findings_frame, held_warnings, warn, warn_of
+from vekit._messages import count
 from vekit.accuracy._priors import is_number
 from vekit.numerics._result import Posterior
 from vekit.results._compare import compare
@@ -24,6 +24,7 @@ from vekit.results._frames import coefficient_frame
 from vekit.results._summary import Summary
 from vekit.results.plots._estimates import draw_estimates
 from vekit.study._arguments import as_generator, check_alpha, check_choice, check_flag
+from vekit.study._coding import UNSEEN_ROWS
 from vekit.study._sample import Sample, read_sample
 from vekit.study.tables._columns import as_frame
 
@@ -86,9 +87,19 @@ class BaseVE(BaseEstimator, ABC):
             delattr(self, name)
         check_flag("progress", self.progress)
         rng = as_generator(self.random_state)
-        with _progress.shown(f"Fitting {type(self).__name__}", self.progress):
-            sample = read_sample(X, y, sample_weight)
-            fitted = replace(recipe(sample, rng), to_counts=sample.y.shape[1] == 2)
+        early: list[Caution] = []  # raised by code that also runs outside a fit
+        try:
+            with (
+                held_warnings() as early,
+                _progress.shown(f"Fitting {type(self).__name__}", self.progress),
+            ):
+                sample = read_sample(X, y, sample_weight)
+                fitted = recipe(sample, rng)
+        except Exception:
+            warn_of(early)  # they may explain the error
+            raise
+        findings, to_counts = (*early, *fitted.findings), sample.y.shape[1] == 2
+        fitted = replace(fitted, findings=findings, to_counts=to_counts)
         reader, estimates = fitted.coding.reader, fitted.estimates.copy()
         self.method_, self.estimates_ = fitted.method, estimates
         self.ve_ = float(estimates["ve"].iloc[0]) if len(estimates) == 1 else estimates["ve"].copy()
@@ -116,8 +127,9 @@ class BaseVE(BaseEstimator, ABC):
         event = self._fitted.probability(rows)
         if np.isnan(event).any():
             warn(
+                UNSEEN_ROWS,
                 "Some rows get NaN: within their stratum, the data given to fit had no such "
-                "exposure level or covariate values."
+                "exposure level or covariate values.",
             )
         return _spread(np.column_stack([1 - event, event]), place)
 
@@ -166,8 +178,9 @@ class BaseVE(BaseEstimator, ABC):
         if left_out := cells.trials[~answered].sum():
             findings.append(
                 Caution(
+                    UNSEEN_ROWS,
                     f"score left out {count(left_out)} {self._fitted.wording.people} whose "
-                    "exposure level or covariate values fit did not see within their stratum."
+                    "exposure level or covariate values fit did not see within their stratum.",
                 )
             )
         warn_of(findings)
@@ -227,6 +240,16 @@ class BaseVE(BaseEstimator, ABC):
         return (
             draw_estimates(self._fitted, ax) if picture is None else picture.draw(self._fitted, ax)
         )
+
+    @property
+    def findings_(self) -> pd.DataFrame:
+        """The fit's warnings and notes, one a row.
+
+        ``code`` names the cause, and stays the same in later versions. ``level`` is ``"warning"``
+        for what could change a conclusion, and else ``"note"``. ``message`` is the whole text.
+        """
+        check_is_fitted(self)
+        return findings_frame(self._fitted.findings)
 
     @property
     def classes_(self) -> np.ndarray:

@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 from scipy.stats import qmc
 from sklearn.base import BaseEstimator
 
-from vekit._messages import first_few, warn
+from vekit._findings import Code, warn
+from vekit._messages import first_few
 from vekit.accuracy._priors import describe, identity
 from vekit.accuracy._spelling import respelled
 
@@ -20,6 +21,13 @@ Accuracy = tuple[Any, Any]
 
 # Exposure columns have any name and labels, so estimators state each row's group here.
 GROUP = "_vekit_vaccinated"
+
+IMPOSSIBLE_POSITIVITY = Code(
+    "impossible_positivity",
+    meaning="",
+    rule="",
+    action="",
+)
 
 
 class AccuracyModel(BaseEstimator, ABC):
@@ -106,9 +114,10 @@ class AccuracyModel(BaseEstimator, ABC):
         if np.any(outside):
             values = np.broadcast_to(observed, np.shape(risk))[outside]
             warn(
+                IMPOSSIBLE_POSITIVITY,
                 f"positivity {first_few(values)} is below the test's false-positive rate or above "
                 "its sensitivity, so the nearest possible prevalence, 0 or 1, is returned. "
-                "Check the accuracy assumed."
+                "Check the accuracy assumed.",
             )
         return np.clip(risk, 0, 1)
 

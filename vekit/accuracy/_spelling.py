@@ -11,12 +11,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from vekit._messages import first_few, warn
+from vekit._findings import Code, warn
+from vekit._messages import first_few
 
 # From rows to their sensitivities and specificities, at one point of the unknowns.
 Ask = Callable[[pd.DataFrame], np.ndarray]
 # A model that treats these alike asks of a number only whether it is zero.
 _NOT_ZERO = (-2, 1, 2)
+
+VACCINATION_STATUS = Code(
+    "vaccination_status",
+    meaning="",
+    rule="",
+    action="",
+)
 
 
 def respelled(ask: Ask, X: pd.DataFrame, group: pd.Series | None, name: str) -> pd.DataFrame:
@@ -47,7 +55,9 @@ def respelled(ask: Ask, X: pd.DataFrame, group: pd.Series | None, name: str) -> 
     if not numeric or column.isna().any():
         raise ValueError(words)
     if column.all():
-        warn(f"{words} Everyone is taken as vaccinated, since none of them is 0.")
+        warn(
+            VACCINATION_STATUS, f"{words} Everyone is taken as vaccinated, since none of them is 0."
+        )
     return X
 
 

@@ -9,15 +9,30 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from vekit._messages import first_few, warn
+from vekit._findings import Code, warn
+from vekit._messages import first_few
 from vekit.study.tables._columns import as_frame, plain
-from vekit.study.tables._periods import across_new_year, named_unit, period, period_unit, text_of
+from vekit.study.tables._periods import (
+    WEEKS_ACROSS_YEARS,
+    across_new_year,
+    named_unit,
+    period,
+    period_unit,
+    text_of,
+)
 from vekit.study.tables._time import as_time
 
 _FIRST_DAY = {"iso": 0, "mmwr": 6}
 _ISO = re.compile(r"\d{4}-\d\d-\d\d")
 # With fewer dates, all may be the first of a month by chance; more cannot be months.
 _FEWEST_MONTHS, _MOST_MONTHS = 3, 2400
+
+WEEKS_OR_MONTHS = Code(
+    "weeks_or_months",
+    meaning="",
+    rule="",
+    action="",
+)
 
 
 def week_start(values: Any, system: str = "iso") -> Any:
@@ -105,7 +120,7 @@ def read_times(column: pd.Series, system: str, weekly: bool) -> tuple[pd.Series,
     unit = period_unit(periods.values(), column.name)
     if unit != "month":
         if unit is None and all(text_of(label).isdigit() for label in labels):
-            warn(f"{_either(labels)} They were read as weeks.")
+            warn(WEEKS_OR_MONTHS, f"{_either(labels)} They were read as weeks.")
         return week_start(column, system), False
     if wrong := [k for k in labels if k not in periods or not 1 <= periods[k].number <= 12]:
         raise ValueError(
@@ -124,7 +139,7 @@ def _stand_for_months(labels: Any) -> bool:
 
 def _checked_numbers(times: pd.Series) -> pd.Series:
     if message := across_new_year(times.unique(), times.name, named_unit(times.name) or "week"):
-        warn(message)
+        warn(WEEKS_ACROSS_YEARS, message)
     return times
 
 

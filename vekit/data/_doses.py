@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator, TransformerMixin
 
-from vekit._messages import counted, first_few, warn
+from vekit._findings import Code, warn
+from vekit._messages import counted, first_few
 from vekit.study.tables._columns import as_frame, plain, select
 from vekit.study.tables._time import iso_dates
 
@@ -18,6 +19,19 @@ _ADDED = ["status", "days_since_dose"]
 _EARLIEST, _LATEST = (np.datetime64(day, "D").astype(float) for day in ("1900-01-02", "2200-01-01"))
 _FEWEST_DOSES, _LONG_BEFORE = 20, 3650
 _BOOKED = 366  # days ahead of the present and of the study, beyond which a dose is a slip
+
+EARLY_DOSE = Code(
+    "early_dose",
+    meaning="",
+    rule="",
+    action="",
+)
+UNKNOWN_STATUS = Code(
+    "unknown_status",
+    meaning="",
+    rule="",
+    action="",
+)
 
 
 @dataclass(frozen=True)
@@ -100,8 +114,9 @@ def _check_early(days: np.ndarray, name: Hashable, index: pd.Index) -> None:
     low, high = np.quantile(known[:: 1 + len(known) // 10_000], [0.1, 0.9])
     if (early := days < low - max(_LONG_BEFORE, high - low)).any():
         warn(
+            EARLY_DOSE,
             f"{name!r} is years before nearly all the others in {counted(early.sum(), 'row')} (at "
-            f"{first_few(index[early], 4)}). They count as doses; correct them if they are slips."
+            f"{first_few(index[early], 4)}). They count as doses; correct them if they are slips.",
         )
 
 
@@ -171,8 +186,9 @@ class DoseStatus(TransformerMixin, BaseEstimator):
         if (unknown := np.any(list(faults.values()), axis=0)).any():
             codes[unknown], since[unknown] = -1, np.nan
             warn(
+                UNKNOWN_STATUS,
                 f"The status of {counted(unknown.sum(), 'person')} is unknown, and is left "
-                f"missing: {describe_faults(faults, frame.index)}. Correct those rows if you can."
+                f"missing: {describe_faults(faults, frame.index)}. Correct those rows if you can.",
             )
         status = pd.Categorical.from_codes(codes, bands.labels(len(names)), ordered=True)
         return frame.assign(status=status, days_since_dose=since)

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from vekit._messages import first_few, warn
+from vekit._findings import Code, warn
+from vekit._messages import first_few
 from vekit.data._calendar import week_start
 from vekit.data.files._read import read_table
 from vekit.data.screening._one_dose import is_one_dose
@@ -16,6 +17,25 @@ from vekit.study.tables._columns import as_frame, counts, numbers
 
 _LABELS = ["ReportingCountry", "Region", "TargetGroup", "Vaccine"]
 _NEEDED = ["YearWeekISO", *_LABELS, "FirstDose", "SecondDose", "Denominator"]
+
+DOSES_EXCEED_POPULATION = Code(
+    "doses_exceed_population",
+    meaning="",
+    rule="",
+    action="",
+)
+UNCOUNTED_DOSES = Code(
+    "uncounted_doses",
+    meaning="",
+    rule="",
+    action="",
+)
+UNCLEAR_POPULATION = Code(
+    "unclear_population",
+    meaning="",
+    rule="",
+    action="",
+)
 
 
 def read_ecdc(
@@ -65,15 +85,17 @@ def read_ecdc(
     )
     if len(over := totals[totals["started"] > totals["size"]].index.unique("group")):
         warn(
+            DOSES_EXCEED_POPULATION,
             f"First doses exceed the population in the groups {first_few(over, 20)}, which leaves "
-            "nobody unvaccinated. Pass a better size in population=, or leave them out."
+            "nobody unvaccinated. Pass a better size in population=, or leave them out.",
         )
     if "UnknownDose" in rows and (
         unknown_doses := np.nansum(numbers(rows["UnknownDose"], "UnknownDose"))
     ):
         warn(
+            UNCOUNTED_DOSES,
             f"The table has doses of unknown number ({unknown_doses:,.0f} over the groups), which "
-            "are not counted."
+            "are not counted.",
         )
     return uptake
 
@@ -103,7 +125,10 @@ def _cumulative(rows: pd.DataFrame) -> pd.DataFrame:
     first, second = (counts(rows[name], name) for name in ("FirstDose", "SecondDose"))
     second = np.where(rows["Vaccine"].map(is_one_dose).astype(bool), first, second)
     if (blank := np.isnan(first + second)).any():
-        warn(f"Rows {first_few(rows.index[blank])} have a blank count of doses, taken as none.")
+        warn(
+            UNCOUNTED_DOSES,
+            f"Rows {first_few(rows.index[blank])} have a blank count of doses, taken as none.",
+        )
     names = ["week", "group", "brand"]
     index = pd.MultiIndex.from_frame(rows[["week", "TargetGroup", "Vaccine"]], names=names)
     weeks = pd.date_range(rows["week"].min(), rows["week"].max(), freq="7D")
@@ -121,11 +146,15 @@ def _populations(rows: pd.DataFrame, given: Mapping[str, float]) -> pd.Series:
     reported = reported[~reported["TargetGroup"].isin(list(given))].groupby("TargetGroup")["size"]
     latest = reported.last()
     if len(changed := latest.index[reported.nunique() > 1]):
-        warn(f"The population of {first_few(changed, 20)} changes over time; the latest is used.")
+        warn(
+            UNCLEAR_POPULATION,
+            f"The population of {first_few(changed, 20)} changes over time; the latest is used.",
+        )
     if len(missing := latest.index[latest.isna()]):
         warn(
+            UNCLEAR_POPULATION,
             f"The table has no denominator for {first_few(missing, 20)}, so their population is "
             f"missing. Supply it as population={{{missing[0]!r}: ...}}, or choose others with "
-            "groups=."
+            "groups=.",
         )
     return pd.Series({**latest, **given})

@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from vekit._messages import counted, first_few, warn
+from vekit._findings import warn
+from vekit._messages import counted, first_few
 from vekit.data._doses import Bands, describe_faults, read_days, read_doses
 from vekit.study.tables._columns import as_frame, select
+from vekit.study.tables._missing import PEOPLE_LEFT_OUT
 
 _ADDED = ["person", "start", "stop", "status", "days_since_dose"]
 _DAY = 86_400
@@ -152,7 +154,7 @@ def _report(causes: dict[str, np.ndarray], kept: np.ndarray, index: pd.Index) ->
     words = describe_faults(causes, index) or "people has no rows"
     if not kept.any():
         raise ValueError(f"Nobody is at risk: {words}.")
-    warn(f"follow_up left out {counted((~kept).sum(), 'person')}: {words}.")
+    warn(PEOPLE_LEFT_OUT, f"follow_up left out {counted((~kept).sum(), 'person')}: {words}.")
 
 
 def _spells(

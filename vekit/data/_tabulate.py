@@ -5,11 +5,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from vekit._findings import warn
 from vekit._grouping import add_up
-from vekit._messages import first_few, warn
+from vekit._messages import first_few
 from vekit.study.tables._columns import as_frame
 from vekit.study.tables._groups import group_rows
 from vekit.study.tables._labels import yes_or_no
+from vekit.study.tables._missing import MISSING_VALUES
 
 
 def tabulate(frame: Any, by: Any, outcome: str) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -65,7 +67,7 @@ def tabulate(frame: Any, by: Any, outcome: str) -> tuple[pd.DataFrame, pd.DataFr
         cells[size].to_numpy(float),
     )
     if dropped := people[result < 0].sum():
-        warn(f"Dropped {dropped:,.0f} rows with a missing value in {outcome!r}.")
+        warn(MISSING_VALUES, f"Dropped {dropped:,.0f} rows with a missing value in {outcome!r}.")
     cells, people, result = cells[result >= 0], people[result >= 0], result[result >= 0]
     codes, first = group_rows([cells[name] for name in keys], len(cells), sort=True)
     y = add_up(codes, [people * result, people * (1 - result)]).T.astype(np.int64)

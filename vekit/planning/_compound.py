@@ -5,9 +5,16 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
-from vekit._messages import warn
+from vekit._findings import Code, warn
 from vekit.accuracy._model import AccuracyModel
 from vekit.planning._inputs import arm_accuracy, within
+
+COARSE_GRID = Code(
+    "coarse_grid",
+    meaning="",
+    rule="",
+    action="",
+)
 
 
 def compound_posterior(
@@ -76,5 +83,8 @@ def compound_posterior(
     )
     density = (np.exp(log_likelihood(grid) - top) / total).mean(axis=0)
     if ve is None and abs(density.mean() - 1) > 0.05:
-        warn("The posterior is narrower than the default grid. Pass finer points as ve=.")
+        warn(
+            COARSE_GRID,
+            "The posterior is narrower than the default grid. Pass finer points as ve=.",
+        )
     return pd.Series(density, pd.Index(grid, name="ve"), name="density")

@@ -12,7 +12,8 @@ import numpy as np
 import pandas as pd
 from scipy import special, stats
 
-from vekit._messages import first_few, warn
+from vekit._findings import Code, warn
+from vekit._messages import first_few
 from vekit.accuracy._priors import Beta, is_number
 from vekit.planning._cases import MOST_CASES, vaccinated_shares
 from vekit.planning._inputs import within
@@ -25,6 +26,19 @@ _ROUNDING = 1 + 1e-12
 
 # From a look's number, and the chances under the null of stopping by then with each bound.
 _Rule = Callable[[int, np.ndarray], int]
+
+USELESS_LOOK = Code(
+    "useless_look",
+    meaning="",
+    rule="",
+    action="",
+)
+SIZE_ABOVE_ALPHA = Code(
+    "size_above_alpha",
+    meaning="",
+    rule="",
+    action="",
+)
 
 
 def sequential_design(
@@ -85,12 +99,16 @@ def sequential_design(
     if (idle := design["max_vaccinated"].isna()).any():
         when = first_few(design["cases"][idle])
         warn(
+            USELESS_LOOK,
             f"No count of vaccinated cases can stop the trial at {when} cases, so max_vaccinated "
             "is missing there: none qualifies, or those that do have stopped it already. If that "
-            "is not meant, space the looks further apart, or allow more error by then."
+            "is not meant, space the looks further apart, or allow more error by then.",
         )
     if (size := design["size"].iloc[-1]) > alpha * _ROUNDING:
-        warn(f"This rule has a size of {size:.4g}, above alpha={alpha:g}. Raise its thresholds.")
+        warn(
+            SIZE_ABOVE_ALPHA,
+            f"This rule has a size of {size:.4g}, above alpha={alpha:g}. Raise its thresholds.",
+        )
     return design
 
 

@@ -8,12 +8,21 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from vekit._findings import Caution, Fact, Finding, Remark, cautions
-from vekit._messages import first_few, warn
+from vekit._findings import (
+    Caution,
+    Code,
+    Fact,
+    Finding,
+    Note,
+    findings_frame,
+    warn_of,
+)
+from vekit._messages import first_few
 from vekit.numerics._result import exp
 from vekit.numerics._roots import Root, averaged_limits, scores_for
 from vekit.pooling._random_effects import Combined, combine
 from vekit.pooling._studies import Studies, gather
+from vekit.regression._checks import BOUNDARY, NOT_CONVERGED
 from vekit.results._description import Wording, count_columns, summarise
 from vekit.results._summary import Summary, labels
 from vekit.study._arguments import check_alpha, check_choice
@@ -26,6 +35,25 @@ _METHODS = {
 _INTERVALS = {"hartung-knapp": "Hartung-Knapp", "wald": "Wald"}
 _ABSURD = 25  # a tau2 at which two sites' ratios commonly differ a thousandfold
 _MOSTLY = 0.9  # of the nodes; the rest hardly move an average
+
+UNINFORMATIVE_STUDIES = Code(
+    "uninformative_studies",
+    meaning="",
+    rule="",
+    action="",
+)
+POOLING_METHOD = Code(
+    "pooling_method",
+    meaning="",
+    rule="",
+    action="",
+)
+NARROW_HARTUNG_KNAPP = Code(
+    "narrow_hartung_knapp",
+    meaning="",
+    rule="",
+    action="",
+)
 
 
 @dataclass(frozen=True)
@@ -59,6 +87,11 @@ class Pooled:
     _wording: Wording = field(repr=False)
     _findings: tuple[Finding, ...] = field(repr=False)
     _alpha: float = field(repr=False)
+
+    @property
+    def findings_(self) -> pd.DataFrame:
+        """The ``code``, ``level`` and ``message`` of each warning and note, as for an estimator."""
+        return findings_frame(self._findings)
 
     def summary(self) -> Summary:
         """Each study, then the pool and its prediction interval. It has ``to_frame()``."""
@@ -131,8 +164,7 @@ def pool(
         *found.findings,
         *_check(found, used, nodes, results),
     ]
-    for message in cautions(findings):
-        warn(message)
+    warn_of(findings)
     rows = {"Pooled": [ve, lower, upper], "Prediction": [np.nan, low, high]}
     table, counts = _with_pool(
         found, used, rows if method != "fixed" else {"Pooled": rows["Pooled"]}
@@ -163,27 +195,34 @@ def _check(
 ) -> Iterator[Finding]:
     if not used.all():
         yield Caution(
+            UNINFORMATIVE_STUDIES,
             f"The pool leaves out {(~used).sum():,} of the studies, whose data say nothing of VE: "
-            f"{first_few(labels(found.estimates.index[~used]))}."
+            f"{first_few(labels(found.estimates.index[~used]))}.",
         )
     if not all(root.plain for node in nodes for root in node):
-        yield Remark(
-            "Each study counts through its likelihood, and not as an estimate with a variance."
+        yield Note(
+            POOLING_METHOD,
+            "Each study counts through its likelihood, and not as an estimate with a variance.",
         )
     elif len(nodes) == 1 and _too_narrow(nodes[0], results[0].mean):
         yield Caution(
+            NARROW_HARTUNG_KNAPP,
             "The studies agree more closely than chance would have it, so the Hartung-Knapp "
-            "interval is narrower than a fixed effect's. Report interval='wald' beside it."
+            "interval is narrower than a fixed effect's. Report interval='wald' beside it.",
         )
     if len(nodes) > 1:
-        yield Remark(
-            "The interval is averaged over what the studies share, such as the test's accuracy."
+        yield Note(
+            POOLING_METHOD,
+            "The interval is averaged over what the studies share, such as the test's accuracy.",
         )
     if np.mean([each.converged and each.tau2 < _ABSURD for each in results]) < _MOSTLY:
-        yield Caution("The variance between studies did not settle. Compare method='fixed'.")
+        yield Caution(
+            NOT_CONVERGED, "The variance between studies did not settle. Compare method='fixed'."
+        )
     if np.median([np.isinf(each.mean.estimate) for each in results]):
         yield Caution(
-            "Every study has a group with no true cases, so report the pool's one finite limit."
+            BOUNDARY,
+            "Every study has a group with no true cases, so report the pool's one finite limit.",
         )
 
 

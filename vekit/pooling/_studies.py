@@ -12,13 +12,15 @@ from sklearn.utils.validation import check_is_fitted
 
 from vekit import _progress
 from vekit._base import BaseVE
-from vekit._findings import Caution, Finding
+from vekit._findings import Caution, Code, Finding
 from vekit._messages import first_few
 from vekit.numerics._intervals import LikelihoodResult
 from vekit.numerics._result import Targets, exp, log
 from vekit.numerics._roots import Root
 from vekit.numerics._shifted import ShiftedResult
 from vekit.numerics.posterior._nodes import Unknowns
+from vekit.regression._checks import WALD_UNRELIABLE
+from vekit.regression._choice import METHOD_REPLACED
 from vekit.regression._evidence import Roots, even_levels
 from vekit.results._description import Wording
 from vekit.results._fitted import Fitted
@@ -31,6 +33,19 @@ _COUNTS = ["events", "total", "reference_events", "reference_total"]
 _Z = -special.ndtri(0.025)
 _OF_A_FRAME = Wording("Vaccine effectiveness", "ratio")
 _LARGE_GROUP = 100  # two groups of this size seldom have the same size and cases by chance
+
+DIFFERENT_MEASURES = Code(
+    "different_measures",
+    meaning="",
+    rule="",
+    action="",
+)
+DEPENDENT_STUDIES = Code(
+    "dependent_studies",
+    meaning="",
+    rule="",
+    action="",
+)
 
 
 @dataclass(frozen=True)
@@ -207,21 +222,26 @@ def _refuse_shared_controls(counts: pd.DataFrame, of_brands: bool = False) -> No
 def _check_fits(parts: list[_Part], roots: list[Root]) -> Iterator[Finding]:
     if len(ratios := dict.fromkeys(part.fitted.wording.ratio for part in parts)) > 1:
         yield Caution(
-            f"The fits measure different things, {first_few(ratios)}, which are pooled as one."
+            DIFFERENT_MEASURES,
+            f"The fits measure different things, {first_few(ratios)}, which are pooled as one.",
         )
     plain = (r.base if isinstance(r := part.fitted.result, ShiftedResult) else r for part in parts)
     results = [each for each in plain if isinstance(each, LikelihoodResult)]
-    yield from (Caution(part.fitted.caveat) for part in parts if part.fitted.caveat)
+    yield from (
+        Caution(METHOD_REPLACED, part.fitted.caveat) for part in parts if part.fitted.caveat
+    )
     if any(part.fitted.clusters_span_strata for part in parts):
         yield Caution(
+            DEPENDENT_STUDIES,
             "Some clusters span several strata, which the pool takes as independent. Its interval "
-            "may be too narrow; fit without by for an overall VE."
+            "may be too narrow; fit without by for an overall VE.",
         )
     sparse = any(root.is_informative and not root.plain for root in roots)
     if sparse and any(result.is_wald and result.clustered is None for result in results):
         yield Caution(
+            WALD_UNRELIABLE,
             "With empty groups or false positives, Wald intervals describe a site poorly, and bias "
-            "the pool. Refit with method='profile'."
+            "the pool. Refit with method='profile'.",
         )
 
 
@@ -249,8 +269,9 @@ def _from_frame(studies: Any, scores: np.ndarray, alpha: float) -> Studies:
     if frame.attrs.get("shared_test"):
         findings.append(
             Caution(
+                DEPENDENT_STUDIES,
                 "These rows share an uncertain test or prevalence, whose uncertainty a frame lets "
-                "average away. Pass the fit itself."
+                "average away. Pass the fit itself.",
             )
         )
     if alpha != 0.05:

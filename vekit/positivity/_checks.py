@@ -4,13 +4,33 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from vekit._findings import Fact, Finding, Remark
+from vekit._findings import Code, Fact, Finding, Note
 from vekit._messages import count, counted
 from vekit.positivity._periods import Positivity
+from vekit.study._arguments import UNUSED_ARGUMENT
 
 # Incidence varies if some periods have this many times the rate of others. False positives dilute
 # the ratio.
 UNEVEN_PERIODS = 2.0
+
+LOW_POSITIVITY = Code(
+    "low_positivity",
+    meaning="",
+    rule="",
+    action="",
+)
+COARSE_POSITIVITY = Code(
+    "coarse_positivity",
+    meaning="",
+    rule="",
+    action="",
+)
+EXACT_POSITIVITY = Code(
+    "exact_positivity",
+    meaning="",
+    rule="",
+    action="",
+)
 
 
 def describe_positivity(
@@ -21,12 +41,13 @@ def describe_positivity(
         return
     if not false_positives:
         unused = "positivity and n_tests have" if positivity.sampled else "positivity has"
-        yield Remark(f"{unused} no effect, since the test has no false positives.")
+        yield Note(UNUSED_ARGUMENT, f"{unused} no effect, since the test has no false positives.")
     elif not positivity.sampled:
-        yield Remark(
+        yield Note(
+            EXACT_POSITIVITY,
             "positivity is taken as exact. If it comes from a few hundred tests a period or fewer, "
             "that understates a high VE, and the interval is too narrow. Pass each period's number "
-            "of tests as n_tests to allow for that noise."
+            "of tests as n_tests to allow for that noise.",
         )
     elif len(n_tests):
         sizes = " to ".join(dict.fromkeys(map(count, (n_tests.min(), n_tests.max()))))

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from vekit._findings import Caution, Finding
+from vekit._findings import Caution, Code, Finding
 from vekit._messages import counted, first_few
 from vekit.accuracy._priors import check_proportion, is_number
 from vekit.study._arguments import column_name
@@ -34,6 +34,13 @@ _AS_GOOD_AS_EXACT = 1e12  # tests; with more, the positivity's error is lost in 
 _SPLIT = 2  # periods for each apparent sample, from which a warning says that samples are split
 _NAME_THEM = "Add a column named 'period' to X, with a label for each sample of tests."
 _MONTHS_DIFFER = 3 / 28
+
+UNCLEAR_PERIODS = Code(
+    "unclear_periods",
+    meaning="",
+    rule="",
+    action="",
+)
 
 
 def all_false(where: str = "") -> ValueError:
@@ -295,15 +302,17 @@ def _check_periods(
     n_samples = np.count_nonzero(np.diff(samples)) + 1 if ties_by_chance else len(set(samples))
     if len(samples) >= _SPLIT * n_samples:
         yield Caution(
+            UNCLEAR_PERIODS,
             f"The rows fall into {len(samples):,} periods, but the positivity and n_tests seem to "
             f"come from only {counted(int(n_samples), 'sample')}. Counting a sample in several "
-            f"periods makes the interval too narrow. {_NAME_THEM}"
+            f"periods makes the interval too narrow. {_NAME_THEM}",
         )
     elif by_values and ties_by_chance and len(samples) > 1:
         yield Caution(
+            UNCLEAR_PERIODS,
             f"No column of time was found, so the {len(samples):,} periods are told apart by their "
             "positivity alone. Samples that tie are merged, which makes the interval too narrow. "
-            f"{_NAME_THEM}"
+            f"{_NAME_THEM}",
         )
 
 

@@ -5,13 +5,14 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy import special
 
-from vekit._findings import Caution, Fact, Finding, Remark
+from vekit._findings import Caution, Code, Fact, Finding, Note
 from vekit._messages import first_few
 from vekit.numerics._intervals import EDGE_VARIANCE, LikelihoodResult
 from vekit.numerics.matrix._products import row_products
 from vekit.numerics.posterior._mixture import Mixture
 from vekit.numerics.posterior._nodes import SCORE_RANGE, Observe, weighted_median
 from vekit.numerics.posterior._specificity import SpecificityProfile
+from vekit.regression._choice import METHOD_REPLACED
 from vekit.regression._driver import Fit, RegressionInference
 from vekit.regression.terms._curve import Curve
 from vekit.regression.terms._terms import Columns
@@ -27,6 +28,85 @@ _NEARLY_ALL, _MOST = 0.9, 0.7
 _TAIL_SCORE, _THIN, _FAR_SCORE = 1.96, 0.25, 4.5
 _CLEAR_GAIN = 1.92  # in a log-likelihood: half of the 95% point of chi-squared
 _LARGEST_SHORTFALL = 12  # times the numerical error aimed for, which is far below what is printed
+
+NO_CASES = Code(
+    "no_cases",
+    meaning="",
+    rule="",
+    action="",
+)
+EMPTY_GROUP = Code(
+    "empty_group",
+    meaning="",
+    rule="",
+    action="",
+)
+NOT_ESTIMABLE = Code(
+    "not_estimable",
+    meaning="",
+    rule="",
+    action="",
+)
+ALIASED_COVARIATE = Code(
+    "aliased_covariate",
+    meaning="",
+    rule="",
+    action="",
+)
+BOUNDARY = Code(
+    "boundary",
+    meaning="",
+    rule="",
+    action="",
+)
+SEPARATION = Code(
+    "separation",
+    meaning="",
+    rule="",
+    action="",
+)
+SMOOTHING_UNCERTAINTY = Code(
+    "smoothing_uncertainty",
+    meaning="",
+    rule="",
+    action="",
+)
+NOT_CONVERGED = Code(
+    "not_converged",
+    meaning="",
+    rule="",
+    action="",
+)
+WALD_UNRELIABLE = Code(
+    "wald_unreliable",
+    meaning="",
+    rule="",
+    action="",
+)
+STIFF_CURVE = Code(
+    "stiff_curve",
+    meaning="",
+    rule="",
+    action="",
+)
+SIMPLIFIED_CURVE = Code(
+    "simplified_curve",
+    meaning="",
+    rule="",
+    action="",
+)
+NUMERICAL_ERROR = Code(
+    "numerical_error",
+    meaning="",
+    rule="",
+    action="",
+)
+PRIOR_CONFLICT = Code(
+    "prior_conflict",
+    meaning="",
+    rule="",
+    action="",
+)
 
 
 def check_inference(inference: RegressionInference) -> Iterator[Finding]:
@@ -71,15 +151,17 @@ def _check_wald(fit: Fit, result: LikelihoodResult) -> Iterator[Finding]:
     )
     if (shaky := (variance > _SHAKY_VARIANCE) & (variance < EDGE_VARIANCE) & doubtful).any():
         yield Caution(
+            WALD_UNRELIABLE,
             f"True cases are too few beside the false positives{where(targets.stratum[shaky])} for "
             "a Wald interval, which then covers too little. "
-            f"Use method={'bayes' if clustered else 'profile'!r}."
+            f"Use method={'bayes' if clustered else 'profile'!r}.",
         )
     if (replaced := result.profiled(targets)).any():
         yield Caution(
+            METHOD_REPLACED,
             f"No Wald interval exists{where(targets.stratum[replaced])}, because a risk or a "
             "ratio is on an edge. The profile-likelihood interval is given "
-            f"instead{', without clustering' * clustered}."
+            f"instead{', without clustering' * clustered}.",
         )
 
 
@@ -105,14 +187,16 @@ def check_smoothing(
     curve: Curve, cramped: np.ndarray, strata: Strata, plugged_in: bool = True
 ) -> Iterator[Finding]:
     if cramped.any():
-        yield Remark(
+        yield Note(
+            STIFF_CURVE,
             f"k={curve.spline.k} looks too small{strata.where(cramped)}. Double it, and see "
-            "whether the curve changes."
+            "whether the curve changes.",
         )
     if plugged_in and curve.spline.penalty != "bayes":
-        yield Remark(
+        yield Note(
+            SMOOTHING_UNCERTAINTY,
             "These bands treat the smoothing as known, and cover less than they claim where "
-            "VE changes quickly. penalty='bayes' allows for it."
+            "VE changes quickly. penalty='bayes' allows for it.",
         )
 
 
@@ -125,18 +209,21 @@ def check_form(curve: Curve, study: CodedStudy) -> Iterator[Finding]:
     yield Fact("Smooth", repr(curve.spline))
     if 2 < curve.basis.k < curve.spline.k:
         yield Caution(
+            SIMPLIFIED_CURVE,
             f"The column {curve.column!r} has only {curve.basis.k} distinct times, so the spline "
-            f"has that size and not k={curve.spline.k}. Lower k to silence this."
+            f"has that size and not k={curve.spline.k}. Lower k to silence this.",
         )
     if curve.too_short.any():
         yield Caution(
+            SIMPLIFIED_CURVE,
             f"There are too few distinct times for a curve{where(curve.too_short)}, so VE there is "
-            "a line on the log-ratio scale, or a constant if there is one time."
+            "a line on the log-ratio scale, or a constant if there is one time.",
         )
     if curve.flat.any():
         yield Caution(
+            SIMPLIFIED_CURVE,
             f"No trend can be estimated{where(curve.flat)}, because the "
-            "vaccinated cases are too few or all at one end. VE there is a constant."
+            "vaccinated cases are too few or all at one end. VE there is a constant.",
         )
 
 
@@ -151,9 +238,10 @@ def check_integration(posterior: Mixture, observe: Observe, strata: Strata) -> I
     yield from check_conflict(observe, scores, where)
     if posterior.shortfall > _LARGEST_SHORTFALL:
         yield Caution(
+            NUMERICAL_ERROR,
             "The posterior could not be computed as precisely as intended: its quantiles have a "
             f"numerical error of about {100 * posterior.error:.1g} percentage points, and will "
-            "vary with random_state. Merge sparse covariate levels, or narrow the priors."
+            "vary with random_state. Merge sparse covariate levels, or narrow the priors.",
         )
 
 
@@ -164,16 +252,19 @@ def check_specificity(profiles: Sequence[SpecificityProfile], strata: Strata) ->
         if (clear := gains > _CLEAR_GAIN).any():
             where = strata.where(clear) if len(profiles) == len(strata) else ""
             yield Caution(
+                PRIOR_CONFLICT,
                 f"The regression suggests a specificity {'above' if higher else 'below'} the "
                 f"prior's range{where}, by {gains.max():.1f} in log-likelihood: the prior or the "
-                "model is wrong. VE trusts the prior, so check that it suits this test and setting."
+                "model is wrong. VE trusts the prior, so check that it suits this test and "
+                "setting.",
             )
 
 
 def not_converged(where: str) -> Caution:
     return Caution(
+        NOT_CONVERGED,
         f"The fit did not converge{where}, so its numbers are not reliable. Simplify the "
-        "covariates, or check the test's accuracy."
+        "covariates, or check the test's accuracy.",
     )
 
 
@@ -199,4 +290,4 @@ def check_conflict(observe: Observe, scores: np.ndarray, where: str = "") -> Ite
             )
             if not SCORE_RANGE[0] + 1 < scores[at] < SCORE_RANGE[1] - 1:
                 message += " The data ask for more than can be computed: do not use the result."
-            yield Caution(message)
+            yield Caution(PRIOR_CONFLICT, message)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from vekit._findings import Caution, Fact, Finding, Remark
+from vekit._findings import Caution, Code, Fact, Finding, Note
 from vekit.accuracy._priors import Beta
 from vekit.numerics.posterior._first_stage import CrudeTables
 from vekit.numerics.posterior._mixture import Mixture, Solver
@@ -10,7 +10,7 @@ from vekit.numerics.posterior._quadrature import GroupSolver
 from vekit.numerics.posterior._traced import TracedSolver
 from vekit.regression._variance import VarianceOptions
 from vekit.regression.terms._spline import Spline
-from vekit.study._arguments import beta_shapes, check_choice
+from vekit.study._arguments import UNUSED_ARGUMENT, beta_shapes, check_choice
 from vekit.study._study import CodedStudy
 
 # Prior standard deviations on the link scale: of a covariate's effect for each of its own standard
@@ -19,6 +19,13 @@ from vekit.study._study import CodedStudy
 COVARIATE_SD = TREND_SD = 5.0
 # VEs times cells beyond which profiling them all takes more than some seconds.
 _MOST_PROFILE_WORK = 3e6
+
+METHOD_REPLACED = Code(
+    "method_replaced",
+    meaning="",
+    rule="",
+    action="",
+)
 
 
 @dataclass(frozen=True)
@@ -62,8 +69,9 @@ class Method:
         if study.test.n_parameters:
             return replace(self, feedback=True)
         caution = Caution(
+            UNUSED_ARGUMENT,
             "update_test='model' has no effect, since the test has no unknowns to update. Give its "
-            "accuracy as priors, or leave update_test out."
+            "accuracy as priors, or leave update_test out.",
         )
         return replace(self, findings=(*self.findings, caution))
 
@@ -77,9 +85,10 @@ class Method:
         slow = bool(study.roles.modifiers) and work > _MOST_PROFILE_WORK
         if not (slow and self.automatic and self.name == "profile"):
             return self
-        remark = Remark(
+        remark = Note(
+            METHOD_REPLACED,
             f"Wald intervals are given, because profiling {len(study.reported):,} VEs would be "
-            "slow. method='profile' insists."
+            "slow. method='profile' insists.",
         )
         return replace(self, name="wald", findings=(*self.findings, remark))
 
@@ -105,8 +114,9 @@ def choose_method(
     large = uncertain and not one_table
     if uncertain or asked == "bayes" or (spline is not None and spline.penalty == "bayes"):
         overruled = Caution(
+            UNUSED_ARGUMENT,
             "method='wald' has no effect: penalty='bayes' gives a posterior. Leave method out, or "
-            "use penalty='reml' for Wald bands."
+            "use penalty='reml' for Wald bands.",
         )
         prior = prior.for_large_model() if large else prior
         return Method("bayes", asked == "auto", prior, (overruled,) * (asked == "wald"))

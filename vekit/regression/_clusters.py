@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from vekit._findings import Caution, Fact, Finding, Remark
+from vekit._findings import Caution, Code, Fact, Finding, Note
 from vekit._messages import first_few, value_range
 from vekit.numerics._intervals import (
     COLLAPSED,
@@ -22,6 +22,19 @@ from vekit.study._study import CodedStudy
 _MOSTLY = 0.25  # of a variance, that no residual shows, before it is worth a warning
 _SAMPLED = 9  # points of a curve whose degrees of freedom stand for all
 MANY = 30  # clusters of equal size, in each group, with which the plain sandwich covers
+
+FEW_CLUSTERS = Code(
+    "few_clusters",
+    meaning="",
+    rule="",
+    action="",
+)
+DESIGN_EFFECT = Code(
+    "design_effect",
+    meaning="",
+    rule="",
+    action="",
+)
 
 
 @dataclass(frozen=True)
@@ -120,23 +133,26 @@ class Clusters:
         if (few := (counts > 0) & (counts < MANY)).any():
             place = self.study.place(*np.nonzero(few))
             yield Caution(
+                FEW_CLUSTERS,
                 f"There are fewer than {MANY} clusters in {place}: {counts[few].min()} "
                 "at the least. The interval allows for that, but rests on how those few happen "
-                "to vary."
+                "to vary.",
             )
         if (blind := self.blind(targets)).any():
             names = self.study.coding.group_names
             levels = np.unique(targets.level[blind])
             what = f" of {first_few(names[at] for at in levels)}" if names else ""
             yield Caution(
+                FEW_CLUSTERS,
                 f"The clusters cannot show how the VE{what} varies{where(targets.stratum[blind])}: "
                 "it rests on one cluster, or they all agree. Its interval treats those people as "
-                "independent, and may be too narrow."
+                "independent, and may be too narrow.",
             )
 
 
 def discount_remark(effects: np.ndarray) -> Finding:
-    return Remark(
+    return Note(
+        DESIGN_EFFECT,
         "The interval allows for clusters by dividing the counts by a design effect of "
-        f"{value_range(effects.ravel())}."
+        f"{value_range(effects.ravel())}.",
     )

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from vekit._findings import Caution, Fact, Finding, Remark
+from vekit._findings import Caution, Code, Fact, Finding, Note
 from vekit._messages import first_few, value_range
 from vekit.study._levels import Strata
 
@@ -20,6 +20,31 @@ _CLEAR_DISPERSION, _CLEAR_P = 1.5, 0.001
 _DILUTED = 1.25  # a dispersion that is too low by this factor leaves 92% coverage
 # With more than this share of sparse cells, Pearson's estimate is usually too low.
 SPARSE_SHARE = 0.2
+
+DISPERSION_RAISED = Code(
+    "dispersion_raised",
+    meaning="",
+    rule="",
+    action="",
+)
+UNCERTAIN_DISPERSION = Code(
+    "uncertain_dispersion",
+    meaning="",
+    rule="",
+    action="",
+)
+OVERDISPERSION = Code(
+    "overdispersion",
+    meaning="",
+    rule="",
+    action="",
+)
+INFLUENTIAL_CELL = Code(
+    "influential_cell",
+    meaning="",
+    rule="",
+    action="",
+)
 
 
 @dataclass(frozen=True)
@@ -71,9 +96,11 @@ def estimate_dispersion(
             return dispersion, [Fact("Dispersion", f"{text} and at least 1, with Student's limits")]
     if (raised := sparse & (dispersion < 1)).any():
         findings.append(
-            Remark(
+            Note(
+                DISPERSION_RAISED,
                 f"The estimated dispersion, {value_range(dispersion[raised])}, is raised to 1: "
-                "cells this sparse give low estimates by chance, and intervals that are too narrow."
+                "cells this sparse give low estimates by chance, and intervals that are too "
+                "narrow.",
             )
         )
         dispersion = np.where(raised, 1, dispersion)
@@ -86,15 +113,17 @@ def _describe(
     values, df = value_range(dispersion), squares.spare.sum()
     if not has_spare(squares.total.sum(), df):
         yield Caution(
+            UNCERTAIN_DISPERSION,
             "The dispersion cannot be estimated, because the model fits every cell exactly. It "
-            "is taken as 1; pass dispersion=1 to say so, or give finer cells."
+            "is taken as 1; pass dispersion=1 to say so, or give finer cells.",
         )
     elif squares.by_stratum:
         yield Fact("Dispersion", f"{values}, estimated for each stratum")
         if (borrowed := ~has_spare(squares.total, squares.spare)).any():
             yield Caution(
+                UNCERTAIN_DISPERSION,
                 f"The dispersion cannot be estimated{strata.where(borrowed)}, where the model "
-                "fits every cell exactly. The estimate from all strata is used there."
+                "fits every cell exactly. The estimate from all strata is used there.",
             )
         yield from _check_df(np.where(borrowed, df, squares.spare), strata.where)
     else:
@@ -108,21 +137,23 @@ def _check_df(df: np.ndarray, where: Callable[[np.ndarray], str]) -> Iterator[Fi
         return
     hardly_any = least < _VERY_FEW_DF
     place = where(df < (_VERY_FEW_DF if hardly_any else FEW_DF))
-    yield (Caution if hardly_any else Remark)(
+    yield (Caution if hardly_any else Note)(
+        UNCERTAIN_DISPERSION,
         f"A dispersion estimated on {least:.0f} degrees of freedom is itself uncertain, so a 95% "
         f"interval covers about {2 * special.stdtr(least, 1.96) - 1:.0%}. "
         + f"There are few{place}; dispersion='estimate' pools them. " * bool(place)
-        + "Give finer cells, or fix the dispersion if it is known."
+        + "Give finer cells, or fix the dispersion if it is known.",
     )
 
 
 def check_overdispersion(ample: PearsonStatistic, family: str) -> Iterator[Finding]:
     if ample.clearly_over().any():
         yield Caution(
+            OVERDISPERSION,
             f"The counts vary more than {family} ones (Pearson dispersion "
             f"{ample.pooled().max():.1f}), so the intervals may be too narrow. Add the covariates "
             "that explain it, use by if VE itself differs, or where offered pass "
-            "dispersion='estimate'."
+            "dispersion='estimate'.",
         )
 
 
@@ -131,9 +162,10 @@ def check_diluted(dispersion: np.ndarray, ample: PearsonStatistic) -> Iterator[F
     excess = ample.pooled() / dispersion * ample.clearly_over()
     if excess[at := excess.argmax()] > _DILUTED:
         yield Caution(
+            OVERDISPERSION,
             f"The dispersion is {ample.pooled()[at]:.1f} in the rows that expect events, and those "
             f"that expect hardly any lower it to {dispersion[at]:.1f}. The intervals may be too "
-            "narrow. Leave out strata with no events, merge small rows, or fix the dispersion."
+            "narrow. Leave out strata with no events, merge small rows, or fix the dispersion.",
         )
 
 
@@ -148,10 +180,11 @@ def check_wild_cells(
     if wild.any():
         named, at = first_few(rows[(each == largest[stratum]) & wild[stratum]]), wild.argmax()
         yield Caution(
+            INFLUENTIAL_CELL,
             f"One cell decides the dispersion: that of row {named}{strata.where(wild)}. Pearson's "
             f"estimate is {total[at] / df[at]:.3g} with it and about {rest[at]:.3g} without, "
             "and every interval that shares it is widened. Check that row's counts and population, "
-            "and leave it out if it is wrong or tiny."
+            "and leave it out if it is wrong or tiny.",
         )
 
 

@@ -5,12 +5,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from vekit._messages import first_few, warn
+from vekit._findings import Code, warn
+from vekit._messages import first_few
 from vekit.numerics._result import Targets, exp
 from vekit.numerics._roots import averaged_limits, averaged_p, difference, scores_for
+from vekit.regression._checks import NOT_ESTIMABLE
+from vekit.regression._choice import METHOD_REPLACED
 from vekit.regression._evidence import Evidence, even_levels
 from vekit.results._fitted import Fitted
 from vekit.results._summary import labels, percent
+
+NOT_CONFIDENCE_INTERVAL = Code(
+    "not_confidence_interval",
+    meaning="",
+    rule="",
+    action="",
+)
 
 
 def compare(fitted: Fitted, a: Any, b: Any, alpha: float) -> pd.Series:
@@ -29,19 +39,23 @@ def compare(fitted: Fitted, a: Any, b: Any, alpha: float) -> pd.Series:
         if fitted.exact is not None and direct is not None:
             _warn_of_exact(fitted, fitted.exact.relative(both[:1], both[1:], alpha, rng))
     if fitted.caveat is not None:
-        warn(fitted.caveat)
+        warn(METHOD_REPLACED, fitted.caveat)
     ratio, low, high, p = found
     if not np.isfinite(ratio):
-        warn(f"The data give no finite estimate of {a!r} against {b!r}. See their counts_.")
+        warn(
+            NOT_ESTIMABLE,
+            f"The data give no finite estimate of {a!r} against {b!r}. See their counts_.",
+        )
     values = {"ve": 1 - ratio, "lower": 1 - high, "upper": 1 - low, "p": min(p, 1)}
     return pd.Series(values, dtype=float)
 
 
 def _warn_of_exact(fitted: Fitted, exact: Any) -> None:
     warn(
+        NOT_CONFIDENCE_INTERVAL,
         f"The {fitted.method} interval is not a confidence interval, and may miss its estimate. "
         f"The exact one, whose p is given, is {percent(1 - exact[2])} to {percent(1 - exact[1])}. "
-        "Fit with method='exact' to compare arms."
+        "Fit with method='exact' to compare arms.",
     )
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from vekit._findings import Detail, Dropped, Fact, Finding, Remark, cautions
+from vekit._findings import Detail, Dropped, Fact, Finding, Note, cautions, notices
 from vekit._messages import count
 from vekit.results._summary import Summary
 from vekit.study._study import CodedStudy
@@ -73,6 +73,6 @@ def summarise(
         count_columns(counts, wording),
         alpha,
         {finding.source: finding.table for finding in findings if isinstance(finding, Detail)},
-        [finding.text for finding in findings if isinstance(finding, Remark)],
-        cautions(findings),
+        [each.message for each in notices(findings) if isinstance(each, Note)],
+        [each.message for each in cautions(findings)],
     )

@@ -10,12 +10,13 @@ import pandas as pd
 from vekit._findings import Caution, Finding, cautions
 from vekit.numerics._result import Posterior, Result, Targets
 from vekit.numerics.smoothing._bands import simultaneous
+from vekit.regression._checks import NOT_ESTIMABLE
 from vekit.regression._coefficients import Coefficients
 from vekit.regression._evidence import Evidence
 from vekit.regression._inference import DesignEffects, Inference, OutcomePredictor, Predictor
 from vekit.results._description import Wording, describe_study
 from vekit.results._frames import counts_frame, estimate_index, posterior_frame
-from vekit.study._coding import Coding
+from vekit.study._coding import UNSEEN_ROWS, Coding
 from vekit.study._rows import Rows
 from vekit.study._study import CodedStudy
 
@@ -102,7 +103,7 @@ class Fitted:
         findings, targets = list(self.predictor.check(rows)), self.predictor.targets(rows)
         if not targets.estimable[targets.level > 0].all():
             words = "Some rows get NaN, because the data given to fit cannot estimate their VE."
-            findings.append(Caution(words))
+            findings.append(Caution(UNSEEN_ROWS, words))
         return targets, findings
 
     def draws(self, posterior: Posterior) -> pd.DataFrame:
@@ -156,4 +157,6 @@ def _check_finite(study: CodedStudy, ve: np.ndarray) -> Iterator[Finding]:
     """A last resort, so that no infinite or missing estimate goes unannounced."""
     if not np.isfinite(ve).all():
         where = study.strata.where(study.reported.stratum[~np.isfinite(ve)])
-        yield Caution(f"The data give no finite estimate of VE{where}. Simplify the model.")
+        yield Caution(
+            NOT_ESTIMABLE, f"The data give no finite estimate of VE{where}. Simplify the model."
+        )

@@ -9,12 +9,19 @@ import pandas as pd
 from joblib import Parallel, delayed
 from sklearn.base import clone
 
-from vekit._messages import held_warnings, warn
+from vekit._findings import Code, held_warnings, warn
 from vekit._progress import silenced
 from vekit.accuracy._priors import is_number
 from vekit.simulate._study import Simulator, check_size
 
 _VALUES = ["truth", "ve", "lower", "upper", "uncorrected"]
+
+FAILED_FITS = Code(
+    "failed_fits",
+    meaning="",
+    rule="",
+    action="",
+)
 
 
 def round_trip(
@@ -88,8 +95,9 @@ def round_trip(
     if problems:
         commonest, times = problems.most_common(1)[0]
         warn(
+            FAILED_FITS,
             f"{problems.total()} of {n_replicates} fits failed, and the figures describe only the "
-            f"rest. The commonest cause, {times} times: {commonest}"
+            f"rest. The commonest cause, {times} times: {commonest}",
         )
     return result
 

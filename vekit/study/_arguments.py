@@ -6,9 +6,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from vekit._findings import Code
 from vekit._messages import first_few
 from vekit.accuracy._priors import Beta, is_number
 from vekit.study.tables._labels import meaning
+
+UNUSED_ARGUMENT = Code(
+    "unused_argument",
+    meaning="",
+    rule="",
+    action="",
+)
 
 
 def check_choice(name: str, value: object, choices: Sequence[str], besides: str = "") -> None:

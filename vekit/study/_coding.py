@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from vekit._findings import Caution, Dropped, Finding
+from vekit._findings import Caution, Code, Dropped, Finding
 from vekit._grouping import constant
 from vekit._messages import counted, first_few
 from vekit.accuracy._model import AccuracyModel, columns_read
@@ -21,10 +21,18 @@ from vekit.study.tables._coded import Column, Table
 from vekit.study.tables._columns import select
 from vekit.study.tables._groups import group_rows
 from vekit.study.tables._labels import is_reference
+from vekit.study.tables._missing import MISSING_VALUES
 from vekit.study.tables._time import as_time
 
 # A design's own rule for the cells that it can use, in `fit` and `score` alike.
 Screen = Callable[[Cells], tuple[Cells, list[Finding]]]
+
+UNSEEN_ROWS = Code(
+    "unseen_rows",
+    meaning="",
+    rule="",
+    action="",
+)
 
 
 def every_cell(cells: Cells) -> tuple[Cells, list[Finding]]:
@@ -134,8 +142,10 @@ def _dropped(sample: Sample, people: float, uncounted: int, names: str) -> list[
     """Rows whose own count is missing can only be counted as rows."""
     advice = "The estimate assumes that they are like the rest; if not, impute them first."
     unit = "row" if sample.rows_are_people else "person"
-    found = [Dropped(people, f"with missing values in {names}", advice, unit)]
-    found.append(Dropped(uncounted, f"with missing values in {sample.names}", advice))
+    found = [Dropped(people, f"with missing values in {names}", advice, unit, code=MISSING_VALUES)]
+    found.append(
+        Dropped(uncounted, f"with missing values in {sample.names}", advice, code=MISSING_VALUES)
+    )
     return [finding for finding in found if finding.number]
 
 
@@ -183,7 +193,9 @@ class Coding:
             left_out = f"{totals[-1, unseen].sum():,.0f} rows"
             if not sample.rows_are_people:
                 left_out += f" ({counted(cells.trials[unseen].sum(), 'person')})"
-            findings.append(Caution(f"score left out {left_out}: fit did not see {words}."))
+            findings.append(
+                Caution(UNSEEN_ROWS, f"score left out {left_out}: fit did not see {words}.")
+            )
         cells = cells.take(~unseen & (cells.trials > 0))
         if not len(cells):
             raise ValueError(
@@ -202,7 +214,9 @@ class Coding:
         if missing.any():
             number = missing[place].sum()
             findings.append(
-                Caution(f"{number:,} rows have missing values in {names}, and get NaN.")
+                Caution(
+                    MISSING_VALUES, f"{number:,} rows have missing values in {names}, and get NaN."
+                )
             )
             table = table.take(np.flatnonzero(~missing))
             place = np.where(missing, -1, np.cumsum(~missing) - 1)[place]

@@ -1,28 +1,38 @@
 """Signs that a table does not mean what a fit would take it to mean."""
 
 from collections.abc import Hashable, Iterator
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from vekit._findings import Caution
+from vekit._findings import Caution, Code
 from vekit._messages import first_few
 from vekit.study._roles import Roles
 from vekit.study._sample import Sample
 from vekit.study.formula._syntax import undeclared_columns
 from vekit.study.tables._coded import Table
-from vekit.study.tables._missing import are_strays, likely_codes
+from vekit.study.tables._missing import MISSING_VALUE_CODE, are_strays, likely_codes
 from vekit.study.tables._names import words_of
-from vekit.study.tables._periods import across_new_year, named_unit
-from vekit.study.tables._totals import pooled_totals
+from vekit.study.tables._periods import WEEKS_ACROSS_YEARS, across_new_year, named_unit
+from vekit.study.tables._totals import TOTAL_ROWS, pooled_totals
 
 _FIX = "If that means missing, replace it with NaN, or pass na_values= to read_table"
 _PROBED = 1000  # labels that are enough to show that a column has few numbers or none
 
+NUMBERS_AS_FACTOR = Code(
+    "numbers_as_factor",
+    meaning="",
+    rule="",
+    action="",
+)
+
 
 def check_totals(sample: Sample, frame: pd.DataFrame, roles: Roles) -> Iterator[Caution]:
     if (counts := sample.groups()) is not None:
-        yield from map(Caution, pooled_totals(frame, counts, roles.by, [roles.exposure]))
+        yield from map(
+            partial(Caution, TOTAL_ROWS), pooled_totals(frame, counts, roles.by, [roles.exposure])
+        )
 
 
 def check_words(table: Table, roles: Roles) -> Iterator[Caution]:
@@ -38,8 +48,9 @@ def check_words(table: Table, roles: Roles) -> Iterator[Caution]:
         if are_strays(words := labels[is_word].astype(str).tolist(), (~is_word).sum()):
             rows = table[name].astype(str).isin(words).to_numpy()
             yield Caution(
+                NUMBERS_AS_FACTOR,
                 f"The covariate {name!r} holds numbers, but is read as a factor because of "
-                f"{_found(table, name, rows)}. {_FIX}. If it is a factor, write C({name})."
+                f"{_found(table, name, rows)}. {_FIX}. If it is a factor, write C({name}).",
             )
 
 
@@ -56,13 +67,17 @@ def check_numbers(table: Table, roles: Roles) -> Iterator[Caution]:
             continue
         if len(codes := likely_codes(values)) and (rows := np.isin(table.array(name), codes)).any():
             yield Caution(
+                MISSING_VALUE_CODE,
                 f"The column {name!r} has {_found(table, name, rows)}, far from its other values. "
-                f"{_FIX}."
+                f"{_FIX}.",
             )
         unit = named_unit(name) or ("week" if name in times and _is_unitless(name) else None)
         if unit and not words_of(name) & {"since", "age", "after", "gestation", "gestational"}:
             in_order = pd.unique(table.array(name)[np.argsort(table.rows)])
-            yield from map(Caution, filter(None, [across_new_year(in_order, name, unit)]))
+            yield from map(
+                partial(Caution, WEEKS_ACROSS_YEARS),
+                filter(None, [across_new_year(in_order, name, unit)]),
+            )
 
 
 def check_years(frame: pd.DataFrame, table: Table, roles: Roles) -> Iterator[Caution]:
@@ -76,10 +91,11 @@ def check_years(frame: pd.DataFrame, table: Table, roles: Roles) -> Iterator[Cau
     for name, years in frame.items():
         if words_of(name) == {"year"} and name not in roles.for_fit() and years.nunique() > 1:
             yield Caution(
+                WEEKS_ACROSS_YEARS,
                 f"{time!r} numbers the {unit}s within each year, and {name!r} has "
                 f"{first_few(years.dropna().unique())}, so the curve ignores which year is which. "
                 f"Give dates, as vekit.data.week_start(year * 100 + week) does, or name {name!r} "
-                "in by."
+                "in by.",
             )
 
 

@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 
-from vekit._findings import Caution, Dropped, Finding
+from vekit._findings import Caution, Code, Dropped, Finding
 from vekit._grouping import constant
 from vekit._messages import first_few
 from vekit.accuracy._model import (
@@ -21,9 +21,17 @@ from vekit.accuracy._model import (
 from vekit.accuracy._tests import DiagnosticTest
 from vekit.study.tables._coded import Table
 from vekit.study.tables._groups import group_rows
+from vekit.study.tables._missing import MISSING_VALUES
 
 # Priors with more than this share of their weight on a useless test are a mistake, not vagueness.
 _MOSTLY_USELESS = 0.7
+
+NO_BETTER_THAN_CHANCE = Code(
+    "no_better_than_chance",
+    meaning="",
+    rule="",
+    action="",
+)
 
 
 @cache
@@ -72,6 +80,7 @@ def _explain_undefined(
         f"with missing values in {first_few(frame.columns[gaps.any()])}",
         "The test's accuracy is undefined there; fill the values in to keep them.",
         "person",
+        code=MISSING_VALUES,
     )
 
 
@@ -82,6 +91,7 @@ def _check_better_than_chance(test: AccuracyModel, frame: pd.DataFrame) -> Itera
         check_informative(np.median(se[useless], axis=0), np.median(sp[useless], axis=0))
         check_informative(se, sp)
     yield Caution(
+        NO_BETTER_THAN_CHANCE,
         f"The test's priors put about {useless.mean():.0%} of their weight on se + sp <= 1, a test "
-        "no better than chance. That part is excluded; narrow the priors to say what you know."
+        "no better than chance. That part is excluded; narrow the priors to say what you know.",
     )

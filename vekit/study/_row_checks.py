@@ -9,6 +9,7 @@ from vekit._findings import Dropped, Finding
 from vekit._messages import first_few
 from vekit.study._sample import Sample
 from vekit.study.tables._columns import plain, select
+from vekit.study.tables._missing import MISSING_VALUES
 
 _LIKE_THE_REST = "The estimate assumes that they are like the rest; if not, fill them in first."
 
@@ -38,4 +39,4 @@ def without_gaps(sample: Sample, gaps: np.ndarray, names: str) -> tuple[Sample, 
     if gaps.all():
         raise ValueError(f"Every row has a missing value in {names}. Fill in or remove those.")
     reason = f"with missing values in {names} (at {first_few(sample.X.index[gaps])})"
-    return sample.without(gaps), [Dropped(gaps.sum(), reason, _LIKE_THE_REST)]
+    return sample.without(gaps), [Dropped(gaps.sum(), reason, _LIKE_THE_REST, code=MISSING_VALUES)]

@@ -7,10 +7,11 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from vekit._findings import Caution, Finding, Remark
+from vekit._findings import Caution, Finding, Note
 from vekit._grouping import constant
 from vekit._messages import first_few
 from vekit.accuracy._model import GROUP, AccuracyModel, columns_read, evaluate, off_centre
+from vekit.accuracy._spelling import VACCINATION_STATUS
 from vekit.accuracy._tests import is_uniform
 from vekit.study._levels import Exposure
 from vekit.study._rows import Rows
@@ -84,9 +85,10 @@ class Status:
     def _check_gaps(self, rows: Rows) -> Iterator[Finding]:
         if ((self._own(rows.table) == _UNTOLD) & self.mixed[rows.level]).any():
             yield Caution(
+                VACCINATION_STATUS,
                 "The test's accuracy depends on who is vaccinated, but for some rows the column "
                 "'vaccinated' is missing. They are taken as unvaccinated, unless the label of "
-                "their exposure says otherwise. Fill in that column, or remove those rows."
+                "their exposure says otherwise. Fill in that column, or remove those rows.",
             )
 
     def _own(self, table: Table) -> np.ndarray:
@@ -111,12 +113,15 @@ class Status:
                 if exposure is None:
                     raise ValueError(f"{words} Recode it as {UNDERSTOOD}.")
                 yield Caution(
+                    VACCINATION_STATUS,
                     f"{words} The labels of {exposure.column!r} are used. Make the column "
-                    "boolean, or rename it if it is about something else."
+                    "boolean, or rename it if it is about something else.",
                 )
             return
         own = self._own(rows.table)
-        yield Remark("The test takes who is vaccinated from the column 'vaccinated'.")
+        yield Note(
+            VACCINATION_STATUS, "The test takes who is vaccinated from the column 'vaccinated'."
+        )
         if exposure is None:
             return
         # "no" or "placebo" may be about a booster, so only plain words can contradict the column.
@@ -126,10 +131,11 @@ class Status:
         ]
         if (opposed := (own != _UNTOLD) & (np.array(plain)[rows.level] == 1 - own)).any():
             yield Caution(
+                VACCINATION_STATUS,
                 f"The column 'vaccinated' contradicts the label "
                 f"{first_few(exposure.labels[at] for at in np.unique(rows.level[opposed]))} of "
                 f"{exposure.column!r}. The test's accuracy follows the column. Correct it, or "
-                "rename it if it is about something else."
+                "rename it if it is about something else.",
             )
 
     def _check_labels(self, rows: Rows, exposure: Exposure) -> Iterator[Finding]:
@@ -139,9 +145,10 @@ class Status:
         if not untold:
             if self.told[0] and len(by_label) and not self.stated:
                 names = [exposure.labels[at] for at in np.flatnonzero(self.told == 0)]
-                yield Remark(
+                yield Note(
+                    VACCINATION_STATUS,
                     f"The test takes the reference {reference} as vaccinated, and "
-                    f"{first_few(names) or 'nobody'} as unvaccinated."
+                    f"{first_few(names) or 'nobody'} as unvaccinated.",
                 )
             return
         question = (
@@ -159,7 +166,7 @@ class Status:
         if self.told[0] == _UNTOLD:
             assumed = f"The reference {reference} is taken as unvaccinated"
             assumed += ", and the rest as vaccinated." if len(untold) > 1 else "."
-        yield Caution(f"{question} {assumed} {advice}")
+        yield Caution(VACCINATION_STATUS, f"{question} {assumed} {advice}")
 
 
 def _of_levels(labels: list[Any]) -> list[bool | None]:

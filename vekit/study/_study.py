@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from vekit import _progress
-from vekit._findings import Caution, Finding, Remark, cautions
+from vekit._findings import Caution, Code, Finding, Note, cautions
 from vekit._messages import first_few
 from vekit.accuracy._model import AccuracyModel, columns_read
 from vekit.accuracy._tests import checked_test
@@ -23,6 +23,19 @@ from vekit.study._status import Status
 from vekit.study.formula._formula import Formula
 from vekit.study.tables._coded import Column, Table
 from vekit.study.tables._groups import unwrapped
+
+LABELS_READ = Code(
+    "labels_read",
+    meaning="",
+    rule="",
+    action="",
+)
+CALENDAR_CONFOUNDING = Code(
+    "calendar_confounding",
+    meaning="",
+    rule="",
+    action="",
+)
 
 
 @dataclass(frozen=True)
@@ -113,7 +126,9 @@ def _learn(reader: Reader, sample: Sample, screen: Screen) -> tuple[Coding, Cell
             exposure = Exposure.learn(occupied, roles.exposure, roles.reference, people)
         if exposure.merged:
             labels, groups = first_few(exposure.merged, 12), first_few(exposure.names, 12)
-            findings.append(Remark(f"The labels {labels} were read as the groups {groups}."))
+            findings.append(
+                Note(LABELS_READ, f"The labels {labels} were read as the groups {groups}.")
+            )
     if reader.has_groups:
         status = Status.learn(occupied, exposure)
         findings += status.check_fit(reader.test, occupied, exposure)
@@ -133,16 +148,19 @@ def _explained_by(findings: Iterable[Finding]) -> Iterator[None]:
     try:
         yield
     except ValueError as error:
-        raise ValueError(" ".join([str(error), *cautions(findings)])) from None
+        raise ValueError(
+            " ".join([str(error), *(each.text for each in cautions(findings))])
+        ) from None
 
 
 def _check_reference_times(cells: Cells, roles: Roles) -> Iterator[Finding]:
     time = cells.table.columns[roles.time]
     if Column(time.codes[cells.level == 0], time.values).compact().distinct().count() > 2:
         yield Caution(
+            CALENDAR_CONFOUNDING,
             f"The reference group has values of {roles.time!r} too, but the smooth applies only to "
             f"the vaccinated. If {roles.time!r} is calendar time, adjust for it as well, as in "
-            f"covariates='cr({roles.time}, df=5)', or the epidemic's course will be read as VE."
+            f"covariates='cr({roles.time}, df=5)', or the epidemic's course will be read as VE.",
         )
 
 

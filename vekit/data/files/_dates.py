@@ -12,7 +12,7 @@ from typing import Self
 
 import numpy as np
 
-from vekit._messages import warn
+from vekit._findings import Code, warn
 from vekit.data.files._column import Column
 from vekit.data.files._grid import characters
 from vekit.data.files._numbers import agreed, digits
@@ -42,6 +42,19 @@ _RECENT, _SOON = 30, 10
 _OLDEST = 95 * _YEAR_LENGTH  # among births that span more, a centenarian may pass for a child
 
 Span = tuple[np.datetime64, np.datetime64] | None
+
+IMPOSSIBLE_DATE = Code(
+    "impossible_date",
+    meaning="",
+    rule="",
+    action="",
+)
+TWO_DIGIT_YEAR = Code(
+    "two_digit_year",
+    meaning="",
+    rule="",
+    action="",
+)
 
 
 def match_date(shape: str) -> tuple[str, re.Match[str]] | None:
@@ -159,8 +172,9 @@ def _with_times(found: dict[Fields, np.ndarray]) -> Iterator[tuple[Hashable, np.
     for each, days in found.items():
         if (wrong := np.isnat(days)).any():
             warn(
+                IMPOSSIBLE_DATE,
                 f"{each.column.place(wrong)} is not a day that exists. The column is left as text. "
-                "Correct it, name it in na_values=, or check dayfirst=."
+                "Correct it, name it in na_values=, or check dayfirst=.",
             )
         else:
             yield each.column.name, days.astype("datetime64[us]") + each.time
@@ -255,8 +269,9 @@ def _with_century(fields: Fields, order: str, given: Conventions, span: Span) ->
     latest = today + _YEAR_LENGTH if recent else None if span is None else span[1]
     if latest is None or high > latest or high - low > _OLDEST:
         warn(
+            TWO_DIGIT_YEAR,
             f"{fields.column.place(fields.short)} has a two-digit year, and the file does not "
             f"settle its century. The column was read as {low} to {high}. Pass latest_year= to "
-            "confirm or change that."
+            "confirm or change that.",
         )
     return days

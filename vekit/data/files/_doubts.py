@@ -6,11 +6,12 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
-from vekit._messages import first_few, warn
+from vekit._findings import Code, warn
+from vekit._messages import first_few
 from vekit.data.files._column import Column
 from vekit.data.files._dates import match_date
 from vekit.data.files._numbers import ANY_NUMBER
-from vekit.study.tables._missing import are_strays, likely_codes
+from vekit.study.tables._missing import MISSING_VALUE_CODE, are_strays, likely_codes
 from vekit.study.tables._names import words_of
 from vekit.study.tables._totals import says_total
 
@@ -24,6 +25,19 @@ _COUNTED = {"to", "count", "total", "cumulative", "n", "cases", "population", "p
 # As Excel counts days: 1905 to 2064, and for a name that only hints at a date, 2009 to 2036.
 _ANY_SERIAL, _RECENT_SERIAL = (2000, 60_000), (40_000, 50_000)
 _FROM_SERIAL = "pandas.to_datetime(..., unit='D', origin='1899-12-30')"
+
+COLUMN_STAYS_TEXT = Code(
+    "column_stays_text",
+    meaning="",
+    rule="",
+    action="",
+)
+DATE_SERIALS = Code(
+    "date_serials",
+    meaning="",
+    rule="",
+    action="",
+)
 
 
 def are_values(column: Column) -> tuple[np.ndarray, np.ndarray]:
@@ -46,15 +60,17 @@ def check_strays(column: Column, decimal: str | None = None) -> None:
     serials = numbers & ~kept
     if serials.any():
         warn(
+            COLUMN_STAYS_TEXT,
             f"Column {column.name!r} stays text, because among its dates are the numbers "
             f"{column.places(serials)}. If they are Excel's date serials, format those cells as "
-            "dates; if they mean missing, pass them in na_values=."
+            "dates; if they mean missing, pass them in na_values=.",
         )
     elif are_strays(words, kept.sum()) or (what == "dates" and 0 < len(words) <= kept.sum()):
         warn(
+            COLUMN_STAYS_TEXT,
             f"Column {column.name!r} stays text, because among its {what} are "
             f"{column.places(~kept)}. If they mean missing, pass them in na_values=; if the "
-            "column holds labels, name it in text=."
+            "column holds labels, name it in text=.",
         )
     return None
 
@@ -64,8 +80,9 @@ def _check_marks(column: Column, decimal: str | None) -> None:
     points = column.matching(re.compile(r".*\..*"))
     if commas.any() and (points.any() or decimal == "."):
         warn(
+            COLUMN_STAYS_TEXT,
             f"Column {column.name!r} stays text, because its numbers do not share the file's "
-            f"decimal mark: see {column.places(commas)}. Correct them, or check decimal=."
+            f"decimal mark: see {column.places(commas)}. Correct them, or check decimal=.",
         )
 
 
@@ -87,9 +104,10 @@ def check_column(name: Hashable, column: pd.Series, rows: np.ndarray, no_codes: 
             str(v).removesuffix(".0").removesuffix(" 00:00:00") for v in column[coded].unique()
         ]
         warn(
+            MISSING_VALUE_CODE,
             f"Column {name!r} has {first_few(codes, quote=False)}, far from its other values, in "
             f"{coded.sum():,} of its rows: {first_few(rows[coded])}. If that means missing, pass "
-            f"na_values={{{name!r}: {codes}}}; if not, pass na_values={{{name!r}: []}}."
+            f"na_values={{{name!r}: {codes}}}; if not, pass na_values={{{name!r}: []}}.",
         )
 
 
@@ -100,7 +118,8 @@ def _check_serials(name: Hashable, values: np.ndarray) -> None:
     low, high = _ANY_SERIAL if words & _DATED else _RECENT_SERIAL
     if low < np.nanmin(values) and max(low + 200, np.nanmax(values)) == np.nanmax(values) < high:
         warn(
+            DATE_SERIALS,
             f"Column {name!r} holds numbers such as {np.nanmax(values):g}, which look like Excel's "
             f"date serials. Convert them with {_FROM_SERIAL}, or format the cells as dates. Stata "
-            "and SAS count from 1960-01-01 instead, and R from 1970-01-01."
+            "and SAS count from 1960-01-01 instead, and R from 1970-01-01.",
         )

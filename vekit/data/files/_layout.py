@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from vekit._messages import first_few, warn
+from vekit._findings import Code, warn
+from vekit._messages import first_few
 from vekit.data.files._column import Column
 from vekit.data.files._doubts import are_values
 from vekit.data.files._grid import Cells, Grid, decoded, objects
@@ -17,6 +18,25 @@ from vekit.study.tables._missing import looks_missing
 _SAMPLED_ROWS = 200
 _NEARLY_AS_WIDE = 0.7  # as a header is, and a title is not
 _NUMERIC = re.compile(r"[-+]?[\d.,/: -]+")
+
+HEADER_GUESSED = Code(
+    "header_guessed",
+    meaning="",
+    rule="",
+    action="",
+)
+ROWS_SKIPPED = Code(
+    "rows_skipped",
+    meaning="",
+    rule="",
+    action="",
+)
+REPEATED_NAMES = Code(
+    "repeated_names",
+    meaning="",
+    rule="",
+    action="",
+)
 
 
 def find_table(grid: Grid, header_row: Any) -> list[Column]:
@@ -61,8 +81,9 @@ def _with_row_names(grid: Grid, header_row: Any) -> Grid:
     counts_rows = decoded(grid.columns[0].values[labels]) == list(map(str, range(1, len(rows) + 1)))
     if not grid.quoted and header_row is None:
         warn(
+            HEADER_GUESSED,
             "Row 1 has one field fewer than the rest, so the first column was taken for row names, "
-            "as R writes them. Pass header_row=1 to confirm that, or add the missing name."
+            "as R writes them. Pass header_row=1 to confirm that, or add the missing name.",
         )
     return grid.with_columns(columns[counts_rows:], np.full(len(grid.rows), width - counts_rows))
 
@@ -78,8 +99,9 @@ def _find_header(grid: Grid) -> int:
     names = [str(name) for name in grid.row(top) if name is not None]
     if 2 * sum(_NUMERIC.fullmatch(name) is not None for name in names) >= len(names):
         warn(
+            HEADER_GUESSED,
             f"Row {grid.rows[top]} was taken as the header, but looks like data: "
-            f"{first_few(names)}. Pass header_row= to confirm or change that."
+            f"{first_few(names)}. Pass header_row= to confirm or change that.",
         )
     return top
 
@@ -114,8 +136,9 @@ def _without_footnotes(grid: Grid, top: int, rows: np.ndarray) -> np.ndarray:
         return rows
     notes = [next(cell for cell in grid.row(row) if cell is not None) for row in rows[end:][:7]]
     warn(
+        ROWS_SKIPPED,
         f"Rows {first_few(numbers[end:])} were left out as notes below the table: "
-        f"{first_few(notes)}."
+        f"{first_few(notes)}.",
     )
     return rows[:end]
 
@@ -169,8 +192,9 @@ def _check_repeats(grid: Grid, header: list[int], twice: list[str], words_below:
             f"Pass header_row=[{first}, {first + 1}], or rename the columns."
         )
     warn(
+        REPEATED_NAMES,
         f"Row {number} names {first_few(twice)} more than once. The later columns are numbered, as "
-        f"in {twice[0] + '.1'!r}."
+        f"in {twice[0] + '.1'!r}.",
     )
 
 
@@ -200,7 +224,9 @@ def _without_units(columns: list[Column], header: int) -> list[Column]:
         return columns
     row, words = columns[0].rows[0], [c.text([c.codes[0]])[0] for c in columns if c.codes[0] >= 0]
     warn(
+        ROWS_SKIPPED,
         f"Row {row} was left out as units or labels under the header: {first_few(words)}. Pass "
-        f"header_row={header} to keep it, or [{header}, {header + 1}] to make it part of the names."
+        f"header_row={header} to keep it, or [{header}, {header + 1}] to make it part of the "
+        "names.",
     )
     return [column.take(np.arange(1, len(column.codes))) for column in columns]

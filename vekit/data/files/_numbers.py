@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from vekit._messages import warn
+from vekit._findings import Code, warn
 from vekit.data.files._column import Column
 from vekit.data.files._grid import characters
 from vekit.study.tables._periods import period
@@ -23,6 +23,13 @@ _MONTH_FIRST, _YEAR_FIRST = re.compile(r"\d\d?\.\d{4}"), re.compile(r"\d{4}\.\d\
 _DIGITS = re.compile(r"\d+")
 _WHOLE = {mark: re.compile(rf"[^{mark}eE]+") for mark in ".,"}
 _EXACT_DIGITS = 15  # a float holds this many, as it must if the column has gaps
+
+DECIMAL_MARK = Code(
+    "decimal_mark",
+    meaning="",
+    rule="",
+    action="",
+)
 
 
 def possible_marks(column: Column, decimal: str | None) -> list[str]:
@@ -60,7 +67,7 @@ def choose_mark(column: Column, marks: list[str], shown: str | None, point_is_us
     )
     if mark != "." or not point_is_usual:
         raise ValueError(message)
-    warn(f"{message} It was read as a decimal.")
+    warn(DECIMAL_MARK, f"{message} It was read as a decimal.")
     return mark
 
 

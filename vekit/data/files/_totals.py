@@ -4,11 +4,12 @@ import re
 
 import numpy as np
 
-from vekit._messages import first_few, warn
+from vekit._findings import warn
+from vekit._messages import first_few
 from vekit.data.files._column import Column
 from vekit.data.files._doubts import are_values
 from vekit.data.files._numbers import to_floats
-from vekit.study.tables._totals import says_total
+from vekit.study.tables._totals import TOTAL_ROWS, says_total
 
 # Totals add up to their parts once for each way of adding. They may also hold some cases that the
 # parts suppress, or could not place.
@@ -33,16 +34,20 @@ def handle_totals(columns: list[Column], keep: bool | None) -> list[Column]:
         pairs = zip(columns, labelled, strict=True)
         labels = {word for c, marks in pairs for word in c.text(c.codes[marks & kept])}
         warn(
+            TOTAL_ROWS,
             f"{kept.sum():,} of the rows are totals ({first_few(sorted(labels))} in rows "
             f"{first_few(rows[kept])}), and would count twice if pooled with their parts. Pass "
-            "keep_totals=False to leave them out, or keep_totals=True."
+            "keep_totals=False to leave them out, or keep_totals=True.",
         )
     if not dropped.any():
         return columns
     if dropped.sum() == 1:
-        warn(f"Row {rows[dropped][0]} is a total, and was left out so that nothing counts twice.")
+        warn(
+            TOTAL_ROWS,
+            f"Row {rows[dropped][0]} is a total, and was left out so that nothing counts twice.",
+        )
     else:
-        warn(f"Left out {dropped.sum():,} rows of totals: {first_few(rows[dropped])}.")
+        warn(TOTAL_ROWS, f"Left out {dropped.sum():,} rows of totals: {first_few(rows[dropped])}.")
     return [column.take(np.flatnonzero(~dropped)) for column in columns]
 
 

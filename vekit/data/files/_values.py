@@ -9,7 +9,8 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from vekit._messages import first_few, warn
+from vekit._findings import Code, warn
+from vekit._messages import first_few
 from vekit.data.files._column import Column
 from vekit.data.files._dates import Conventions, Fields, read_dates
 from vekit.data.files._doubts import check_column, check_strays
@@ -20,6 +21,13 @@ _MISSING = {"NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NaT", "NULL", "null", "<N
 _PLACES = {"country", "countries", "nation", "nationality", "iso", "geo", "region", "continent"}
 _PLACES |= {"land", "pays", "pais", "paese", "origin", "province", "provincia", "location"}
 _TWO_LETTERS = re.compile("[A-Z]{2}")
+
+NA_AS_CODE = Code(
+    "na_as_code",
+    meaning="",
+    rule="",
+    action="",
+)
 
 
 @dataclass(frozen=True)
@@ -79,9 +87,10 @@ def _names_a_place(column: Column, named: set[str]) -> set[str]:
         return {"NA"}
     if len(others) > 2 or "NO" not in others:
         warn(
+            NA_AS_CODE,
             f"{column.place(column.words == b'NA')} was read as missing, among codes such as "
             f"{first_few(others, 3)}. Name the column in text= if it is a code too, or pass "
-            "na_values='NA'."
+            "na_values='NA'.",
         )
     return set()
 

@@ -5,13 +5,27 @@ from collections.abc import Callable, Hashable
 import numpy as np
 import pandas as pd
 
-from vekit._messages import first_few, warn
+from vekit._findings import Code, warn
+from vekit._messages import first_few
 from vekit.data.screening._status import FULL, NEVER, SIZES
 from vekit.study.tables._names import OF_VACCINES, words_of
 from vekit.study.tables._time import days
 from vekit.study.tables._totals import says_whole
 
 _CONSTANT = 1e-4  # populations that vary by less than this share differ only by rounding
+
+UNVACCINATED_NOT_SPLIT = Code(
+    "unvaccinated_not_split",
+    meaning="",
+    rule="",
+    action="",
+)
+MISSING_POPULATION = Code(
+    "missing_population",
+    meaning="",
+    rule="",
+    action="",
+)
 
 
 def share_unvaccinated(
@@ -27,9 +41,10 @@ def share_unvaccinated(
             continue
         if brand is None and not words_of(name) & OF_VACCINES:
             warn(
+                UNVACCINATED_NOT_SPLIT,
                 f"The unvaccinated are not split by {name!r}, so each of its groups is set against "
                 f"all of them. That suits brands, and is confounded for ages or places. To confirm "
-                f"it, pass brand={name!r}."
+                f"it, pass brand={name!r}.",
             )
         brands = full[[*others, name]].dropna().drop_duplicates().assign(_all=0)
         shared = never & rows[[time, *others]].notna().all(axis=1).to_numpy()
@@ -101,9 +116,10 @@ def _populations(
         if marked.any():
             lacking = "no row" if absent[marked].all() else "no row, or a rate of zero,"
             warn(
+                MISSING_POPULATION,
                 f"There is {lacking} for {first_few(labels[marked.any(axis=0)])} at "
                 f"{describe(table[keys[0]][marked.any(axis=1)])}. The status {outcome}. Add the "
-                "rows with their populations to settle it."
+                "rows with their populations to settle it.",
             )
     return pd.DataFrame(sizes, index)
 

@@ -7,12 +7,20 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from vekit._messages import first_few, warn
+from vekit._findings import Code, warn
+from vekit._messages import first_few
 from vekit.data.screening._status import FULL, PARTLY
 from vekit.study.tables._names import OF_VACCINES, words_of
 
 _NAMES = re.compile(r"\b(janss|j ?& ?j|jnj|johnson|jcovden|ad26|cansino|convidecia|sputnik.light)")
 _FEWEST_RISES = 3  # a brand that is completed as it is started, this often, has one dose
+
+ONE_DOSE_BRAND = Code(
+    "one_dose_brand",
+    meaning="",
+    rule="",
+    action="",
+)
 
 
 def is_one_dose(brand: object) -> bool:
@@ -55,8 +63,9 @@ class OneDose:
         if self.cases is None:
             if rows["started"].any() and not rows["completed"].any():
                 warn(
+                    ONE_DOSE_BRAND,
                     f"One dose of {first_few(self.brands)} is complete, but the uptake has nobody "
-                    "completed. Unless its cases are classed as partly vaccinated, correct that."
+                    "completed. Unless its cases are classed as partly vaccinated, correct that.",
                 )
             return self.uptake
         if FULL in state[self.cases] or PARTLY not in state[self.cases]:
@@ -73,9 +82,10 @@ class OneDose:
 
     def _warn(self, cause: str) -> None:
         warn(
+            ONE_DOSE_BRAND,
             f"One dose of {first_few(self.brands)} is complete, but {cause} partly vaccinated. Its "
             "recipients leave the population too, and VE is that of the other brands. To keep it, "
-            "give the cases their brand and their dates of doses."
+            "give the cases their brand and their dates of doses.",
         )
 
 

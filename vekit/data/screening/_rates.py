@@ -5,7 +5,8 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
-from vekit._messages import first_few, warn
+from vekit._findings import Code, warn
+from vekit._messages import first_few
 from vekit.data.screening._status import NEVER
 from vekit.study.tables._columns import counts, located
 from vekit.study.tables._names import words_of
@@ -16,6 +17,13 @@ _DERIVED |= {"average", "rolling", "moving", "smoothed"}
 # the second with it. Turns at more than the third share of the times are not a population's.
 _TURN, _COARSE_TURN, _OFTEN = 0.01, 0.05, 0.1
 _REGROWTH = 0.15  # the never vaccinated may grow by births and revisions, but not by this much
+
+UNSUITABLE_RATES = Code(
+    "unsuitable_rates",
+    meaning="",
+    rule="",
+    action="",
+)
 
 
 def from_rate(cases: np.ndarray, column: pd.Series, per: float) -> dict[str, np.ndarray]:
@@ -28,9 +36,10 @@ def from_rate(cases: np.ndarray, column: pd.Series, per: float) -> dict[str, np.
         )
     if found := words_of(column.name) & _DERIVED:
         warn(
+            UNSUITABLE_RATES,
             f"The name of the rate {column.name!r} says {first_few(sorted(found))}. An "
             "age-adjusted or averaged rate does not belong to its row's count. Use crude rates, or "
-            "population=."
+            "population=.",
         )
     known = rate[~np.isnan(rate)]
     step = next((10.0**-d for d in range(7) if (np.abs(known - known.round(d)) < 1e-9).all()), 0)
@@ -60,9 +69,10 @@ def check_rates(rows: pd.DataFrame, time: Hashable, strata: list[Hashable], name
     else:
         return
     warn(
+        UNSUITABLE_RATES,
         f"The rates {names} may not belong to the counts: the populations that they imply {what}, "
         f"as in rows {first_few(rows['_row'][wrong].unique())}. A rate may be {causes}. Pass "
-        "population= instead, or use crude rates of the same period."
+        "population= instead, or use crude rates of the same period.",
     )
 
 

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from vekit._messages import first_few, warn
+from vekit._findings import warn
+from vekit._messages import first_few
 from vekit.data._calendar import read_times
 from vekit.data.screening._long import from_long_table, share_unvaccinated
 from vekit.data.screening._one_dose import OneDose
@@ -17,8 +18,9 @@ from vekit.data.screening._rows import Amounts, stacked
 from vekit.data.screening._status import FULL, NEVER, SIZES, from_dates, from_labels
 from vekit.data.screening._uptake import attach_uptake, weekly_uptake
 from vekit.study.tables._columns import as_frame, plain_frame, select
+from vekit.study.tables._missing import PEOPLE_LEFT_OUT
 from vekit.study.tables._names import words_of
-from vekit.study.tables._totals import pooled_totals
+from vekit.study.tables._totals import TOTAL_ROWS, pooled_totals
 
 Columns = Hashable | Mapping[str, Any] | None
 _NO_TIME = "_time"
@@ -215,7 +217,7 @@ def _check_totals(
     if names := amounts.columns("count"):
         by = [name for name, argument in wanted.items() if argument in ("time", "by")]
         for message in pooled_totals(table, frame[names].to_numpy(float).T, by, list(wanted)):
-            warn(message)
+            warn(TOTAL_ROWS, message)
 
 
 def _placed(
@@ -259,8 +261,9 @@ def _finished(
     X.attrs["left_out"] = {reason: float(n) for reason, n in left_out.items() if n}
     if X.attrs["left_out"]:
         warn(
+            PEOPLE_LEFT_OUT,
             "Cases left out: "
             + "; ".join(f"{n:,.0f} ({reason})" for reason, n in X.attrs["left_out"].items())
-            + ". Unknowns bias VE if they are more often vaccinated, or less, than other cases."
+            + ". Unknowns bias VE if they are more often vaccinated, or less, than other cases.",
         )
     return X, table[[FULL, NEVER]].rename_axis(columns=None).astype(float)

@@ -4,7 +4,8 @@ from collections.abc import Hashable
 
 import pandas as pd
 
-from vekit._messages import count, first_few, warn
+from vekit._findings import Code, warn
+from vekit._messages import count, first_few
 from vekit.data._calendar import week_start
 from vekit.data.screening._status import FULL, NEVER
 from vekit.study.tables._columns import counts, plain
@@ -16,6 +17,13 @@ COLUMNS = ["week", "group", "brand", "started", "completed", "population"]
 # Mixed courses complete a few more with a brand than started with it. This share of the group is
 # more than they explain.
 _MIXED = 0.05
+
+INCONSISTENT_UPTAKE = Code(
+    "inconsistent_uptake",
+    meaning="",
+    rule="",
+    action="",
+)
 
 
 def check_uptake(uptake: pd.DataFrame) -> None:
@@ -111,7 +119,10 @@ def attach_uptake(
     table = table[(table["vaccinated_population"] != 0) | (table[FULL] > 0)]
     crowded = table[FULL] > table["vaccinated_population"].where(lambda people: people > 0)
     if table[FULL][crowded].sum() > table[FULL].sum() / 2:
-        warn("Vaccinated cases outnumber those who completed. Give uptake in people, not percent.")
+        warn(
+            INCONSISTENT_UPTAKE,
+            "Vaccinated cases outnumber those who completed. Give uptake in people, not percent.",
+        )
     return table.sort_values(keys + brands).infer_objects()
 
 
@@ -146,10 +157,11 @@ def _check_doses(
         if wrong.any():
             week, group, brand, started, completed, _ = uptake[wrong].iloc[0]
             warn(
+                INCONSISTENT_UPTAKE,
                 f"The uptake {fault} in the weeks of "
                 f"{first_few(uptake['week'][wrong].dt.date.unique())}: {brand!r} in {group!r} has "
                 f"{count(started)} started and {count(completed)} completed on {week.date()}. "
-                f"{fix}; correct those rows, or the coverage is wrong there."
+                f"{fix}; correct those rows, or the coverage is wrong there.",
             )
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from vekit._findings import Caution, Detail, Fact, Finding, Remark
+from vekit._findings import Caution, Detail, Fact, Finding, Note
 from vekit._messages import count
 from vekit.designs.cohort_matched._fit import SetFit
 from vekit.designs.cohort_matched._model import SetModel
@@ -15,10 +15,16 @@ from vekit.numerics._intervals import DIVERGED_VARIANCE, EDGE_VARIANCE
 from vekit.numerics._result import Targets
 from vekit.numerics.matrix._bordered import diagonal_of
 from vekit.numerics.matrix._products import row_products
-from vekit.positivity._checks import describe_positivity
+from vekit.positivity._checks import LOW_POSITIVITY, describe_positivity
 from vekit.positivity._likelihood import LEAST_TRUE
 from vekit.positivity._periods import TOO_LOW, all_false
 from vekit.regression._checks import (
+    ALIASED_COVARIATE,
+    BOUNDARY,
+    EMPTY_GROUP,
+    NO_CASES,
+    NOT_ESTIMABLE,
+    SEPARATION,
     check_form,
     check_inference,
     check_smoothing,
@@ -55,33 +61,39 @@ def _check_estimable(model: SetModel) -> Iterator[Finding]:
     tally, targets, where = model.tally, model.targets, model.study.strata.where
     events, totals = (tally.by_group(values) for values in (tally.cells.events, tally.cells.trials))
     if (no_cases := ~np.any(events, axis=1)).any():
-        yield Caution(f"There are no cases at all{where(no_cases)}, so VE is not estimable.")
+        yield Caution(
+            NO_CASES, f"There are no cases at all{where(no_cases)}, so VE is not estimable."
+        )
     lost = targets[~targets.estimable & ~no_cases[targets.stratum]]
     absent = totals[lost.stratum, lost.level] == 0
     if absent.any():
         yield Caution(
-            f"There is nobody in {_place(model, lost[absent])}, so that VE is not estimable."
+            EMPTY_GROUP,
+            f"There is nobody in {_place(model, lost[absent])}, so that VE is not estimable.",
         )
     involved = model.aliasing.involved & ~no_cases[:, None]
     if len(lost := lost[~absent]):
         blamed = covariates_named(model.columns, involved[lost.stratum])
         cause = f", or the covariate {blamed} is aliased with the exposure" * bool(blamed)
         yield Caution(
+            NOT_ESTIMABLE,
             f"VE is not estimable for {_place(model, lost)}: no case's set holds both that group "
-            f"and one that it can be compared with{cause}. Merge levels, or use coarser strata."
+            f"and one that it can be compared with{cause}. Merge levels, or use coarser strata.",
         )
     involved[lost.stratum] = False
     if (blamed := covariates_named(model.columns, involved)) and model.design.baseline_by_period:
-        yield Remark(
+        yield Note(
+            ALIASED_COVARIATE,
             f"With n_tests each period has its own baseline, which takes the place of {blamed}. "
-            "That coefficient is not estimable, and VE does not need it."
+            "That coefficient is not estimable, and VE does not need it.",
         )
     elif blamed:
         aliased = involved[:, model.columns.n_effects :].any(axis=1)
         yield Caution(
+            ALIASED_COVARIATE,
             f"The covariate {blamed} is aliased{where(aliased)}: the same throughout each set, or "
             "a combination of the others. The redundant part is left out, which does not change "
-            "VE. Simplify the formula to silence this."
+            "VE. Simplify the formula to silence this.",
         )
 
 
@@ -103,14 +115,15 @@ def _check_edges(fit: SetFit, bayes: bool) -> Iterator[Finding]:
     ):
         if (marked := marked & edge).any():
             effect = "The result leans on the priors." if bayes else effect
-            yield Caution(f"{cause.format(_place(model, targets[marked]))}. {effect}")
+            yield Caution(BOUNDARY, f"{cause.format(_place(model, targets[marked]))}. {effect}")
     diverged = diagonal_of(maximum.all_covariance) > DIVERGED_VARIANCE
     if not bayes and (blamed := covariates_named(model.columns, diverged)):
         where = model.study.strata.where(np.any(diverged[:, model.columns.n_effects :], axis=1))
         yield Caution(
+            SEPARATION,
             f"There is separation{where}: at some values of {blamed} there are no true cases, or "
             "there are only cases. Those rows say nothing about VE. Merge sparse levels if the "
-            "interval is too wide."
+            "interval is too wide.",
         )
 
 
@@ -134,7 +147,8 @@ def _check_false_cases(fit: SetFit) -> Iterator[Finding]:
     if hopeless.all() and not fit.model.unknowns.size:
         raise all_false()
     if hopeless.any() and not (fit.model.unknowns.size or positivity.sampled):
-        yield (Caution if cases @ hopeless > _MANY_HOPELESS * cases.sum() else Remark)(
+        yield (Caution if cases @ hopeless > _MANY_HOPELESS * cases.sum() else Note)(
+            LOW_POSITIVITY,
             f"For {count(cases[hopeless].sum())} of the {count(cases.sum())} cases, {TOO_LOW}. "
-            "They are taken as false, and say nothing about VE. Check the specificity."
+            "They are taken as false, and say nothing about VE. Check the specificity.",
         )

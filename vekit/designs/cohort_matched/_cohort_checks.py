@@ -9,7 +9,7 @@ from collections.abc import Hashable, Iterator
 import numpy as np
 from scipy import special
 
-from vekit._findings import Caution, Fact, Finding
+from vekit._findings import Caution, Code, Fact, Finding
 from vekit._messages import count, first_few
 from vekit.accuracy._model import columns_read, evaluate, off_centre
 from vekit.designs.cohort_matched._design import BEFORE, START, STOP
@@ -25,6 +25,19 @@ from vekit.study._study import CodedStudy
 _FALSE_ALARMS = 0.01  # the chance that a study with constant VEs is told otherwise
 _FEWEST_EVENTS = 15  # in a level and in the reference, for a score test to be near normal
 _FADES, _SAMPLED = 0.02, 2000  # a relative change in accuracy that matters, and rows to see it in
+
+ACCURACY_WITHIN_ROWS = Code(
+    "accuracy_within_rows",
+    meaning="",
+    rule="",
+    action="",
+)
+VE_NOT_CONSTANT = Code(
+    "ve_not_constant",
+    meaning="",
+    rule="",
+    action="",
+)
 
 
 def trend_scores(
@@ -115,9 +128,10 @@ def _check_fading(study: CodedStudy, since: Hashable) -> Iterator[Finding]:
     change = np.nan_to_num(change).max(axis=1).mean(axis=0)
     if (change - _FADES) @ (rows.trials * length) > 0:
         yield Caution(
+            ACCURACY_WITHIN_ROWS,
             f"The test's accuracy changes with {since!r}, but each row keeps that of its first "
             "day, which biases VE. Split the rows, as follow_up does with bands=range(0, 365, 7), "
-            "and give the fit an exposure that joins those bands again."
+            "and give the fit an exposure that joins those bands again.",
         )
 
 
@@ -149,8 +163,9 @@ def _check_constant(fit: SetFit, inference: Inference) -> Iterator[Finding]:
         change = "falls" if scores[clock, stratum, level] > 0 else "rises"
         time = ["over the follow-up", "with time since the dose"][clock]
         yield Caution(
+            VE_NOT_CONSTANT,
             f"The data contradict a constant VE: that of {first_few([names[level]])}"
             f"{model.study.strata.where(np.array([stratum]))} {change} {time} "
             f"(p = {max(p, 1e-300):.1g}), so the estimate is an average. Fit a curve with "
-            "smooth=Spline('days_since_dose'), or use narrower bands or periods."
+            "smooth=Spline('days_since_dose'), or use narrower bands or periods.",
         )

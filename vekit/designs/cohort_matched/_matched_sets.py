@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from vekit._findings import Caution, Fact, Finding
+from vekit._findings import Caution, Code, Fact, Finding
 from vekit._grouping import add_up, first_rows, renumber
 from vekit._messages import count, counted, first_few
 from vekit.designs.cohort_matched._design import SET, Arrangement, SetDesign
@@ -26,6 +26,19 @@ from vekit.study.tables._groups import group_rows
 # coverage differs.
 _FEWEST_CONTROLS = 20
 MANY_BROKEN = 0.25  # of the sets, with no case or no control: more is seldom by accident
+
+BROKEN_SETS = Code(
+    "broken_sets",
+    meaning="",
+    rule="",
+    action="",
+)
+WEIGHTS_WITHIN_SETS = Code(
+    "weights_within_sets",
+    meaning="",
+    rule="",
+    action="",
+)
 
 
 @dataclass(frozen=True)
@@ -81,8 +94,9 @@ class MatchedSets(SetDesign):
             return []
         return [
             Caution(
+                BROKEN_SETS,
                 f"{broken.sum():,} of the {len(broken):,} sets given to score have no case or no "
-                "control. Keep each set in one fold, with cv=GroupKFold() and groups=."
+                "control. Keep each set in one fold, with cv=GroupKFold() and groups=.",
             )
         ]
 
@@ -135,8 +149,9 @@ def _check_weights(sample: Sample, codes: np.ndarray) -> Iterator[Finding]:
         and (weight == weight[first_rows(codes, int(codes.max()) + 1)][codes]).all()
     ):
         yield Caution(
+            WEIGHTS_WITHIN_SETS,
             "sample_weight is the same throughout each set. A weight puts more people in its set, "
-            "and does not repeat the set. If it counts sets, repeat their rows under new labels."
+            "and does not repeat the set. If it counts sets, repeat their rows under new labels.",
         )
 
 
@@ -165,12 +180,14 @@ def check_matching(study: CodedStudy) -> Iterator[Finding]:
         )
     if len(cases) > cells.table.columns[SET].compact().size and not whole.all():
         yield Caution(
+            BROKEN_SETS,
             f"Some sets have members in several strata of {first_few(study.roles.by)}, and are "
             f"split there, which leaves {counted((~whole).sum(), 'set')} without a case or a "
-            "control. Give each set its case's value, or use a covariate."
+            "control. Give each set its case's value, or use a covariate.",
         )
     elif (~whole).mean() > MANY_BROKEN:
         yield Caution(
+            BROKEN_SETS,
             f"{(~whole).sum():,} of the {len(cases):,} sets have no case or no control, and are "
-            "left out. Check the column of sets, and any rows that were dropped."
+            "left out. Check the column of sets, and any rows that were dropped.",
         )

@@ -10,6 +10,7 @@ positive tests too, and conditioning on it keeps that from counting twice.
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -28,7 +29,7 @@ from vekit.study._sample import Sample
 from vekit.study._study import CodedStudy
 from vekit.study.tables._columns import counts
 from vekit.study.tables._groups import group_rows
-from vekit.study.tables._totals import pooled_totals
+from vekit.study.tables._totals import TOTAL_ROWS, pooled_totals
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,9 @@ class PersonTime(SetDesign):
     def prepare(self, sample: Sample) -> tuple[Sample, list[Finding]]:
         sample, findings = read_groups(sample, self.column)
         amounts = np.array([sample.added[COUNT], sample.added[PERSON_TIME]])
-        findings += map(Caution, pooled_totals(sample.X, amounts, self.by, [self.exposure]))
+        findings += map(
+            partial(Caution, TOTAL_ROWS), pooled_totals(sample.X, amounts, self.by, [self.exposure])
+        )
         if self.positivity.given is None:
             return sample, findings
         every = np.ones(len(sample.X), bool)

@@ -4,7 +4,7 @@ from collections.abc import Hashable, Iterator, Sequence
 
 import numpy as np
 
-from vekit._findings import Caution, Finding, Remark
+from vekit._findings import Caution, Code, Finding, Note
 from vekit._grouping import add_up
 from vekit._messages import first_few
 from vekit.designs.cohort_matched._design import START, STOP
@@ -12,7 +12,7 @@ from vekit.designs.cohort_matched._fit import SetFit
 from vekit.designs.cohort_matched._person_time import PersonTime
 from vekit.designs.cohort_matched._risk_sets import RiskSets
 from vekit.designs.cohort_matched._variance import fits
-from vekit.positivity._checks import UNEVEN_PERIODS, uneven
+from vekit.positivity._checks import COARSE_POSITIVITY, UNEVEN_PERIODS, uneven
 from vekit.positivity._periods import POSITIVITY
 from vekit.regression._dispersion import PearsonStatistic
 
@@ -21,6 +21,13 @@ _UNEVEN_STRATA = 1.3  # less than for periods, since strata have VEs of their ow
 _FOLLOWING = 0.25  # the least slope, on the log scale, of a positivity that follows the incidence
 _SMALL_STRATA = 5  # with fewer cases each, strata are taken to have few people too
 _ALIKE = 0.2  # this correlation of vaccination within sets can move VE by a point or two
+
+SHARED_BASELINE = Code(
+    "shared_baseline",
+    meaning="",
+    rule="",
+    action="",
+)
 
 
 def check_cohort_positivity(fit: SetFit, design: RiskSets | PersonTime) -> Iterator[Finding]:
@@ -51,9 +58,10 @@ def _check_periods(fit: SetFit) -> Iterator[Finding]:
     ]
     if uneven(np.diff(until, axis=0).T, UNEVEN_PERIODS):
         yield Caution(
+            COARSE_POSITIVITY,
             "The incidence varies over time, and with it the share of cases that are false, but "
             "positivity is one number. That can bias VE and spoil its interval. Pass a Series of "
-            "each week's positivity, indexed by time."
+            "each week's positivity, indexed by time.",
         )
 
 
@@ -63,9 +71,10 @@ def _check_risk_sets(fit: SetFit) -> Iterator[Finding]:
         given = layout.cells.table.take(cases).array(POSITIVITY)
         if not np.allclose(given, arranged.pools.positivity[arranged.end[cases] - 1], rtol=0.05):
             yield Caution(
+                COARSE_POSITIVITY,
                 "positivity differs among the cases of one day and stratum, and their overall "
                 "value is used. That can bias VE. Give the positivity of everyone tested in that "
-                "period and stratum, or name in strata what it differs by."
+                "period and stratum, or name in strata what it differs by.",
             )
 
 
@@ -87,9 +96,10 @@ def _check_pools(fit: SetFit, design: RiskSets | PersonTime) -> Iterator[Finding
             "cannot be shared out. Give the positivity of everyone tested in each period."
         )
     if fit.model.design.positivity.is_constant:
-        yield Remark(
+        yield Note(
+            COARSE_POSITIVITY,
             "With one positivity, false positives arise at one rate in all of a stratum's "
-            "person-time. If testing varied over time, name a column of each period's positivity."
+            "person-time. If testing varied over time, name a column of each period's positivity.",
         )
 
 
@@ -113,14 +123,16 @@ def _check_spanning(fit: SetFit) -> Iterator[Finding]:
     fix = "pass n_tests, or name in strata all that the positivity differs by"
     if misfit.clearly_over().any():
         yield Caution(
+            SHARED_BASELINE,
             "One baseline spans several periods, and does not fit their counts (Pearson dispersion "
             f"{misfit.pooled()[0]:.1f}). The positivity is noisy, or the model lacks a term for "
-            f"time. Either can move VE by more than its interval allows: {fix}."
+            f"time. Either can move VE by more than its interval allows: {fix}.",
         )
     else:
-        yield Remark(
+        yield Note(
+            SHARED_BASELINE,
             "One baseline spans several periods, so VE also rests on the model of time, and on the "
-            f"positivity being exact. To depend on neither, {fix}."
+            f"positivity being exact. To depend on neither, {fix}.",
         )
 
 
@@ -141,9 +153,10 @@ def _check_strata(
         if np.ptp(rate) and np.polyfit(rate, np.log(positivity), 1, w=weight)[0] > _FOLLOWING:
             return
     yield Caution(
+        COARSE_POSITIVITY,
         f"The incidence differs by {first_few(names)}, but the positivity does not. Unless testing "
         "differs as much, that biases VE. Name a column with the positivity of each period in each "
-        "of those groups, or adjust for them as covariates."
+        "of those groups, or adjust for them as covariates.",
     )
 
 
@@ -156,10 +169,11 @@ def _check_small_strata(
     n_values = fit.model.study.cells.table.columns[POSITIVITY].compact().size
     if not pooled and n_strata > 2 * n_values:
         yield Caution(
+            COARSE_POSITIVITY,
             f"The strata of {first_few(strata)} are small, and the positivity is not common "
             "to them, so false positives are shared out within each. That biases VE. Give one "
             "positivity for each time, with a column of dates or weeks, or name in by what it "
-            "differs by."
+            "differs by.",
         )
 
 
@@ -180,8 +194,9 @@ def check_matched_positivity(fit: SetFit) -> Iterator[Finding]:
     n_sets = sum(layout.arrangement.sets.size for layout in fit.model.layouts)
     if alike > pairs * (_ALIKE + 2 / np.sqrt(n_sets)):
         yield Caution(
+            COARSE_POSITIVITY,
             "Coverage differs widely between sets that share a positivity. The correction takes "
             "false positives to be the same multiple of the unvaccinated's true ones in all of "
             "them, and can be points off if not. Name a column with the positivity of each period "
-            "and group that was matched on."
+            "and group that was matched on.",
         )

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from vekit._findings import Caution, Dropped, Finding
+from vekit._findings import Caution, Code, Dropped, Finding
 from vekit._grouping import SLOTS_PER_ROW, combine, constant, first_rows
 from vekit._messages import first_few
 from vekit.designs.cohort_matched._design import BEFORE, START, STOP, Arrangement, SetDesign
@@ -30,6 +30,13 @@ _PERSON, SINCE = "person", "days_since_dose"  # as follow_up names them
 _LONGER_UNITS = {"week", "weeks", "month", "months", "year", "years", "age"}
 _ROUNDING = 1e-11  # times that differ by this share of the largest are the same
 _OF_PEOPLE = {"id", "person", "patient", "subject", "participant", "individual", "pid"}
+
+OVERLAPPING_SPELLS = Code(
+    "overlapping_spells",
+    meaning="",
+    rule="",
+    action="",
+)
 
 
 @dataclass(frozen=True)
@@ -276,7 +283,10 @@ def check_overlaps(sample: Sample, cluster: Hashable | None) -> Iterator[Finding
         return
     of_people = words_of(cluster) and words_of(cluster) <= _OF_PEOPLE
     if of_people and (marked := _overlapping(sample, cluster)).any():
-        yield Caution(f"{fault} in {rows_named(sample, marked)}, if {cluster!r} is a person. {fix}")
+        yield Caution(
+            OVERLAPPING_SPELLS,
+            f"{fault} in {rows_named(sample, marked)}, if {cluster!r} is a person. {fix}",
+        )
 
 
 def _overlapping(sample: Sample, name: Hashable) -> np.ndarray:

@@ -5,13 +5,20 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from vekit._findings import Caution, Detail, Fact, Finding, Remark
+from vekit._findings import Caution, Code, Detail, Fact, Finding, Note
 from vekit.designs.contacts._infer import ContactInference
 from vekit.designs.contacts._model import ScaledPredictor
-from vekit.regression._checks import check_conflict, not_converged
-from vekit.regression.binomial._checks import check_aliasing, check_separation
+from vekit.regression._checks import BOUNDARY, check_conflict, not_converged
+from vekit.regression.binomial._checks import RISK_AT_LIMIT, check_aliasing, check_separation
 
 _CERTAIN = 1 - 1e-6
+
+CONTACTS_NOT_TESTED = Code(
+    "contacts_not_tested",
+    meaning="",
+    rule="",
+    action="",
+)
 
 
 def check_transmission(inference: ContactInference) -> Iterator[Finding]:
@@ -30,7 +37,9 @@ def check_transmission(inference: ContactInference) -> Iterator[Finding]:
         effect = "multiplying each contact's chance" if scaled else "added to the background"
         yield Fact("Covariates", f"{covariates}, {effect}")
     if model.study.has_test:
-        yield Remark("The test applies to the outcome only, not to the contacts.")
+        yield Note(
+            CONTACTS_NOT_TESTED, "The test applies to the outcome only, not to the contacts."
+        )
     percentages = {"pi_s, %": 100 * chances[0], "pi_v, %": 100 * chances[1]}
     yield Detail("pi_s_ and pi_v_", pd.DataFrame(percentages, model.study.strata.index))
 
@@ -42,9 +51,10 @@ def _check_highest(inference: ContactInference) -> Iterator[Finding]:
         highest = inference.predictor.log_chances(study.cells).max(axis=1)
         if (capped := highest > np.log(_CERTAIN)).any():
             yield Caution(
+                RISK_AT_LIMIT,
                 "At some values of the covariates, the chance of infection in a contact is at its "
                 f"limit of 1{study.strata.where(study.cells.stratum[capped])}, so one ratio for "
-                "all may fit badly. Check the covariates, or name them in by."
+                "all may fit badly. Check the covariates, or name them in by.",
             )
 
 
@@ -78,4 +88,4 @@ def _check_chances(inference: ContactInference) -> Iterator[Finding]:
         ),
     ):
         if marked.any():
-            yield Caution(words.format(study.strata.where(marked)))
+            yield Caution(BOUNDARY, words.format(study.strata.where(marked)))

@@ -23,6 +23,7 @@ from vekit.numerics.posterior._nodes import (
     normalised,
     weighted_median,
 )
+from vekit.regression._choice import METHOD_REPLACED
 from vekit.regression._evidence import Roots
 from vekit.regression._inference import Inference
 from vekit.regression._observation import ObservationModel
@@ -217,9 +218,10 @@ def by_least_squares(
         return BootstrapResult(ratios, replicates, None), coef, []
     fallback, remarks = by_likelihood(fit, law, others, unknown)
     caution = Caution(
+        METHOD_REPLACED,
         f"Least squares breaks down{model.study.strata.where(others)}: it estimates a transmission "
         "probability at zero or below, must leave out many people in cells where everyone was "
-        "infected, or has no clusters that differ. Maximum likelihood is given instead."
+        "infected, or has no clusters that differ. Maximum likelihood is given instead.",
     )
     return BootstrapResult(ratios, replicates, fallback), coef, [caution, *remarks]
 
@@ -291,9 +293,10 @@ def _available(method: str, law: Law) -> tuple[str, list[Finding]]:
     if method == "mle" or not isinstance(law, Scaled):
         return method, []
     caution = Caution(
+        METHOD_REPLACED,
         "Least squares needs a linear model, but with background=False covariates multiply the "
         "chance of infection in each contact. Maximum likelihood is given instead; pass "
-        "method='mle' to say so."
+        "method='mle' to say so.",
     )
     return "mle", [caution]
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from vekit._findings import Caution, Dropped, Finding
+from vekit._findings import Caution, Code, Dropped, Finding
 from vekit._messages import count
 from vekit.designs.contacts._scaled import Scaled
 from vekit.designs.contacts._transmission import Additive, Law
@@ -19,6 +19,7 @@ from vekit.numerics.matrix._aliasing import Aliasing
 from vekit.numerics.matrix._blocks import Block
 from vekit.numerics.posterior._nodes import Observation
 from vekit.regression._observation import TestResult
+from vekit.regression.binomial._checks import RISK_AT_LIMIT
 from vekit.regression.binomial._model import (
     BinomialModel,
     BinomialPredictor,
@@ -28,6 +29,13 @@ from vekit.regression.terms._terms import Columns, Leading, Terms
 from vekit.study._rows import Cells, Rows
 from vekit.study._study import CodedStudy
 from vekit.study.tables._columns import counts
+
+NO_CONTACTS = Code(
+    "no_contacts",
+    meaning="",
+    rule="",
+    action="",
+)
 
 
 @dataclass(frozen=True)
@@ -72,7 +80,9 @@ class Contacts(Leading):
                 f"Of them {count(infected)} tested positive, which background=False rules out "
                 "unless the test erred. Consider background=True."
             )
-        dropped = Dropped(cells.trials[alone].sum(), "with no contacts", advice, "participant")
+        dropped = Dropped(
+            cells.trials[alone].sum(), "with no contacts", advice, "participant", code=NO_CONTACTS
+        )
         return cells.take(~alone), [dropped]
 
 
@@ -130,8 +140,9 @@ class ScaledPredictor:
             met = self.contacts.block(rows).dense() > 0
             if (self.log_chances(rows)[met] > 1e-9).any():
                 yield Caution(
+                    RISK_AT_LIMIT,
                     "Some rows have covariates beyond those given to fit, where the chance of "
-                    "infection in a contact would pass 1. It is taken as 1; do not rely on them."
+                    "infection in a contact would pass 1. It is taken as 1; do not rely on them.",
                 )
 
     def log_chances(self, rows: Rows) -> np.ndarray:

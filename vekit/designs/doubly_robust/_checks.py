@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from vekit._findings import Caution, Detail, Fact, Finding, Remark
+from vekit._findings import Caution, Code, Detail, Fact, Finding, Note
 from vekit._grouping import add_up
 from vekit._messages import count
 from vekit.designs.doubly_robust._crossfit import CrossFit
@@ -19,7 +19,10 @@ from vekit.designs.doubly_robust._influence import (
 )
 from vekit.designs.doubly_robust._ratios import RatioPosterior, RatioResult
 from vekit.designs.doubly_robust._residual_confounding import check_leftover
+from vekit.regression._checks import BOUNDARY, NOT_ESTIMABLE, PRIOR_CONFLICT
+from vekit.regression._choice import METHOD_REPLACED
 from vekit.regression._inference import Inference
+from vekit.study._arguments import UNUSED_ARGUMENT
 from vekit.study._study import CodedStudy
 
 # Overlap is poor where more than this share of everyone would have an extreme weight in some level.
@@ -29,6 +32,37 @@ _OUTSIDE = 0.01
 _BINS, _MISCALIBRATED, _CLEAR = 10, 0.02, 40.0
 _FEW_CASES = 20  # in a level, below which the normal approximation covers too little
 _CONFLICT = 0.05  # the share of a posterior's draws that are possible
+
+NO_FOLDS = Code(
+    "no_folds",
+    meaning="",
+    rule="",
+    action="",
+)
+POOR_OVERLAP = Code(
+    "poor_overlap",
+    meaning="",
+    rule="",
+    action="",
+)
+EXTREME_WEIGHTS = Code(
+    "extreme_weights",
+    meaning="",
+    rule="",
+    action="",
+)
+MISCALIBRATED_LEARNER = Code(
+    "miscalibrated_learner",
+    meaning="",
+    rule="",
+    action="",
+)
+FEW_CASES = Code(
+    "few_cases",
+    meaning="",
+    rule="",
+    action="",
+)
 
 
 def check_robust(fit: CrossFit, inference: Inference) -> tuple[pd.DataFrame, list[Finding]]:
@@ -51,8 +85,9 @@ def check_robust(fit: CrossFit, inference: Inference) -> tuple[pd.DataFrame, lis
 
 def describe_learner(study: CodedStudy, learner: Any, cv: int | None) -> Iterator[Finding]:
     if study.roles.covariates is None:
-        yield (Remark if learner is None else Caution)(
-            "With no covariates there is nothing for a learner to do, and VE is the crude one."
+        yield (Note if learner is None else Caution)(
+            UNUSED_ARGUMENT,
+            "With no covariates there is nothing for a learner to do, and VE is the crude one.",
         )
         return
     name = (
@@ -63,8 +98,9 @@ def describe_learner(study: CodedStudy, learner: Any, cv: int | None) -> Iterato
     yield Fact("Covariates", study.roles.covariates)
     yield Fact("Learner", f"{name}, {f'in {cv} folds' if cv else 'without folds'}")
     if cv is None:
-        yield Remark(
-            "Without folds, overfitting biases VE and narrows its interval, unseen by the checks."
+        yield Note(
+            NO_FOLDS,
+            "Without folds, overfitting biases VE and narrows its interval, unseen by the checks.",
         )
 
 
@@ -118,33 +154,38 @@ def _check_levels(study: CodedStudy, found: pd.DataFrame) -> Iterator[Finding]:
 
     if (poor := found["outside"] > _OUTSIDE).any():
         yield Caution(
+            POOR_OVERLAP,
             f"The groups overlap poorly: up to {found['outside'][poor].max():.0%} of people have "
             f"next to no chance of being in {place(poor)}. VE rests on extrapolation for them. "
-            "Restrict the study to people who could be in any group."
+            "Restrict the study to people who could be in any group.",
         )
     if (extreme := found["largest_weight"] > EXTREME_WEIGHT).any():
         yield Caution(
+            EXTREME_WEIGHTS,
             f"There are extreme weights in {place(extreme)}, up to "
             f"{found['largest_weight'].max():,.0f} times the average, so a few people can decide "
-            "VE. None is trimmed. Restrict the study, or if the learner overfits, smooth it."
+            "VE. None is trimmed. Restrict the study, or if the learner overfits, smooth it.",
         )
     for column, what in (("bad_risks", "a positive test in"), ("bad_chances", "being in")):
         if (bad := found[column]).any():
             yield Caution(
+                MISCALIBRATED_LEARNER,
                 f"The learner's chances of {what} {place(bad)} are badly calibrated, which can "
-                "bias VE. It fits too closely or too loosely: tune it by score, or try another."
+                "bias VE. It fits too closely or too loosely: tune it by score, or try another.",
             )
     if (bounded := found["bounded"] > 0).any():
         yield Caution(
+            EXTREME_WEIGHTS,
             f"For up to {count(found['bounded'].max())} people, a fitted risk in "
             f"{place(bounded)} is above {MOST_RISK} or their own group's chance is below "
             f"{LEAST_CHANCE:g}. Those are held at that bound. Use a smoother learner, or where "
-            "nearly all are infected, TestNegativeVE."
+            "nearly all are infected, TestNegativeVE.",
         )
     if (few := found["cases"] < _FEW_CASES).any():
         yield Caution(
+            FEW_CASES,
             f"There are fewer than {_FEW_CASES} cases in {place(few)}, too few for a learner or "
-            "for this interval. Merge levels or strata, or use TestNegativeVE."
+            "for this interval. Merge levels or strata, or use TestNegativeVE.",
         )
 
 
@@ -152,27 +193,31 @@ def _check_result(study: CodedStudy, inference: Inference) -> Iterator[Finding]:
     every, result, where = inference.targets, inference.result, study.strata.where
     if not every.estimable.all():
         yield Caution(
+            NOT_ESTIMABLE,
             f"VE is not estimable{where(every.stratum[~every.estimable])}: a group has nobody in "
-            "it, or the covariates tell it from the reference for nearly everyone."
+            "it, or the covariates tell it from the reference for nearly everyone.",
         )
     targets = every.answerable
     if isinstance(result, RatioPosterior):
         if (conflict := result.possible(targets) < _CONFLICT).any():
             yield Caution(
+                PRIOR_CONFLICT,
                 f"A group has fewer positives{where(targets.stratum[conflict])} than the false "
                 "ones that nearly all of the test's prior implies. VE leans on the prior's tail, "
-                "or is not estimable. Check the specificity."
+                "or is not estimable. Check the specificity.",
             )
     elif isinstance(result, RatioResult):
         ratios = list(result.ratios(targets))
         if any(edge := [not np.isfinite(each.variance) for each in ratios]):
             yield Caution(
+                BOUNDARY,
                 f"A group's true risk is estimated at 0 or below{where(targets.stratum[edge])}, so "
                 "VE is at a limit, and the interval is Fieller's. Check the test's accuracy and "
-                "the weights, or use TestNegativeVE."
+                "the weights, or use TestNegativeVE.",
             )
         elif any(shaky := [not each.is_wald for each in ratios]):
-            yield Remark(
+            yield Note(
+                METHOD_REPLACED,
                 f"A group's true risk is too uncertain{where(targets.stratum[shaky])} for a Wald "
-                "interval, so it is Fieller's. TestNegativeVE may be more precise."
+                "interval, so it is Fieller's. TestNegativeVE may be more precise.",
             )

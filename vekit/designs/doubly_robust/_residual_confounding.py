@@ -9,7 +9,7 @@ from itertools import combinations
 
 import numpy as np
 
-from vekit._findings import Caution, Finding, Remark
+from vekit._findings import Caution, Code, Finding, Note
 from vekit._grouping import add_up, combine
 from vekit._messages import first_few
 from vekit.designs.doubly_robust._additive import ranks
@@ -27,6 +27,13 @@ _CLEAR, _MATTERS = 3.5, 0.02
 
 _Bins = tuple[np.ndarray, int]
 
+RESIDUAL_CONFOUNDING = Code(
+    "residual_confounding",
+    meaning="",
+    rule="",
+    action="",
+)
+
 
 def check_leftover(fit: CrossFit) -> Iterator[Finding]:
     cells, found = fit.study.cells, dict[str, list[int]]()
@@ -41,12 +48,16 @@ def check_leftover(fit: CrossFit) -> Iterator[Finding]:
     if found:
         where = fit.study.strata.where(np.unique(np.hstack(list(found.values()))))
         yield Caution(
+            RESIDUAL_CONFOUNDING,
             f"Both of the learner's models miss a pattern in {first_few(found)}{where}, so VE is "
             "still confounded. In the formula, give a number as it is, a code as C(code) and a "
-            "pair as a * b. Failing that, use a more flexible learner, or strata."
+            "pair as a * b. Failing that, use a more flexible learner, or strata.",
         )
     elif len(names) > _MOST_PAIRED:
-        yield Remark(f"With over {_MOST_PAIRED} covariates, their interactions are not checked.")
+        yield Note(
+            RESIDUAL_CONFOUNDING,
+            f"With over {_MOST_PAIRED} covariates, their interactions are not checked.",
+        )
 
 
 def _bins(column: Column, people: np.ndarray) -> list[_Bins]:

@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from vekit import _progress
-from vekit._findings import Caution, Fact, Finding, Remark
+from vekit._findings import Caution, Code, Fact, Finding, Note
 from vekit._messages import first_few, value_range
 from vekit.designs.screening._ar1_likelihood import Series
 from vekit.designs.screening._ar1_posterior import NoiseMixture, NoiseSolver, NoisyStratum
 from vekit.numerics.posterior._mixture import integrate
+from vekit.regression._checks import SMOOTHING_UNCERTAINTY
 from vekit.regression._choice import Method, RiskPrior, posterior_facts
 from vekit.regression._coefficients import CoefficientMap, MixtureCoefficients
 from vekit.regression._driver import describe_posterior, recentred_fit
@@ -35,6 +36,13 @@ _AT_EDGE = 8.0  # a fit with a log ratio beyond this is a worse start than zero
 # that lasts for weeks, so the period has no more than this many.
 _MOST_STEPS = 60
 ROW_ORDER = "_vekit_row"
+
+TIME_GUESSED = Code(
+    "time_guessed",
+    meaning="",
+    rule="",
+    action="",
+)
 
 
 def infer_with_noise(
@@ -118,9 +126,10 @@ def _describe(model: BinomialModel, posterior: NoiseMixture, gap: float) -> list
     findings.append(Fact("Noise", f"SD {size} on the log ratio, correlation {correlation} {along}"))
     if _is_averaged(model):
         findings.append(
-            Remark(
+            Note(
+                SMOOTHING_UNCERTAINTY,
                 "With dispersion='ar1' the smoothing is averaged over, as under penalty='bayes'. "
-                "The curve is VE without the noise."
+                "The curve is VE without the noise.",
             )
         )
     return findings
@@ -153,7 +162,7 @@ def time_column(
         return (found[0] if found else None), []
     name = max(found, key=lambda each: X[each].nunique())
     words = f"Of the columns {first_few(found)}, dispersion='ar1' takes {name!r} as time."
-    return name, [Caution(f"{words} Name the right one with time=.")]
+    return name, [Caution(TIME_GUESSED, f"{words} Name the right one with time=.")]
 
 
 def _is_time(X: pd.DataFrame, name: Hashable) -> bool:
@@ -169,8 +178,9 @@ def in_row_order(sample: Sample) -> tuple[Sample, list[Finding]]:
     if sample.counts() is None:
         raise ValueError("dispersion='ar1' needs each case's time. Name its column with time=.")
     caution = Caution(
+        TIME_GUESSED,
         "dispersion='ar1' found no column of dates, or of numbered days, weeks or months. Each "
-        "stratum's rows are taken as consecutive times. Name the column with time=."
+        "stratum's rows are taken as consecutive times. Name the column with time=.",
     )
     return sample.adding(ROW_ORDER, np.arange(len(sample.X))), [caution]
 

@@ -5,18 +5,20 @@ from collections.abc import Hashable, Iterator
 import numpy as np
 import pandas as pd
 
-from vekit._findings import Caution, Finding
+from vekit._findings import Caution, Code, Finding
 from vekit._grouping import add_up
 from vekit._messages import first_few
 from vekit.numerics._intervals import EDGE_VARIANCE
 from vekit.numerics.matrix._products import row_products
 from vekit.numerics.posterior._mixture import Mixture
 from vekit.numerics.posterior._normal_mixture import NormalMixture
-from vekit.positivity._checks import UNEVEN_PERIODS, uneven
+from vekit.positivity._checks import COARSE_POSITIVITY, UNEVEN_PERIODS, uneven
 from vekit.positivity._likelihood import LEAST_TRUE
 from vekit.positivity._periods import Positivity, all_false
+from vekit.regression._checks import BOUNDARY
 from vekit.regression._dispersion import PearsonStatistic
 from vekit.regression.binomial._checks import CountFindings
+from vekit.regression.binomial._curve_checks import CORRELATED_NOISE
 from vekit.regression.binomial._fit import BinomialFit
 from vekit.regression.binomial._mle import ample_squares
 from vekit.regression.binomial._model import BinomialModel
@@ -34,6 +36,13 @@ _LARGE_DISPERSION, _FEWEST_TIMES = 2.0, 15
 _FEWEST_PERIODS = 8  # fewer cells than this may be age groups, each with all the times
 _MANY_FALSE = 0.05  # of the cases, which would bend a curve if they were shared out wrongly
 
+SHARED_UNVACCINATED = Code(
+    "shared_unvaccinated",
+    meaning="",
+    rule="",
+    action="",
+)
+
 
 def check_shared_cases(sample: Sample, roles: Roles, time: Hashable | None) -> Iterator[Finding]:
     """Among rows that are fitted together and are of one time."""
@@ -47,9 +56,10 @@ def check_shared_cases(sample: Sample, roles: Roles, time: Hashable | None) -> I
         return
     if len(twins := _twins(group[rows], *(each[rows] for each in counts))):
         yield Caution(
+            SHARED_UNVACCINATED,
             "The same unvaccinated cases seem to be counted in several rows, such as "
             f"{first_few(sample.X.index[rows[twins]])}, as when each brand is set against them. "
-            "The intervals are then too narrow. Name the brand's column in by, or add them up."
+            "The intervals are then too narrow. Name the brand's column in by, or add them up.",
         )
 
 
@@ -78,14 +88,16 @@ def check_thin_cells(inference: BinomialInference, explained: np.ndarray) -> Ite
     edge = row_products(targets.contrast, targets.stratum, fit.mle.covariance) > EDGE_VARIANCE
     if (unsaid := edge & ~explained[targets.stratum]).any():
         yield Caution(
+            BOUNDARY,
             f"At some values of the covariates{where(targets.stratum[unsaid])} the true cases are "
-            "all vaccinated or all unvaccinated, so VE there leans on the priors."
+            "all vaccinated or all unvaccinated, so VE there leans on the priors.",
         )
     if edge.any() and isinstance(result, NormalMixture):
         yield Caution(
+            BOUNDARY,
             "This posterior is a mixture of normal approximations, whose intervals are far too "
             f"wide for a group with no true cases{where(targets.stratum[edge])}. For that group's "
-            "limit, use method='profile' with dispersion='estimate'."
+            "limit, use method='profile' with dispersion='estimate'.",
         )
 
 
@@ -101,10 +113,11 @@ def check_lasting_noise(fit: BinomialFit | None, time: Hashable | None) -> Itera
     noisy &= PearsonStatistic(*ample, fit.variation.options.by_stratum).clearly_over()
     if noisy.any():
         yield Caution(
+            CORRELATED_NOISE,
             f"The dispersion is large, at {dispersion[noisy].max():.1f}. In surveillance counts "
             "such noise usually lasts for weeks and does not shrink as cases grow, so these "
             "intervals may be too narrow. Use dispersion='ar1', which models it. If VE itself "
-            "changes with time, a smooth shows that."
+            "changes with time, a smooth shows that.",
         )
 
 
@@ -136,9 +149,10 @@ def check_one_positivity(
     ]
     if any(biased):
         yield Caution(
+            COARSE_POSITIVITY,
             f"The cases vary over time{model.study.strata.where(np.array(biased))}, and with them "
             "the share that are false, but positivity is one number. That can bias VE and spoil "
-            "its interval. Name a column with each period's positivity."
+            "its interval. Name a column with each period's positivity.",
         )
 
 
@@ -167,5 +181,7 @@ def check_cases(model: BinomialModel, bayes: bool) -> CountFindings:
         if marked.any():
             effect = "the result leans on the priors" if bayes else effect
             where = model.study.strata.where(marked)
-            findings.append(Caution(f"There are no {group} cases{beyond}{where}, so {effect}."))
+            findings.append(
+                Caution(BOUNDARY, f"There are no {group} cases{beyond}{where}, so {effect}.")
+            )
     return CountFindings(findings, low | high)

@@ -11,12 +11,13 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from vekit._findings import Caution, Dropped, Finding
+from vekit._findings import Caution, Code, Dropped, Finding
 from vekit._messages import first_few
 from vekit.accuracy._model import AccuracyModel, cube, evaluate, in_both_groups
 from vekit.accuracy._tests import DiagnosticTest
 from vekit.numerics._links import LOGIT
 from vekit.numerics.posterior._nodes import Observation
+from vekit.positivity._checks import LOW_POSITIVITY
 from vekit.positivity._likelihood import LEAST_TRUE, CellPeriods, FalseRateBound, true_share
 from vekit.positivity._periods import N_TESTS, PERIOD, TOO_LOW, Calendar, Positivity, all_false
 from vekit.regression._observation import TestResult, average_accuracy
@@ -28,6 +29,13 @@ from vekit.study.formula._syntax import formula_columns
 from vekit.study.tables._columns import counts, located, proportions, select
 from vekit.study.tables._groups import group_rows
 from vekit.study.tables._names import check_pair
+
+CONTRADICTS_COVERAGE = Code(
+    "contradicts_coverage",
+    meaning="",
+    rule="",
+    action="",
+)
 
 
 @dataclass(frozen=True)
@@ -147,9 +155,10 @@ class VaccinatedCase(TestResult):
         if impossible.any():
             findings.append(
                 Caution(
+                    CONTRADICTS_COVERAGE,
                     f"The cases in rows {first_few(cells.table.index[impossible])} contradict the "
                     "coverage: they belong to a group with no population. Those cells are dropped; "
-                    "check the lag, and that cases and coverage describe the same people."
+                    "check the lag, and that cases and coverage describe the same people.",
                 )
             )
         cells, false = self._with_true_cases(cells.take(~useless))
@@ -171,7 +180,14 @@ class VaccinatedCase(TestResult):
         advice = "All their cases would be false; check the specificity, or pass n_tests."
         people = cells.trials[hopeless].sum()
         return cells.take(~hopeless), [
-            Dropped(hopeless.sum(), f"where {TOO_LOW}{where}", advice, "cell", people)
+            Dropped(
+                hopeless.sum(),
+                f"where {TOO_LOW}{where}",
+                advice,
+                "cell",
+                people,
+                code=LOW_POSITIVITY,
+            )
         ]
 
     def _covered(self, columns: Any) -> np.ndarray:

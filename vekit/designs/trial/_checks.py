@@ -5,17 +5,28 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
-from vekit._findings import Caution, Fact, Finding, Remark
+from vekit._findings import Caution, Code, Fact, Finding, Note
 from vekit._messages import count, first_few
 from vekit.designs.trial._arms import Pairs, Trial
 from vekit.designs.trial._intervals import fisher, interval, stand_in
 from vekit.designs.trial._results import NOT_CONFIDENCE_INTERVALS
+from vekit.regression._checks import BOUNDARY
+from vekit.regression._choice import METHOD_REPLACED
 from vekit.regression.binomial._checks import check_groups
+from vekit.results._compare import NOT_CONFIDENCE_INTERVAL
+from vekit.study._arguments import UNUSED_ARGUMENT
 from vekit.study._study import CodedStudy
 
 # An allocation is contradicted by a gap both this large and this unlikely by chance. The first
 # allows for the few exclusions of any trial, which a very large one would otherwise detect.
 _CLEAR_GAP, _CLEAR_P = 0.02, 0.001
+
+ALLOCATION_RATIO = Code(
+    "allocation_ratio",
+    meaning="",
+    rule="",
+    action="",
+)
 
 
 def check_arms(study: CodedStudy, method: str, allocation: float | None) -> list[Finding]:
@@ -53,10 +64,11 @@ def _check_allocation(study: CodedStudy, allocation: float) -> Iterator[Finding]
         )
     if gaps:
         yield Caution(
+            ALLOCATION_RATIO,
             f"allocation_ratio gives {allocation:g} to 1, which the "
             f"{'person-time contradicts' if timed else 'head counts contradict'}: "
             f"{first_few(gaps, quote=False)}. VE uses the ratio given, for every arm and stratum. "
-            "Check that it is vaccinated to control, or leave it out to use each arm's own."
+            "Check that it is vaccinated to control, or leave it out to use each arm's own.",
         )
 
 
@@ -89,8 +101,9 @@ def _check_person_time(study: CodedStudy, allocation: float | None) -> Iterator[
     yield Fact("Person-time", "; ".join(f"{name} {count(total)}" for name, total in totals))
     if allocation is not None:
         yield Caution(
+            UNUSED_ARGUMENT,
             "allocation_ratio overrides the ratio of person-time, which is then not used. Leave "
-            "out one of them."
+            "out one of them.",
         )
 
 
@@ -105,9 +118,10 @@ def check_counts(study: CodedStudy, trial: Trial) -> Iterator[Finding]:
     if (many := study.by_group(study.cells.events) > most * (1 + 1e-9)).any():
         names = [study.coding.group_names[level] for level in np.flatnonzero(many.any(axis=0))]
         yield Caution(
+            BOUNDARY,
             "There are more positives than the test's sensitivity allows in the group "
             f"{first_few(names)}{study.strata.where(many.any(axis=1))}. A rate has no upper limit, "
-            "so all are used. Check the accuracy assumed for the test, and the numbers of people."
+            "so all are used. Check the accuracy assumed for the test, and the numbers of people.",
         )
 
 
@@ -118,26 +132,30 @@ def check_intervals(study: CodedStudy, pairs: Pairs, method: str) -> Iterator[Fi
     trials = pairs.values()
     if any(marked := [arms.cases.any() and bool(stand_in(arms, method)) for arms in trials]):
         yield Caution(
+            METHOD_REPLACED,
             f"No {method} interval exists{where(marked)}, because a risk is estimated at 0 or 1. "
-            "The score interval is given instead."
+            "The score interval is given instead.",
         )
     if method in NOT_CONFIDENCE_INTERVALS:
-        yield Remark(
+        yield Note(
+            NOT_CONFIDENCE_INTERVAL,
             f"The {method} interval is not a confidence interval, because it counts the variation "
-            "in the number of cases twice. Report the exact interval as the confidence interval."
+            "in the number of cases twice. Report the exact interval as the confidence interval.",
         )
     if method == "compound" and any(
         marked := [arms.scale * interval(arms, "exact", 0.05)[1] >= 1 for arms in trials]
     ):
         yield Caution(
+            NOT_CONFIDENCE_INTERVAL,
             f"The exact interval reaches zero or below{where(marked)}, but the compound interval "
             "cannot: its prior rules out a VE that is not positive. It is no evidence that the "
-            "vaccine works. Use method='exact'."
+            "vaccine works. Use method='exact'.",
         )
     if method == "fisher" and any(
         marked := [not stand_in(arms, method) and fisher(arms, 0.05)[0] < 0 for arms in trials]
     ):
         yield Caution(
+            NOT_CONFIDENCE_INTERVAL,
             f"The fisher interval reaches above a VE of 100%{where(marked)}, and is cut there. "
-            "It is symmetric, which suits a high VE badly. Use method='exact'."
+            "It is symmetric, which suits a high VE badly. Use method='exact'.",
         )

@@ -6,12 +6,18 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from vekit._findings import Caution, Finding, Remark
+from vekit._findings import Caution, Code, Finding, Note
 from vekit._grouping import stored
 from vekit._messages import count
 from vekit.numerics._intervals import DIVERGED_VARIANCE
 from vekit.numerics.posterior._mixture import Mixture
 from vekit.regression._checks import (
+    ALIASED_COVARIATE,
+    BOUNDARY,
+    EMPTY_GROUP,
+    NO_CASES,
+    NOT_ESTIMABLE,
+    SEPARATION,
     check_inference,
     covariates_named,
 )
@@ -35,6 +41,25 @@ _ZERO_EXPOSED = (
     "The true risk there is estimated at 0, which puts VE at 100% if the reference has true "
     "cases: report the interval's lower limit. Unless the method is exact, that limit is somewhat "
     "optimistic."
+)
+
+RISK_AT_LIMIT = Code(
+    "risk_at_limit",
+    meaning="",
+    rule="",
+    action="",
+)
+SPARSE_COVARIATE = Code(
+    "sparse_covariate",
+    meaning="",
+    rule="",
+    action="",
+)
+LEANS_ON_PRIOR = Code(
+    "leans_on_prior",
+    meaning="",
+    rule="",
+    action="",
 )
 
 
@@ -68,7 +93,7 @@ def check_aliasing(model: BinomialModel) -> Iterator[Finding]:
     people = study.by_group(study.cells.trials)
     occupied = np.any(people, axis=1)
     if not occupied.all():
-        yield Caution(f"There are no data{where(~occupied)}, so VE is not estimable.")
+        yield Caution(EMPTY_GROUP, f"There are no data{where(~occupied)}, so VE is not estimable.")
     involved = model.aliasing.involved & occupied[:, None]
     if not involved[:, model.columns.n_effects :].any():
         return
@@ -80,16 +105,18 @@ def check_aliasing(model: BinomialModel) -> Iterator[Finding]:
     if lost.any():
         named = covariates_named(model.columns, involved[lost])
         yield Caution(
+            NOT_ESTIMABLE,
             f"VE is not estimable{where(lost)}: the covariate {named} is "
             "aliased with the exposure, so their effects cannot be told apart. Remove it, or "
-            "coarsen it."
+            "coarsen it.",
         )
     if (harmless := aliased & ~lost).any():
         named = covariates_named(model.columns, involved[harmless])
         yield Caution(
+            ALIASED_COVARIATE,
             f"The covariate {named} is aliased{where(harmless)}: "
             "constant, or a combination of the others. The redundant part is left out, which does "
-            "not change VE. Simplify the formula to silence this."
+            "not change VE. Simplify the formula to silence this.",
         )
 
 
@@ -101,10 +128,11 @@ def _check_small_levels(model: BinomialModel) -> Iterator[Finding]:
     if crowded.any() and columns.covariates is not None:
         fewest, where = (people / fitted.clip(1))[crowded].min(), model.study.strata.where(crowded)
         yield Caution(
+            SPARSE_COVARIATE,
             f"The covariate {columns.covariates.widest()!r} has too few people a level{where}: "
             f"there are {fewest:.1f} for each coefficient. That biases VE away from zero, and for "
             "matched pairs squares the odds ratio. Matched sets need conditional logistic "
-            "regression, which is MatchedVE; otherwise merge the levels."
+            "regression, which is MatchedVE; otherwise merge the levels.",
         )
 
 
@@ -113,10 +141,11 @@ def check_separation(fit: BinomialFit, explained: np.ndarray) -> Iterator[Findin
     if (separated := _separated(fit) & ~explained).any():
         blamed = covariates_named(model.columns, mle.variances[separated] > DIVERGED_VARIANCE)
         yield Caution(
+            SEPARATION,
             f"There is separation{where(separated)}: at some values of "
             f"{blamed or 'time or exposure'} the true risk is estimated at 0 or 1, because "
             "everyone has the same outcome or the test's errors explain the rest. Those cells say "
-            "nothing about VE. Merge sparse levels if the interval is too wide."
+            "nothing about VE. Merge sparse levels if the interval is too wide.",
         )
 
 
@@ -133,9 +162,10 @@ def _check_risk_bound(fit: BinomialFit, explained: np.ndarray) -> Iterator[Findi
         return
     if (capped := (fit.likelihood.total(fit.mle.risk > 1 - _AT_EDGE) > 0) & ~explained).any():
         yield Caution(
+            RISK_AT_LIMIT,
             f"A fitted risk is at its limit of 1{fit.model.study.strata.where(capped)}, so a "
             "constant risk ratio fits badly and Wald intervals are unreliable. Check the "
-            "covariates."
+            "covariates.",
         )
 
 
@@ -170,10 +200,11 @@ def _check_risk_prior(
     )
     if loose.any():
         where = study.strata.where(targets.stratum[strong if strong.any() else loose])
-        yield (Caution if strong.any() else Remark)(
+        yield (Caution if strong.any() else Note)(
+            LEANS_ON_PRIOR,
             f"The prior Beta({prior[0]:g}, {prior[1]:g}) holds small risks away from zero, which "
             f"matters here{where}: a very high VE would be understated, and its interval could "
-            "miss it. Compare prior=Beta(0.5, 0.5)."
+            "miss it. Compare prior=Beta(0.5, 0.5).",
         )
 
 
@@ -188,10 +219,11 @@ def _check_unsettled_floor(model: BinomialModel, posterior: Mixture) -> Iterator
     variance = (np.log(np.maximum(high, 1e-100) / np.maximum(low, 1e-100)) / 3.92) ** 2
     if (leaning := unsettled & (middle * variance / 2 > _LEANING)).any():
         yield Caution(
+            LEANS_ON_PRIOR,
             "The specificity is too uncertain to say how many of the vaccinated's positives are "
             f"true{model.study.strata.where(targets.stratum[leaning])}. The interval allows for "
             "that, but the median leans on the priors and can be a few points off. Report it with "
-            "its interval, or narrow the specificity's prior with validation data."
+            "its interval, or narrow the specificity's prior with validation data.",
         )
 
 
@@ -220,18 +252,22 @@ def check_groups(
 
     def say(marked: np.ndarray, cause: str, effect: str, advice: str = "") -> None:
         effect = "The result leans on the priors." if bayes else effect
-        findings.append(Caution(f"{cause} in {place(marked)}. {effect} {advice}".strip()))
+        findings.append(Caution(BOUNDARY, f"{cause} in {place(marked)}. {effect} {advice}".strip()))
 
     present = people > 0
     if (absent := ~present & np.any(present, axis=1, keepdims=True)).any():
         findings.append(
-            Caution(f"There is nobody in {place(absent)}, so that VE is not estimable.")
+            Caution(
+                EMPTY_GROUP, f"There is nobody in {place(absent)}, so that VE is not estimable."
+            )
         )
     no_cases = np.any(present, axis=1) & ~np.any(events, axis=1)
     if no_cases.any():
         effect = "the result reflects only the priors" if bayes else "VE is not estimable"
         findings.append(
-            Caution(f"There are no cases at all{study.strata.where(no_cases)}, so {effect}.")
+            Caution(
+                NO_CASES, f"There are no cases at all{study.strata.where(no_cases)}, so {effect}."
+            )
         )
     present &= ~no_cases[:, None]
     low, high = present & (events <= fewest), present & (events >= most)

@@ -6,11 +6,17 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from vekit._findings import Caution, Detail, Finding, Remark
+from vekit._findings import Caution, Code, Detail, Finding, Note
 from vekit._messages import first_few
 from vekit.numerics._result import Targets
 from vekit.numerics.matrix._products import row_products
-from vekit.regression._checks import check_form, check_smoothing, converged, curve_sizes
+from vekit.regression._checks import (
+    STIFF_CURVE,
+    check_form,
+    check_smoothing,
+    converged,
+    curve_sizes,
+)
 from vekit.regression.binomial._fit import BinomialFit
 from vekit.regression.binomial._mle import pearson_residuals, sum_residuals
 from vekit.regression.binomial._posterior import BinomialInference
@@ -27,6 +33,19 @@ _FEWEST_STEPS = 10  # from which to judge the residuals' usual step
 _FALSE_ALARMS = 0.01  # the chance that a study without a jump is told of one
 _UNINFORMED = (0.2, 2.0)  # a band that holds both of these ratios says nothing of VE
 _WIDE = 0.2  # a variance of the log ratio that is too small for that; a normal's needs 0.35
+
+CORRELATED_NOISE = Code(
+    "correlated_noise",
+    meaning="",
+    rule="",
+    action="",
+)
+UNINFORMED_TIMES = Code(
+    "uninformed_times",
+    meaning="",
+    rule="",
+    action="",
+)
 
 
 def check_curves(
@@ -93,11 +112,12 @@ def _check_uninformed(
     marked = np.zeros(len(targets), bool)
     marked[at] = (low < _UNINFORMED[0]) & (high > _UNINFORMED[1])
     if marked.any():
-        yield (Remark if independent else Caution)(
+        yield (Note if independent else Caution)(
+            UNINFORMED_TIMES,
             f"The data say almost nothing of VE at {curve.column!r} "
             f"{first_few(_spans(study, targets, curve.column, marked), 4, False)}. The curve only "
             "continues its trend there, and can be far off. Report its band, or leave those times "
-            "out."
+            "out.",
         )
 
 
@@ -121,15 +141,17 @@ def _check_residuals(
     patterned: np.ndarray, abrupt: np.ndarray, strata: Strata
 ) -> Iterator[Finding]:
     if patterned.any():
-        yield Remark(
+        yield Note(
+            CORRELATED_NOISE,
             f"Residuals are correlated from one time to the next{strata.where(patterned)}. The "
-            "bands assume that they are not, and may be too narrow."
+            "bands assume that they are not, and may be too narrow.",
         )
     if abrupt.any():
         yield Caution(
+            STIFF_CURVE,
             f"The data change more abruptly than the curve can{strata.where(abrupt)}, so its band "
             "misses the truth around that time. Try basis='ad' with a larger k, or split the "
-            "period there with by."
+            "period there with by.",
         )
 
 

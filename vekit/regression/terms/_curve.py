@@ -15,6 +15,7 @@ from vekit.regression.terms._spline import Spline
 from vekit.regression.terms._times import along_curves, bulk
 from vekit.study._rows import Rows
 from vekit.study._study import CodedStudy
+from vekit.study.formula._formula import EXTRAPOLATION
 from vekit.study.tables._time import days
 
 # Fewer distinct times than this get a line, and a single time a constant.
@@ -106,9 +107,10 @@ class Curve:
         if outside.any():
             values = pd.Series(rows.table[self.column][outside].unique()).astype(str)
             yield Caution(
+                EXTRAPOLATION,
                 f"{self.column!r} is outside the range that was fitted for its stratum at "
                 f"{first_few(values, quote=False)}. The curve is extrapolated there, and may be "
-                "far from the truth."
+                "far from the truth.",
             )
 
 

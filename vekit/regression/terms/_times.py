@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vekit._findings import Dropped, Finding
+from vekit._findings import Code, Dropped, Finding
 from vekit._grouping import add_up
 from vekit._messages import first_few
 from vekit.study._coding import Screen, every_cell
@@ -15,6 +15,13 @@ from vekit.study.tables._time import days
 # A curve's bulk is without this share of its distinct times at either end. A time is far out if it
 # lies this many times the bulk's length beyond it. Fewer times than these have no bulk.
 _TRIMMED, _FAR, _FEWEST = 0.05, 3.0, 10
+
+OUTLYING_TIMES = Code(
+    "outlying_times",
+    meaning="",
+    rule="",
+    action="",
+)
 
 
 def along_curves(cells: Cells, column: Hashable, *values: np.ndarray) -> tuple[Rows, np.ndarray]:
@@ -68,7 +75,9 @@ class WithoutFarTimes:
         values = cells.table.take(np.flatnonzero(far))[self.column].drop_duplicates().astype(str)
         reason = f"with {self.column!r} far from all the rest, at {first_few(values, quote=False)}"
         advice = "Correct those times if they are mistakes or codes, or fit them apart with by."
-        dropped = Dropped(cells.trials[far].sum(), reason, advice, "participant")
+        dropped = Dropped(
+            cells.trials[far].sum(), reason, advice, "participant", code=OUTLYING_TIMES
+        )
         return cells.take(~far), [*findings, dropped]
 
     def far(self, cells: Cells) -> np.ndarray:

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from vekit._findings import Code, warn
 from vekit._grouping import add_up
-from vekit._messages import warn
 from vekit.numerics._result import exp
 from vekit.numerics.matrix._aliasing import Aliasing
 from vekit.regression.binomial._fit import BinomialFit
@@ -27,6 +27,13 @@ _MOST_PANELS = 64
 _LINE_POINTS = 100
 # Beyond three years of weeks, a curve's neighbouring times are pooled into fewer dots.
 _MOST_DOTS, _POOLED_DOTS = 160, 60
+
+PLOT_TRUNCATED = Code(
+    "plot_truncated",
+    meaning="",
+    rule="",
+    action="",
+)
 
 
 def plot_curves(
@@ -121,7 +128,10 @@ class CurvePicture:
 
         curve, strata, names = self.curve, fitted.coding.strata, fitted.coding.group_names
         if len(strata) > _MOST_PANELS:
-            warn(f"plot shows the first {_MOST_PANELS} strata only. Draw others from estimates_.")
+            warn(
+                PLOT_TRUNCATED,
+                f"plot shows the first {_MOST_PANELS} strata only. Draw others from estimates_.",
+            )
         at = np.nonzero(curve.n_times[:_MOST_PANELS])
         times = np.linspace(curve.first[at], curve.last[at], _LINE_POINTS, axis=1).ravel()
         stratum, level = (np.repeat(each, _LINE_POINTS) for each in at)

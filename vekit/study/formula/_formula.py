@@ -12,7 +12,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from vekit._findings import Caution, Finding
+from vekit._findings import Caution, Code, Finding
 from vekit._messages import first_few
 from vekit.study._levels import most_levels, unseen_error
 from vekit.study.formula._patsy import HoldsPatsy, environment, explained
@@ -28,6 +28,13 @@ _PIECE = 1 << 16  # values given to patsy at once: its splines hold several copi
 # These transforms learn a mean or a quantile. The others need only the distinct values.
 _WEIGHTED = {"bs", "center", "constraints", "scale", "standardize"}
 _SAMPLE = 16  # rows that are enough to tell numbers from categories
+
+EXTRAPOLATION = Code(
+    "extrapolation",
+    meaning="",
+    rule="",
+    action="",
+)
 
 
 @dataclass(frozen=True)
@@ -106,9 +113,10 @@ class Formula(HoldsPatsy):
                 continue
             if outside := ((column < low) | (column > high)).sum():
                 yield Caution(
+                    EXTRAPOLATION,
                     f"{outside:,} rows have values of {name!r} outside the range that was fitted, "
                     f"{low} to {high}. There bs() stays level and cr() goes straight on, and the "
-                    "data say nothing of either."
+                    "data say nothing of either.",
                 )
 
     def numbers(self, variable: Variable, table: Table) -> tuple[np.ndarray, np.ndarray]:

@@ -6,6 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from vekit._findings import Code
+
 _BLANK_LIKE = re.compile(
     r"[-.?*_/x:~\u2013\u2014\u2026]+|\[[^ny]\]|\.[a-z]|#.*|n[./]?[adkr]\.?"
     r"|unk|unknown|missing|none|null|nan"
@@ -18,6 +20,25 @@ _FEWEST_MEASURED = 8  # with fewer distinct numbers, "3+" is one more level of a
 _CODES = [9, 88, 98, 99, 99.9, 777, 888, 997, 998, 999, 999.9, 8888, 9998, 9999, 99999, 999999]
 _CODES += [-1, -7, -8, -9, -77, -88, -98, -99, -888, -999, -9999]
 _MOST_UNDER_NINE = 3  # above this, a 9 may well be the tail of a count
+
+MISSING_VALUES = Code(
+    "missing_values",
+    meaning="",
+    rule="",
+    action="",
+)
+PEOPLE_LEFT_OUT = Code(
+    "people_left_out",
+    meaning="",
+    rule="",
+    action="",
+)
+MISSING_VALUE_CODE = Code(
+    "missing_value_code",
+    meaning="",
+    rule="",
+    action="",
+)
 
 
 def looks_missing(word: str) -> bool:

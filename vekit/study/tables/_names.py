@@ -6,7 +6,7 @@ from collections.abc import Hashable
 
 import pandas as pd
 
-from vekit._messages import warn
+from vekit._findings import Code, warn
 
 # In English and the larger languages of Europe, without their accents.
 WEEK = re.compile(
@@ -31,6 +31,19 @@ _POSITIVE = re.compile(
     r"deaths?|success(es)?|(vac|vax|immuni|geimpft|gevacc)\w*|full|fully|exposed|affected"
 )
 _TOTAL = re.compile("totals?|all|overall|tested|tests|trials|size|denominator|population")
+
+COLUMN_ORDER = Code(
+    "column_order",
+    meaning="",
+    rule="",
+    action="",
+)
+TOTAL_AS_COUNT = Code(
+    "total_as_count",
+    meaning="",
+    rule="",
+    action="",
+)
 
 
 def words_of(name: Hashable) -> set[str]:
@@ -73,7 +86,7 @@ def check_order(first: Hashable, second: Hashable, what: str, expected: str) -> 
     if says(_POSITIVE, other - one or other):
         raise ValueError(message)
     if says(_ABSENT, one - other) or (one & {"not", "non", "never"} and says(_POSITIVE, one)):
-        warn(message)
+        warn(COLUMN_ORDER, message)
 
 
 def check_pair(vaccinated: Hashable, unvaccinated: Hashable, what: str) -> None:
@@ -82,8 +95,9 @@ def check_pair(vaccinated: Hashable, unvaccinated: Hashable, what: str) -> None:
     own = words_of(unvaccinated) - words_of(vaccinated)
     if own & {"total", "all", "overall"} and not _is_negative(own):
         warn(
+            TOTAL_AS_COUNT,
             f"{what} has {unvaccinated!r} for the unvaccinated, and its name suggests a total. If "
-            "it is one, subtract everyone who has had a dose."
+            "it is one, subtract everyone who has had a dose.",
         )
 
 
@@ -99,4 +113,7 @@ def check_for_total(y: pd.DataFrame) -> None:
     if leads and is_event and not (excess > 0).any():
         raise ValueError(f"y has the total {first!r} before {second!r}, but {fix}")
     if follows and not (excess < 0).any():
-        warn(f"y has {first!r} and {second!r}, whose name suggests a total. If it is one, {fix}")
+        warn(
+            TOTAL_AS_COUNT,
+            f"y has {first!r} and {second!r}, whose name suggests a total. If it is one, {fix}",
+        )

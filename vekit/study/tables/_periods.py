@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from vekit._findings import Code
 from vekit.study.tables._names import MONTH, WEEK, says, words_of
 
 _MONTHS = "january february march april may june july august september october november december"
@@ -25,6 +26,13 @@ _FORMS = [
 ]
 # The gap in a season that crosses the new year is this many times any other, the turn included.
 _WIDER = 3
+
+WEEKS_ACROSS_YEARS = Code(
+    "weeks_across_years",
+    meaning="",
+    rule="",
+    action="",
+)
 
 
 class Period(NamedTuple):

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from vekit._findings import Code
 from vekit._messages import first_few
 from vekit.study.tables._columns import select
 from vekit.study.tables._groups import factorize, group_rows, unwrapped
@@ -25,6 +26,13 @@ _WHOLE = re.compile(
 )
 _MOST_LABELS = 5000  # a column with more is no breakdown of a total
 _FEWEST_EXACT = 20  # smaller counts can equal the sum of the others by chance
+
+TOTAL_ROWS = Code(
+    "total_rows",
+    meaning="",
+    rule="",
+    action="",
+)
 
 
 def says_total(label: Any) -> bool:

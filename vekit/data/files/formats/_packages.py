@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from vekit._messages import first_few, warn
+from vekit._findings import Code, warn
+from vekit._messages import first_few
 from vekit.data.files._column import Column
 from vekit.data.files._doubts import check_column, check_strays
 from vekit.data.files._grid import Cells
@@ -31,6 +32,13 @@ _OF_SAS_ITSELF = re.compile(
     r"\$?(BEST\w*?|CHAR|COMMAX?|DOLLARX?|PERCENTN?|UPCASE|VARYING|NUMX|[DEFZ])?\d*\.?\d*"
 )
 _SECONDS = {"secs": 1, "mins": 60, "hours": 3600, "days": 86400, "weeks": 604800}
+
+SAS_FORMATS = Code(
+    "sas_formats",
+    meaning="",
+    rule="",
+    action="",
+)
 
 
 @dataclass(frozen=True)
@@ -118,9 +126,10 @@ def _check_catalogue(frame: pd.DataFrame, formats: Mapping[str, str | None]) -> 
     ]
     if coded:
         warn(
+            SAS_FORMATS,
             f"The columns {first_few(coded)} have SAS formats such as {formats[coded[0]]!r}, whose "
             "labels are not in this file, so they hold the codes. Recode them, or apply the "
-            "catalogue with pyreadstat.read_sas7bdat(path, catalog_file=...)."
+            "catalogue with pyreadstat.read_sas7bdat(path, catalog_file=...).",
         )
 
 

@@ -16,11 +16,25 @@ from typing import Any
 
 import numpy as np
 
-from vekit._messages import first_few, warn
+from vekit._findings import Code, warn
+from vekit._messages import first_few
 from vekit.data.files._grid import Cells, Grid, check_size
 from vekit.data.files.formats._source import Refusal, reading, require
 
 _WIDEST_SPAN = 1000  # HTML's own limit
+
+CELL_ERRORS = Code(
+    "cell_errors",
+    meaning="",
+    rule="",
+    action="",
+)
+MERGED_CELLS = Code(
+    "merged_cells",
+    meaning="",
+    rule="",
+    action="",
+)
 
 
 @dataclass
@@ -58,9 +72,10 @@ def sheet_grid(content: bytes, form: str, chosen: str | int | None) -> Grid:
         sheet = _choose({"xlsx": _xlsx, "xls": _xls, "HTML": _html}[form](content), chosen)
     if sheet.faults:
         warn(
+            CELL_ERRORS,
             f"{len(sheet.faults):,} of the cells hold no value, and are read as missing: "
             f"{first_few(sheet.faults, quote=False)}. Open the workbook, let it calculate, mend "
-            "any errors, and save it."
+            "any errors, and save it.",
         )
     rows = sorted({row for cells in sheet.columns.values() for row in cells})
     columns = sorted(sheet.columns)
@@ -119,8 +134,9 @@ def _check_merged_counts(sheet: Sheet) -> None:
     ]
     if doubtful:
         warn(
+            MERGED_CELLS,
             f"The numbers in the merged cells {first_few(doubtful, quote=False)} are repeated in "
-            "each cell. If they are sums over those cells, they now count more than once."
+            "each cell. If they are sums over those cells, they now count more than once.",
         )
 
 

@@ -13,7 +13,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from vekit._messages import first_few, warn
+from vekit._findings import Code, warn
+from vekit._messages import first_few
 from vekit.data.files._grid import WIDEST_WORD, Cells, Grid, characters, check_size
 
 _MARKS = {
@@ -27,6 +28,25 @@ _DECLARED = re.compile(rb"""(?is)\s*<.*?<meta [^>]*charset=["']?((?:windows|iso)
 _SAMPLED_ROWS, _FIRST_ROWS = 200, 5000
 _REPEATING = 0.5  # with fewer distinct values than this share, a column is read as categories
 _SPARE = 3  # bytes by which later values may outgrow the first, before a second reading
+
+ENCODING = Code(
+    "encoding",
+    meaning="",
+    rule="",
+    action="",
+)
+SEPARATOR = Code(
+    "separator",
+    meaning="",
+    rule="",
+    action="",
+)
+STRAY_QUOTES = Code(
+    "stray_quotes",
+    meaning="",
+    rule="",
+    action="",
+)
 
 
 def as_utf8(content: bytes | str, encoding: str | None) -> bytes:
@@ -77,8 +97,9 @@ def _decoded(content: bytes, encoding: str | None) -> str:
     text = _decoded(content, "cp1252")
     example = re.search(r"\w*[^\x00-\x7f]\w*", text)
     warn(
+        ENCODING,
         f"The file is not UTF-8 (line {line}), and was read as Windows-1252. If "
-        f"{example[0] if example else ''!r} looks wrong, pass encoding=, such as 'cp1250'."
+        f"{example[0] if example else ''!r} looks wrong, pass encoding=, such as 'cp1250'.",
     )
     return text
 
@@ -159,7 +180,10 @@ def _separator(content: bytes) -> str:
         return best
     lines = [line for line in islice(_lines(content), _SAMPLED_ROWS) if line.strip()]
     if len(lines) > 2 and all(" " in line for line in lines) and _regularity(content, " ") > 0.5:
-        warn("The file was read as one column. If spaces separate its columns, pass sep=' '.")
+        warn(
+            SEPARATOR,
+            "The file was read as one column. If spaces separate its columns, pass sep=' '.",
+        )
     return ";" if re.search(rb"^\d+,\d+$", content, re.MULTILINE) else ","
 
 
@@ -214,8 +238,9 @@ def _check_quotes(content: bytes, sep: str) -> None:
         raise _unsplittable(sep, start + 1, error) from None
     if doubtful:
         warn(
+            STRAY_QUOTES,
             f"The quotes that open in lines {first_few(doubtful)} run over lines that look like "
-            "rows of the table, and those are read as part of one cell. Remove any stray quote."
+            "rows of the table, and those are read as part of one cell. Remove any stray quote.",
         )
 
 
