@@ -68,6 +68,8 @@ def designs(test):
     by_week = CohortVE(person_time="people", strata="week")
     yield "person-time by week, and a sentinel of 200", by_week, InPersonTime(Sentinel(**wave))
     if not test.n_parameters:
+        years = wave | {"n_weeks": 156, "waves": (0.2, 0.5, 0.8), "wave_width": 0.05, "ve": 0.8}
+        yield "three years, and a sentinel of 30", screening, Sentinel(sample=30, **years)
         steady = InPersonTime(ScreeningSimulator(waves=(), **flat))
         yield "person-time with no trend, a flat season", CohortVE(person_time="people"), steady
     trend = CohortVE(person_time="people", covariates="cr(week, df=10, constraints='center')")

@@ -257,7 +257,7 @@ def sampled_by_day(days_a_period, n_tests):
 
 @pytest.mark.parametrize("days_a_period", [1, 7])
 def test_days_make_weeks_only_if_every_week_has_one_sample(days_a_period):
-    X, period = sampled_by_day(days_a_period, 40)
+    X, period = sampled_by_day(days_a_period, 100)
     assert (np.diff(X["seen"][::days_a_period]) == 0).any()
     given = {"test": KNOWN, "n_tests": "n", "dispersion": 1}
     found, named = screening(X, **given), screening(X.assign(period=period), **given)
@@ -279,6 +279,37 @@ def test_samples_that_are_split_are_named_and_a_column_mends_them(n_tests):
     with warns("fall into 280 periods"):
         screening(X, **given)
     assert "each of 28 periods" in said(screening(X.assign(period=period), **given))
+
+
+def test_a_missing_date_does_not_discard_the_others():
+    X, _ = sampled_by_day(7, 400)
+    X = X.assign(date=pd.to_datetime(X.pop("day"), unit="D").mask(X.index == 9))
+    assert "each of 41 periods" in said(screening(X, test=KNOWN, n_tests="n", dispersion=1))
+
+
+def test_regions_with_their_own_samples_need_not_be_named():
+    """Each region's weeks tie with one another, and never with the other region's."""
+    weeks = season(200, 0.02).assign(n=400, seen=np.tile([0.1, 0.2], 15))
+    X = rows(pd.concat([weeks, weeks.eval("n = 500")]))
+    X = X.assign(date=pd.to_datetime(7 * X.pop("week") + 3, unit="D"), years=1e4)
+    with quietly():
+        model = CohortVE(person_time="years", test=KNOWN, positivity="seen", n_tests="n")
+        assert "each of 60 periods" in said(model.fit(X, X["y"]))
+
+
+def test_ties_by_chance_are_not_taken_for_split_samples():
+    weeks = season(200, 0.02).assign(n=[49] + [50] * 29, seen=np.tile([0.1, 0.2, 0.3], 10))
+    with quietly():
+        model = screening(weeks, test=KNOWN, n_tests="n")
+    assert "unclear_periods" not in set(model.findings_["code"])
+
+
+@DESIGNS
+def test_many_periods_with_few_positives_are_named(fit):
+    weeks = season(200, 0.02)
+    with quietly():
+        few, ample = (fit(weeks, test=KNOWN, n_tests=n).findings_["code"] for n in (20, 200))
+    assert "small_samples" in set(few) - set(ample)
 
 
 def test_periods_that_only_their_values_tell_apart_are_named():

@@ -32,14 +32,17 @@ NEEDS_POSITIVITY = (
 TOO_LOW = "positivity is no higher than the test's false-positive rate"
 _AS_GOOD_AS_EXACT = 1e12  # tests; with more, the positivity's error is lost in rounding
 _SPLIT = 2  # periods for each apparent sample, from which a warning says that samples are split
-_NAME_THEM = "Add a column named 'period' to X, with a label for each sample of tests."
+_NAMED = "period"  # a column whose periods are never questioned
+_NAME_THEM = f"Add a column named {_NAMED!r} to X, with a label for each sample of tests."
 _MONTHS_DIFFER = 3 / 28
 
 UNCLEAR_PERIODS = Code(
     "unclear_periods",
-    meaning="",
-    rule="",
-    action="",
+    meaning="With `n_tests`, the periods that vekit found may split or merge the samples of tests.",
+    rule=f"There are {_SPLIT} or more periods for each distinct positivity and `n_tests`. Chance "
+    f"ties are taken as likely with {_SPLIT} or more such pairs for each distinct `n_tests`. Then "
+    "only repeats at successive times count, and it is enough that no time was found.",
+    action="Add a column named `period`, with a label for each sample of tests.",
 )
 
 
@@ -184,10 +187,10 @@ class Positivity:
             by = _codes(0 * values, *(plain(column(rows, name, "by")) for name in calendar.by))
             stand_ins = [each[needed] for each in calendar.instead_of_time]
             calendar = replace(calendar, known=times, instead_of_time=stand_ins)
-            found[PERIOD], by_values = _periods(rows, by, values, calendar)
-            if self.sampled:
+            found[PERIOD], basis = _periods(rows, by, values, calendar)
+            if self.sampled and not (basis == "time" and _NAMED in calendar.guessed):
                 samples = _codes(by, values)
-                findings += _check_periods(found[PERIOD], samples, found[N_TESTS], by_values)
+                findings += _check_periods(found[PERIOD], basis, samples, found[N_TESTS])
         for name, each in found.items():
             whole = np.zeros(len(needed), each.dtype)
             whole[needed] = each
@@ -232,27 +235,43 @@ def _read(
 
 def _periods(
     rows: Sample, by: np.ndarray, values: np.ndarray, calendar: Calendar
-) -> tuple[np.ndarray, bool]:
-    """Each row's period, in order of time, and whether only their `values` tell the periods apart.
+) -> tuple[np.ndarray, str]:
+    """Each row's period, given its codes of `by` and of its positivity and tests, as `values`.
 
-    Of all the units of time within which the values do not change, the one that makes the fewest
-    periods is taken. The strata share those periods, unless their values differ.
+    Of the units of time within which the values do not change, the one that makes the fewest
+    periods is taken. The strata share those periods, unless their values differ. Failing that, the
+    values split the unit within which they vary least.
+
+    The second result says what the periods rest on: "time" alone, "both" or the "values" alone.
     """
     stratum = _codes(by, *(plain(column(rows, name, "strata")) for name in calendar.strata))
-    labels, days_of_rows = _times(rows, calendar)
-    # Line lists repeat a few combinations many times.
-    keys = [stratum, values, *labels, *(time for time, _ in days_of_rows)]
+    labels, times = _times(rows, calendar)
+    # Line lists repeat a few combinations many times, so the units are tried on those.
+    keys = [stratum, values, *labels, *(time for time, _ in times)]
     combination, first = group_rows(keys, len(values))
-    units = [[label[first] for label in pair] for n in (1, 2) for pair in combinations(labels, n)]
-    units += [[unit] for time, dated in days_of_rows for unit in _units(time[first], dated)]
+    own, labels = values[first], [_or_values(label[first], values[first]) for label in labels]
+    long = [_codes(*pair) for size in (1, 2) for pair in combinations(labels, size)]
+    long += [_or_values(unit, own) for time, dated in times for unit in _units(time[first], dated)]
+    short = [_or_values(f(time[first]), own) for time, _ in times for f in (np.floor, np.asarray)]
     groups = [by[first], stratum[first]] if calendar.strata else [by[first]]
-    candidates = (_codes(group, *unit) for unit in units for group in groups)
-    constant = [each for each in candidates if _codes(each, values[first]).max() == each.max()]
-    if constant:
-        return min(constant, key=np.max)[combination], False
-    times = [*labels, *calendar.instead_of_time]
-    period = _codes(stratum, *times, values)
-    return period, not times and period.max() > stratum.max()
+    candidates = (_codes(group, unit) for unit in long + short for group in groups)
+    if constant := [each for each in candidates if _codes(each, own).max() == each.max()]:
+        return min(constant, key=np.max)[combination], "time"
+
+    def values_per_time(unit: np.ndarray) -> float:
+        return (_codes(stratum[first], unit, own).max() + 1) / (unit.max() + 1)
+
+    best = [min(long, key=values_per_time)[combination]] if long else []
+    period = _codes(stratum, *best, *calendar.instead_of_time, values)
+    is_row = bool(calendar.instead_of_time) and period.max() + 1 == len(period)
+    if not long and (is_row or period.max() == stratum.max()):
+        return period, "time"  # the rows or the strata stand for it
+    return period, "both" if long or calendar.instead_of_time else "values"
+
+
+def _or_values(time: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Codes of the `time`, in its order. Rows that have none are told apart by their `values`."""
+    return _codes(time, np.where(np.isnan(time), values, 0))
 
 
 def _codes(*columns: Any) -> np.ndarray:
@@ -263,13 +282,16 @@ def _codes(*columns: Any) -> np.ndarray:
 def _times(
     rows: Sample, calendar: Calendar
 ) -> tuple[list[np.ndarray], list[tuple[np.ndarray, bool]]]:
-    """The codes of labels, such as weeks; and times in days, with whether each is a date."""
+    """The ranks of labels, such as weeks; and times in days, with whether each is a date.
+
+    Both are NaN where they are missing.
+    """
     labels, in_days = [], [] if calendar.known is None else [(calendar.known, calendar.dated)]
     for name in calendar.guessed:
-        if (time := plain(column(rows, name, "time"))).isna().any():
+        if (time := plain(column(rows, name, "time"))).isna().all():
             continue
         if names_period(name):
-            labels.append(_codes(time))
+            labels.append(np.where(time.isna(), np.nan, _codes(time)))
             continue
         try:
             time = as_time(time, name)
@@ -280,39 +302,41 @@ def _times(
 
 
 def _units(time: np.ndarray, dated: bool) -> Iterator[np.ndarray]:
-    """A time in days as it is, by day, by week from each day of the week, and by calendar month."""
-    yield time
-    yield (day := np.floor(time).astype(np.int64))
+    """A time in days as weeks, from each day of the week in turn, and as calendar months."""
     for weekday in range(7):
-        yield (day - weekday) // 7
+        yield np.floor((time - weekday) / 7)
     if dated:
-        yield day.astype("datetime64[D]").astype("datetime64[M]").astype(np.int64)
+        date = dates(time)
+        yield np.asarray(12 * date.year + date.month, float)
 
 
 def _check_periods(
-    period: np.ndarray, samples: np.ndarray, n_tests: np.ndarray, by_values: bool
+    period: np.ndarray, basis: str, samples: np.ndarray, n_tests: np.ndarray
 ) -> Iterator[Finding]:
     """Whether periods seem to split or to merge the samples of tests.
 
-    `samples` has a code for each row's group of ``by``, positivity and `n_tests`.
+    `basis` is as `_periods` gives it. `samples` has a code for each row's group of ``by``,
+    positivity and `n_tests`.
     """
-    samples = samples[np.unique(period, return_index=True)[1]]
-    # With one number of tests, positivities often tie by chance, but seldom in successive periods.
-    ties_by_chance = np.ptp(n_tests) == 0
-    n_samples = np.count_nonzero(np.diff(samples)) + 1 if ties_by_chance else len(set(samples))
-    if len(samples) >= _SPLIT * n_samples:
+    first = np.unique(period, return_index=True)[1]
+    samples, n_periods = samples[first], len(first)
+    n_samples = len(np.unique(samples))
+    ties_likely = n_samples >= _SPLIT * len(np.unique(n_tests[first]))
+    if ties_likely and basis == "time":  # but seldom from one time to the next
+        n_samples = int(np.count_nonzero(np.diff(samples))) + 1
+    if n_periods >= _SPLIT * n_samples:
         yield Caution(
             UNCLEAR_PERIODS,
-            f"The rows fall into {len(samples):,} periods, but the positivity and n_tests seem to "
-            f"come from only {counted(int(n_samples), 'sample')}. Counting a sample in several "
-            f"periods makes the interval too narrow. {_NAME_THEM}",
+            f"The rows fall into {n_periods:,} periods, but the positivity and n_tests may come "
+            f"from only {counted(n_samples, 'sample')}. Counting a sample in several periods makes "
+            f"the interval too narrow. {_NAME_THEM}",
         )
-    elif by_values and ties_by_chance and len(samples) > 1:
+    elif ties_likely and basis == "values":
         yield Caution(
             UNCLEAR_PERIODS,
-            f"No column of time was found, so the {len(samples):,} periods are told apart by their "
-            "positivity alone. Samples that tie are merged, which makes the interval too narrow. "
-            f"{_NAME_THEM}",
+            f"No column of time was found, so the {n_periods:,} periods are told apart by their "
+            "positivity and n_tests alone. Samples that tie are merged, which makes the interval "
+            f"too narrow. {_NAME_THEM}",
         )
 
 

@@ -15,7 +15,12 @@ from vekit.numerics._intervals import DIVERGED_VARIANCE, EDGE_VARIANCE
 from vekit.numerics._result import Targets
 from vekit.numerics.matrix._bordered import diagonal_of
 from vekit.numerics.matrix._products import row_products
-from vekit.positivity._checks import LOW_POSITIVITY, describe_positivity
+from vekit.positivity._checks import (
+    LOW_POSITIVITY,
+    Samples,
+    check_small_samples,
+    describe_positivity,
+)
 from vekit.positivity._likelihood import LEAST_TRUE
 from vekit.positivity._periods import TOO_LOW, all_false
 from vekit.regression._checks import (
@@ -130,9 +135,13 @@ def _check_edges(fit: SetFit, bayes: bool) -> Iterator[Finding]:
 def _check_false_cases(fit: SetFit) -> Iterator[Finding]:
     positivity, false_positives = fit.model.design.positivity, fit.maximum.has_false_positives
     likelihoods = [batch.likelihoods[0] for batch in fit.maximum.batches]
-    periods = [each.pools.periods for each in likelihoods if each.pools.periods is not None]
-    n_tests = np.hstack([[], *(each.n_tests for each in periods)])
-    yield from describe_positivity(positivity, false_positives, n_tests)
+    of_strata = [
+        [periods.total(each.members.part_cases), periods.positivity, periods.n_tests]
+        for each in likelihoods
+        if (periods := each.pools.periods) is not None
+    ]
+    samples = Samples(*np.hstack([np.empty((3, 0)), *of_strata]))
+    yield from describe_positivity(positivity, false_positives, samples)
     if not false_positives:
         return
     hopeless = np.hstack([each.true_shares[each.members.case_part] for each in likelihoods])
@@ -143,7 +152,10 @@ def _check_false_cases(fit: SetFit) -> Iterator[Finding]:
     true = np.hstack([each.true_shares[each.members.case_part] for each in likelihoods])
     if not len(cases):
         return
-    yield Fact("True cases", f"about {cases @ true / cases.sum():.0%} of the positives")
+    true_share = cases @ true / cases.sum()
+    yield Fact("True cases", f"about {true_share:.0%} of the positives")
+    if not fit.model.unknowns.size:
+        yield from check_small_samples(samples, len(likelihoods), 1 - true_share)
     if hopeless.all() and not fit.model.unknowns.size:
         raise all_false()
     if hopeless.any() and not (fit.model.unknowns.size or positivity.sampled):

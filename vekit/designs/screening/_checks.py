@@ -12,7 +12,14 @@ from vekit.numerics._intervals import EDGE_VARIANCE
 from vekit.numerics.matrix._products import row_products
 from vekit.numerics.posterior._mixture import Mixture
 from vekit.numerics.posterior._normal_mixture import NormalMixture
-from vekit.positivity._checks import COARSE_POSITIVITY, UNEVEN_PERIODS, uneven
+from vekit.positivity._checks import (
+    COARSE_POSITIVITY,
+    UNEVEN_PERIODS,
+    Samples,
+    check_small_samples,
+    describe_positivity,
+    uneven,
+)
 from vekit.positivity._likelihood import LEAST_TRUE
 from vekit.positivity._periods import Positivity, all_false
 from vekit.regression._checks import BOUNDARY
@@ -125,6 +132,16 @@ def check_true_cases(model: BinomialModel) -> None:
     """With the test's unknowns at their medians, where every fit begins."""
     if (model.likelihood.span <= LEAST_TRUE).all():
         raise all_false(", at its prior's median" * bool(model.unknowns.size))
+
+
+def check_samples(
+    inference: BinomialInference, positivity: Positivity, samples: Samples
+) -> Iterator[Finding]:
+    model, cases = inference.model, inference.model.study.cells.trials
+    yield from describe_positivity(positivity, not model.likelihood.perfect, samples)
+    if positivity.sampled and not model.unknowns.size:
+        false_share = cases @ (1 - model.likelihood.span) / max(cases.sum(), 1e-300)
+        yield from check_small_samples(samples, len(model.study.strata), false_share)
 
 
 def check_one_positivity(

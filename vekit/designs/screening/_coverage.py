@@ -17,7 +17,7 @@ from vekit.accuracy._model import AccuracyModel, cube, evaluate, in_both_groups
 from vekit.accuracy._tests import DiagnosticTest
 from vekit.numerics._links import LOGIT
 from vekit.numerics.posterior._nodes import Observation
-from vekit.positivity._checks import LOW_POSITIVITY
+from vekit.positivity._checks import LOW_POSITIVITY, Samples
 from vekit.positivity._likelihood import LEAST_TRUE, CellPeriods, FalseRateBound, true_share
 from vekit.positivity._periods import N_TESTS, PERIOD, TOO_LOW, Calendar, Positivity, all_false
 from vekit.regression._observation import TestResult, average_accuracy
@@ -93,18 +93,18 @@ class VaccinatedCase(TestResult):
     def bounded_by(self, cells: Cells) -> Self:
         if self.positivity.given is None:
             return self
-        cases, positivity = cells.trials, self.positivity.of_rows(cells.table.frame())
-        if not self.positivity.sampled:
-            return replace(self, bound=FalseRateBound.of(cases, positivity, np.inf))
-        period, first = self._by_period(cells)
-        bound = FalseRateBound.of(np.bincount(period, cases), positivity[first], self.tests(cells))
-        return replace(self, bound=bound)
+        if self.positivity.sampled:
+            return replace(self, bound=FalseRateBound.of(*self.samples(cells)))
+        positivity = self.positivity.of_rows(cells.table.frame())
+        return replace(self, bound=FalseRateBound.of(cells.trials, positivity, np.inf))
 
-    def tests(self, cells: Cells) -> np.ndarray:
-        """The number in each period of each stratum; empty if the positivity is exact."""
+    def samples(self, cells: Cells) -> Samples:
         if not self.positivity.sampled:
-            return np.empty(0)
-        return cells.table.array(N_TESTS)[self._by_period(cells)[1]]
+            return Samples(*np.empty((3, 0)))
+        period, first = self._by_period(cells)
+        positivity = self.positivity.of_rows(cells.table.frame())
+        n_tests = cells.table.array(N_TESTS)
+        return Samples(np.bincount(period, cells.trials), positivity[first], n_tests[first])
 
     def periods(self, cells: Cells) -> CellPeriods | None:
         if not self.positivity.sampled:

@@ -20,6 +20,7 @@ from vekit.designs.screening._checks import (
     check_cases,
     check_lasting_noise,
     check_one_positivity,
+    check_samples,
     check_shared_cases,
     check_thin_cells,
     check_true_cases,
@@ -27,7 +28,6 @@ from vekit.designs.screening._checks import (
 from vekit.designs.screening._coverage import VaccinatedCase
 from vekit.designs.screening._coverage_error import check_coverage_error, with_coverage_error
 from vekit.numerics._links import LOGIT
-from vekit.positivity._checks import describe_positivity
 from vekit.positivity._periods import Positivity
 from vekit.regression._choice import RiskPrior, choose_method
 from vekit.regression._variance import VarianceOptions, reported_dispersion
@@ -178,9 +178,8 @@ class ScreeningMethodVE(RegressionVE):
         findings += check_thin_cells(inference, counts.on_edge)
         findings += check_shared_cases(sample, roles, time)
         findings += check_lasting_noise(inference.fit, time)
-        false_positives = not model.likelihood.perfect
-        findings += about_periods if false_positives else []
-        findings += describe_positivity(positivity, false_positives, observer.tests(study.cells))
+        findings += [] if model.likelihood.perfect else about_periods
+        findings += check_samples(inference, positivity, observer.samples(study.cells))
         findings += check_one_positivity(inference.fit, sample.X, positivity, time)
         self.dispersion_ = reported_dispersion(inference.variation, study.strata)
         if diagnostics is not None:
