@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy import special
 
-from vekit._findings import Caution, Code, Fact, Finding, Note
+from vekit._findings import Caution, Code, Fact, Finding, Note, Notice
 from vekit._messages import first_few
 from vekit.numerics._intervals import EDGE_VARIANCE, LikelihoodResult
 from vekit.numerics.matrix._products import row_products
@@ -13,11 +13,12 @@ from vekit.numerics.posterior._mixture import Mixture
 from vekit.numerics.posterior._nodes import SCORE_RANGE, Observe, weighted_median
 from vekit.numerics.posterior._specificity import SpecificityProfile
 from vekit.regression._choice import METHOD_REPLACED
-from vekit.regression._driver import Fit, RegressionInference
+from vekit.regression._driver import Fit, RegressionInference, RegressionModel
 from vekit.regression.terms._curve import Curve
 from vekit.regression.terms._terms import Columns
 from vekit.study._levels import Strata
 from vekit.study._study import CodedStudy
+from vekit.study.tables._groups import group_rows
 
 # With false positives, a Wald interval covers too little beyond this variance of the log ratio.
 _SHAKY_VARIANCE = 0.1
@@ -165,6 +166,54 @@ def _check_wald(fit: Fit, result: LikelihoodResult) -> Iterator[Finding]:
         )
 
 
+def describe_separation(
+    model: RegressionModel, diverged: np.ndarray, at_edge: np.ndarray, moves_ve: bool
+) -> Notice:
+    """For the coefficients that have `diverged`, with shape (strata, columns).
+
+    `at_edge` marks the cells that have one outcome only. They show which values are to blame, as
+    the coefficients cannot: if a reference level has no cases, those of all the others diverge.
+    """
+    where = model.study.strata.where(diverged.any(axis=1))
+    if values := list(_separated_values(model, diverged, at_edge)):
+        place = f"at {first_few(values, quote=False)}"
+    else:
+        place = f"at some values of {covariates_named(model.columns, diverged) or 'the exposure'}"
+    cause = (
+        f"There is separation{where}: {place}, everyone has the same outcome, or the test's errors "
+        "explain the rest."
+    )
+    if moves_ve:
+        effect = "That puts VE at a limit. Merge sparse levels, or report the finite limit."
+        return Caution(SEPARATION, f"{cause} {effect}")
+    effect = "Those rows say nothing of VE, and some covariates' coefficients are infinite."
+    return Note(SEPARATION, f"{cause} {effect}")
+
+
+def _separated_values(
+    model: RegressionModel, diverged: np.ndarray, at_edge: np.ndarray
+) -> Iterator[str]:
+    """The values, such as "month=1", of which all the cells of some stratum are `at_edge`."""
+    columns, cells = model.columns, model.study.cells
+    if columns.covariates is None:
+        return
+    names = np.array(columns.covariate_names())[diverged[:, columns.n_effects :].any(axis=0)]
+    factors = [
+        variable
+        for variable in columns.covariates.formula.variables.values()
+        if variable.levels is not None and any(variable.name in name for name in names)
+    ]
+    # Only a factor with a level for each value of its column can be named by those values.
+    for factor in (each for each in factors if len(each.columns) == 1):
+        column = cells.table.columns[name := factor.columns[0]].compact()
+        if column.size > len(factor.levels or ()):
+            continue
+        group, first = group_rows([cells.stratum, column.codes], len(cells))
+        whole = (np.bincount(group, ~at_edge) == 0) & diverged.any(axis=1)[cells.stratum[first]]
+        for value in column.distinct().iloc[np.unique(column.codes[first[whole]])]:
+            yield f"{name}={first_few([value])}"
+
+
 def covariates_named(columns: Columns, marked: np.ndarray) -> str:
     """The covariate columns that are marked in any stratum."""
     names = columns.covariate_names()
@@ -208,10 +257,10 @@ def check_form(curve: Curve, study: CodedStudy) -> Iterator[Finding]:
 
     yield Fact("Smooth", repr(curve.spline))
     if 2 < curve.basis.k < curve.spline.k:
-        yield Caution(
+        yield Note(
             SIMPLIFIED_CURVE,
             f"The column {curve.column!r} has only {curve.basis.k} distinct times, so the spline "
-            f"has that size and not k={curve.spline.k}. Lower k to silence this.",
+            f"has that size and not k={curve.spline.k}.",
         )
     if curve.too_short.any():
         yield Caution(

@@ -29,13 +29,13 @@ from vekit.regression._checks import (
     EMPTY_GROUP,
     NO_CASES,
     NOT_ESTIMABLE,
-    SEPARATION,
     check_form,
     check_inference,
     check_smoothing,
     converged,
     covariates_named,
     curve_sizes,
+    describe_separation,
 )
 
 _MANY_HOPELESS = 0.05  # of the cases; a quiet week's positivity is that low by chance
@@ -94,11 +94,11 @@ def _check_estimable(model: SetModel) -> Iterator[Finding]:
         )
     elif blamed:
         aliased = involved[:, model.columns.n_effects :].any(axis=1)
-        yield Caution(
+        yield Note(
             ALIASED_COVARIATE,
             f"The covariate {blamed} is aliased{where(aliased)}: the same throughout each set, or "
             "a combination of the others. The redundant part is left out, which does not change "
-            "VE. Simplify the formula to silence this.",
+            "VE.",
         )
 
 
@@ -122,14 +122,10 @@ def _check_edges(fit: SetFit, bayes: bool) -> Iterator[Finding]:
             effect = "The result leans on the priors." if bayes else effect
             yield Caution(BOUNDARY, f"{cause.format(_place(model, targets[marked]))}. {effect}")
     diverged = diagonal_of(maximum.all_covariance) > DIVERGED_VARIANCE
-    if not bayes and (blamed := covariates_named(model.columns, diverged)):
-        where = model.study.strata.where(np.any(diverged[:, model.columns.n_effects :], axis=1))
-        yield Caution(
-            SEPARATION,
-            f"There is separation{where}: at some values of {blamed} there are no true cases, or "
-            "there are only cases. Those rows say nothing about VE. Merge sparse levels if the "
-            "interval is too wide.",
-        )
+    diverged[:, : model.columns.n_effects] = False
+    if diverged.any() and not bayes:
+        no_events = model.design.amounts(model.study.cells)[0] == 0
+        yield describe_separation(model, diverged, no_events, moves_ve=False)
 
 
 def _check_false_cases(fit: SetFit) -> Iterator[Finding]:

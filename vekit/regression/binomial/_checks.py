@@ -9,7 +9,8 @@ import pandas as pd
 from vekit._findings import Caution, Code, Finding, Note
 from vekit._grouping import stored
 from vekit._messages import count
-from vekit.numerics._intervals import DIVERGED_VARIANCE
+from vekit.numerics._intervals import DIVERGED_VARIANCE, EDGE_VARIANCE
+from vekit.numerics.matrix._products import row_products
 from vekit.numerics.posterior._mixture import Mixture
 from vekit.regression._checks import (
     ALIASED_COVARIATE,
@@ -17,9 +18,9 @@ from vekit.regression._checks import (
     EMPTY_GROUP,
     NO_CASES,
     NOT_ESTIMABLE,
-    SEPARATION,
     check_inference,
     covariates_named,
+    describe_separation,
 )
 from vekit.regression.binomial._curve_checks import check_curves
 from vekit.regression.binomial._fit import BinomialFit
@@ -112,11 +113,11 @@ def check_aliasing(model: BinomialModel) -> Iterator[Finding]:
         )
     if (harmless := aliased & ~lost).any():
         named = covariates_named(model.columns, involved[harmless])
-        yield Caution(
+        yield Note(
             ALIASED_COVARIATE,
             f"The covariate {named} is aliased{where(harmless)}: "
             "constant, or a combination of the others. The redundant part is left out, which does "
-            "not change VE. Simplify the formula to silence this.",
+            "not change VE.",
         )
 
 
@@ -137,24 +138,18 @@ def _check_small_levels(model: BinomialModel) -> Iterator[Finding]:
 
 
 def check_separation(fit: BinomialFit, explained: np.ndarray) -> Iterator[Finding]:
-    model, mle, where = fit.model, fit.mle, fit.model.study.strata.where
-    if (separated := _separated(fit) & ~explained).any():
-        blamed = covariates_named(model.columns, mle.variances[separated] > DIVERGED_VARIANCE)
-        yield Caution(
-            SEPARATION,
-            f"There is separation{where(separated)}: at some values of "
-            f"{blamed or 'time or exposure'} the true risk is estimated at 0 or 1, because "
-            "everyone has the same outcome or the test's errors explain the rest. Those cells say "
-            "nothing about VE. Merge sparse levels if the interval is too wide.",
-        )
-
-
-def _separated(fit: BinomialFit) -> np.ndarray:
-    diverged, risk = np.any(fit.mle.variances > DIVERGED_VARIANCE, axis=1), fit.mle.risk
+    """Of the strata whose edges have not been `explained` by their crude counts."""
+    diverged, risk = fit.mle.variances > DIVERGED_VARIANCE, fit.mle.risk
     if not diverged.any():
-        return diverged
+        return
     # Collinearity also inflates variances, but leaves no risk at an edge.
-    return diverged & (fit.likelihood.total((risk < _AT_EDGE) | (risk > 1 - _AT_EDGE)) > 0)
+    at_edge = (risk < _AT_EDGE) | (risk > 1 - _AT_EDGE)
+    separated = diverged.any(axis=1) & (fit.likelihood.total(at_edge) > 0) & ~explained
+    if separated.any():
+        targets = fit.model.targets.answerable
+        variance = row_products(targets.contrast, targets.stratum, fit.mle.covariance)
+        moves_ve = bool(((variance > EDGE_VARIANCE) & separated[targets.stratum]).any())
+        yield describe_separation(fit.model, diverged & separated[:, None], at_edge, moves_ve)
 
 
 def _check_risk_bound(fit: BinomialFit, explained: np.ndarray) -> Iterator[Finding]:
