@@ -174,7 +174,7 @@ def describe_separation(
     `at_edge` marks the cells that have one outcome only. They show which values are to blame, as
     the coefficients cannot: if a reference level has no cases, those of all the others diverge.
     """
-    where = model.study.strata.where(diverged.any(axis=1))
+    where = model.study.strata.where(np.any(diverged, axis=1))
     if values := list(_separated_values(model, diverged, at_edge)):
         place = f"at {first_few(values, quote=False)}"
     else:
@@ -209,7 +209,7 @@ def _separated_values(
         if column.size > len(factor.levels or ()):
             continue
         group, first = group_rows([cells.stratum, column.codes], len(cells))
-        whole = (np.bincount(group, ~at_edge) == 0) & diverged.any(axis=1)[cells.stratum[first]]
+        whole = (np.bincount(group, ~at_edge) == 0) & np.any(diverged, axis=1)[cells.stratum[first]]
         for value in column.distinct().iloc[np.unique(column.codes[first[whole]])]:
             yield f"{name}={first_few([value])}"
 
