@@ -140,6 +140,17 @@ def pooling_table(rows):
     return cells.unstack(sort=False).reset_index()
 
 
+def clean_table(rows):
+    codes = rows["codes"].fillna("").str.replace(r"([a-z_]+)", r"`\1`", regex=True)
+    table = rows.assign(
+        Design=rows["design"],
+        test=rows["test"].str.capitalize(),
+        cell=rows["warned"].astype(str) + (" (" + codes + ")").where(codes != "", ""),
+    )
+    cells = table.groupby(["Design", "test"], sort=False)["cell"].first()
+    return cells.unstack(sort=False).reset_index()
+
+
 def figure(rows):
     line, names = pd.factorize(rows["estimator"] + ", " + rows["method"])
     _, ax = pyplot.subplots(figsize=(9, 6.5), layout="constrained")
@@ -176,6 +187,7 @@ def write():
         ("pooling", pooling_table),
         ("sets", sampled_table),
         ("robust", designs_table),
+        ("clean", clean_table),
     ):
         rows = pd.read_csv(HERE / f"{name}.csv").dropna(subset="replicates")
         page = re.sub(
