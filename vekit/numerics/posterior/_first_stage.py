@@ -2,9 +2,24 @@
 
 Data say little about a test's accuracy, so in a full posterior any misfit of the model decides it.
 The feedback is therefore cut (Plummer 2015, Statistics and Computing 25, 37-43). The first stage
-gives a distribution w of the accuracy, and the second averages VE's posterior over it:
+gives a distribution w of the test's unknowns t, and the second averages VE's posterior over w:
 
-    p(VE) = integral of w(accuracy) p(VE | accuracy, data), where each p(VE | ...) integrates to 1.
+    p(VE) = integral of w(t) p(VE | t, data) dt.
+
+Each p(VE | t, data) integrates to 1, so how well the regression fits at t does not reweigh t. By
+default w is the posterior of t in the model of Eusebi et al. (2022), given the crude table of the
+VE's own stratum and its two groups g (`CrudeTables`):
+
+    w(t) is proportional to prior(t) * product over g of m_g(t),
+    m_g(t) = integral of Binomial(y_g | n_g, 1 - sp + (se + sp - 1) r) Beta(r | a, b) dr.
+
+Here y_g of n_g people tested positive, r is their true risk, and se and sp are the sensitivity and
+specificity at t. The counts come divided by any dispersion or design effect. The marginal
+likelihood m_g is called the evidence. Unlike in the usual cut, both stages use the same people. In
+a table of two groups with no covariates, p(VE) is the full posterior.
+
+With cases alone there is no such table (`FirstStage`), and `WholeModel` makes no cut. In all three,
+w includes any `Observation.log_likelihood`, and is zero where the test is impossible.
 """
 
 from collections.abc import Sequence
@@ -28,8 +43,8 @@ _SPACING, _FINE_SPACING = 0.17, 0.012
 class FirstStage:
     """The priors, times any `log_likelihood` that `observe_all` gives. Subclasses add more data.
 
-    As it stands, this serves cases alone. `observe_all` describes all the study's `n_patterns` of
-    accuracy.
+    This base class serves designs with cases alone. `observe_all` describes all the study's
+    `n_patterns` of accuracy. Points `u` of the unit cube have the shape (nodes, unknowns).
     """
 
     observe_all: Observe
@@ -42,38 +57,40 @@ class FirstStage:
     nodes_per_unknown: ClassVar[int] = FIRST_NODES  # with which to find where the weight lies
 
     def observe(self, stratum: int, u: np.ndarray) -> Observation:
-        """As much of the observation at these points as this stage needs."""
+        """The observation at `u`, with only the patterns that this stage needs: here, none."""
         return self._averaged(u, sparse.csc_array((self.n_patterns, 0)))
 
-    def rough(self, stratum: int, observation: Observation) -> np.ndarray:
-        """Near enough to the log evidence at each node to place the nodes; any rows are VEs."""
+    def rough_evidence(self, stratum: int, observation: Observation) -> np.ndarray:
+        """The log evidence, well enough to place the nodes: (nodes,), or (VEs, nodes)."""
         return np.zeros(len(observation.valid))
 
     def evidence(self, stratum: int, nodes: Nodes) -> np.ndarray:
-        """The log marginal likelihood of each group's crude count, with shape (groups, nodes)."""
+        """Each group's log m_g, up to a constant: (groups, nodes), with no rows if unused."""
         return np.empty((0, len(nodes)))
 
     def _averaged(self, u: np.ndarray, shares: Any) -> Observation:
-        """With one pattern for each column of `shares`, which weighs the study's patterns."""
-        step, parts = max(_AT_ONCE // self.n_patterns, 1), []
+        """The observation averaged by sparse `shares`, of shape (patterns, averages)."""
+        step = max(_AT_ONCE // self.n_patterns, 1)
+        parts = []
         for start in range(0, len(u), step):
-            seen = self.observe_all(u[start : start + step])
-            extra = seen.log_likelihood + np.zeros(len(seen.valid))
-            parts.append((seen.floor @ shares, seen.span @ shares, seen.valid, extra, seen.report))
+            chunk = self.observe_all(u[start : start + step])
+            floor, span = chunk.floor @ shares, chunk.span @ shares
+            log_likelihood = chunk.log_likelihood + np.zeros(len(chunk.valid))
+            parts.append((floor, span, chunk.valid, log_likelihood, chunk.report))
         *arrays, reports = zip(*parts, strict=True)
-        floor, span, valid, extra = map(np.concatenate, arrays)
-        names = [name for name in reports[0] if all(name in each for each in reports)]
-        report = {name: np.concatenate([each[name] for each in reports]) for name in names}
-        return Observation(floor, span, 0 * floor, valid, report, extra)
+        floor, span, valid, log_likelihood = map(np.concatenate, arrays)
+        names = [name for name in reports[0] if all(name in part for part in reports)]
+        report = {name: np.concatenate([part[name] for part in reports]) for name in names}
+        return Observation(floor, span, 0 * floor, valid, report, log_likelihood)
 
 
 @dataclass(frozen=True)
 class CrudeTables(FirstStage):
-    """Each VE's own two groups, summed over any covariates, in the model of Eusebi et al. (2022).
+    """Updates the priors by each VE's own two groups, summed over any covariates.
 
-    The counts have the shape (strata, groups), and each group's true risk has the Beta `prior`. A
-    group is observed at its people's average accuracy: `shares` has a row for each pattern, and a
-    column for each stratum and group.
+    `events` and non-events (`others`) have the shape (strata, groups), and `prior` is (a, b). A
+    group is observed at its people's average accuracy: the sparse `shares`, of shape
+    (patterns, strata * groups), are the fractions of each group's people who have each pattern.
     """
 
     events: np.ndarray
@@ -87,11 +104,12 @@ class CrudeTables(FirstStage):
         groups = self.events.shape[1]
         return self._averaged(u, self.shares[:, stratum * groups : (stratum + 1) * groups])
 
-    def rough(self, stratum: int, observation: Observation) -> np.ndarray:
+    def rough_evidence(self, stratum: int, observation: Observation) -> np.ndarray:
         density = self._density(stratum, observation)
         mode, deviation = density.peak()
-        each = (density.log(mode) + np.log(deviation)).reshape(-1, len(observation.valid))
-        return each[0] + each[1:]
+        # Laplace's approximation to each group's integral. The reference group comes first.
+        by_group = (density.log(mode) + np.log(deviation)).reshape(-1, len(observation.valid))
+        return by_group[0] + by_group[1:]
 
     def evidence(self, stratum: int, nodes: Nodes) -> np.ndarray:
         if len(nodes) == 1:  # a known test has nothing to weigh
@@ -99,7 +117,7 @@ class CrudeTables(FirstStage):
         return self.tables(stratum, nodes).log_evidence.reshape(-1, len(nodes))
 
     def tables(self, stratum: int, nodes: Nodes) -> RiskTables:
-        """The posterior of each group's risk at each node, the nodes running fastest."""
+        """The posterior of each group's risk at each node, in row ``group * nodes + node``."""
         _progress.step()
         # Shifting each node's grid turns the grids' own error into noise that is measured.
         shift = np.tile(nodes.shift, self.events.shape[1])[:, None]
@@ -107,19 +125,24 @@ class CrudeTables(FirstStage):
         return RiskTables(self._density(stratum, nodes.observation), spacing, shift)
 
     def _density(self, stratum: int, observation: Observation) -> RiskDensity:
-        nodes = len(observation.valid)
+        n_nodes = len(observation.valid)
+        a, b = self.prior
         return RiskDensity(
-            np.repeat(self.events[stratum], nodes)[:, None],
-            np.repeat(self.others[stratum], nodes)[:, None],
-            observation.floor.T.reshape(-1, 1),
-            observation.span.T.reshape(-1, 1),
-            *self.prior,
+            events=np.repeat(self.events[stratum], n_nodes)[:, None],
+            non_events=np.repeat(self.others[stratum], n_nodes)[:, None],
+            floor=observation.floor.T.reshape(-1, 1),
+            span=observation.span.T.reshape(-1, 1),
+            a=a,
+            b=b,
         )
 
 
 @dataclass(frozen=True)
 class WholeModel(FirstStage):
-    """No cut: each of the `strata` updates the priors by its whole regression."""
+    """No cut: each of the `strata` updates the priors by its whole regression.
+
+    The solver weighs each node by the mass of its posterior before that is normalised.
+    """
 
     strata: Sequence[Conditional]
 
@@ -130,10 +153,13 @@ class WholeModel(FirstStage):
     def observe(self, stratum: int, u: np.ndarray) -> Observation:
         return self.observe_all(u)
 
-    def rough(self, stratum: int, observation: Observation) -> np.ndarray:
+    def rough_evidence(self, stratum: int, observation: Observation) -> np.ndarray:
         return self.strata[stratum].maximum(observation, ROUGH)
 
 
 def pair_evidence(evidence: np.ndarray, compared: np.ndarray) -> np.ndarray:
-    """From each group's `evidence`, that of the two whose coefficients a contrast `compared`."""
+    """The log evidence of the two groups that a contrast compares, with shape (nodes,).
+
+    `evidence` has the shape (groups, nodes), and the contrast `compared` begins with the groups.
+    """
     return (compared[: len(evidence)] != 0) @ evidence

@@ -1,5 +1,12 @@
 """A posterior as a mixture over nodes of the test's unknowns, refined until its error is small.
 
+With importance weights W_i, and F_i the distribution function of a ratio given node i,
+
+    P(ratio <= x) = sum of W_i F_i(x).
+
+The numerical standard error of this sum comes from the disagreement between blocks of the lattice.
+Divided by the density at a quantile, it is that quantile's standard error.
+
 Each stratum has its own nodes. They are images of one lattice, so the nodes with one number lie at
 about the same quantiles of every stratum's distribution, and joint draws pair them by number.
 """
@@ -25,10 +32,22 @@ _FAR_RATIO, _FAR_AIM = 2.0, 0.01
 
 
 class Mixture(Posterior):
-    """`weights` has the shape (strata, levels, nodes). Level 0 is the average of the others.
+    """What the posteriors of all the solvers share.
 
-    `coef` is a typical value for each stratum. `error` is the largest numerical standard error of
-    a reported quantile, and `shortfall` the largest multiple of the error aimed for.
+    Attributes
+    ----------
+    weights : (strata, levels, nodes)
+        Those of each exposure level's VE. Level 0, the reference, has the average of the others.
+    scores : list of (nodes, unknowns)
+        Each stratum's nodes.
+    coef : (strata, columns)
+        Typical values of the coefficients.
+    converged : (strata,)
+        Whether the fits that carry weight converged.
+    error : float
+        The largest numerical standard error of a reported quantile, up to `_FAR_RATIO`.
+    shortfall : float
+        The largest such error at any ratio, as a multiple of the error aimed for.
     """
 
     coef: np.ndarray
@@ -39,8 +58,8 @@ class Mixture(Posterior):
     def __init__(self, nodes: Sequence[Nodes], weights: np.ndarray) -> None:
         """Here `weights` lacks level 0."""
         self.weights = np.concatenate([weights.mean(axis=1, keepdims=True), weights], axis=1)
-        self.scores = [each.scores for each in nodes]
-        self._reports = [each.observation.report for each in nodes]
+        self.scores = [stratum_nodes.scores for stratum_nodes in nodes]
+        self._reports = [stratum_nodes.observation.report for stratum_nodes in nodes]
 
     def unknowns(self, stratum: int, level: int = 0) -> Unknowns:
         """The distribution of the test's unknowns that this VE is averaged over."""
@@ -48,26 +67,27 @@ class Mixture(Posterior):
 
     @property
     def typical(self) -> np.ndarray:
-        """Each stratum's medians of the unknowns, as points of the unit cube."""
-        return np.vstack([self.unknowns(at).median for at in range(len(self.scores))])
+        """The medians of the unknowns, as points of the unit cube: (strata, unknowns)."""
+        return np.vstack([self.unknowns(stratum).median for stratum in range(len(self.scores))])
 
     @property
     def specificity_sd(self) -> np.ndarray:
         """In each stratum, the largest standard deviation of any group's specificity."""
-        found = []
+        largest = []
         for report, weight in zip(self._reports, self.weights[:, 0], strict=True):
-            values = np.array([v for name, v in report.items() if name.startswith("sp")])
-            found.append(np.sqrt((values - (values @ weight)[:, None]) ** 2 @ weight).max())
-        return np.array(found)
+            sp = np.array([values for name, values in report.items() if name.startswith("sp")])
+            largest.append(np.sqrt((sp - (sp @ weight)[:, None]) ** 2 @ weight).max())
+        return np.array(largest)
 
     @property
     def precision(self) -> str:
+        """The numerical error in words, for the summary."""
         points = max(100 * self.error, 0.001)
-        where = f" above {1 - _FAR_RATIO:.0%}" * self._worse_far_out
+        where = f" above {1 - _FAR_RATIO:.0%}" if self._worse_far_out else ""
         return f"with a numerical error of about {points:.1g} percentage points or less{where}"
 
-    def _judge(self, errors: np.ndarray, ratios: np.ndarray) -> None:
-        """Set `error` and `shortfall`, from rows of the `REPORTED` quantiles and their errors."""
+    def _record_error(self, errors: np.ndarray, ratios: np.ndarray) -> None:
+        """Set `error` and `shortfall`, from `REPORTED` quantiles and their errors: (VEs, 3)."""
         ratios = np.clip(ratios, 1e-100, 1e100)
         far = ratios > _FAR_RATIO
         self.error = float(errors[~far].max(initial=0))
@@ -77,7 +97,10 @@ class Mixture(Posterior):
     def _draw_nodes(
         self, size: int, rng: np.random.Generator
     ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        """The nodes' numbers, and the test's accuracy averaged over the strata's distributions."""
+        """Draw nodes' numbers, and the test's accuracy by name, each with shape (size,).
+
+        They come from the equal mixture of the strata's distributions.
+        """
         weights = self.weights[:, 0]
         drawn = resample(weights.ravel() / len(weights), size, rng)
         names = set.intersection(*map(set, self._reports))
@@ -88,10 +111,13 @@ class Mixture(Posterior):
         }
         return drawn % weights.shape[1], test
 
-    def _own_nodes(
+    def _coupled_nodes(
         self, shared: np.ndarray, weight: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
-        """Nodes drawn by one VE's `weight`, which are the `shared` ones as often as can be."""
+        """Nodes' numbers, (draws,), that follow one VE's `weight`, (nodes,).
+
+        This is a maximal coupling: they equal the `shared` numbers as often as is possible.
+        """
         average = self.weights[:, 0].mean(axis=0)
         excess = np.maximum(weight - average, 0)
         if excess.sum() < 1e-12:
@@ -101,13 +127,16 @@ class Mixture(Posterior):
 
 
 def error_aimed_for(ratios: np.ndarray) -> np.ndarray:
-    """For rows of a ratio's quantiles, from its lower limit to its upper one."""
+    """The error allowed in each of `ratios`, (..., quantiles), from the lower limit upwards."""
     aim = np.maximum(_ABSOLUTE_AIM, _RELATIVE_AIM * (ratios[..., -1:] - ratios[..., :1]))
     return np.where(ratios > _FAR_RATIO, _FAR_AIM * ratios, aim)
 
 
 class Solver(Protocol):
-    """The second stage: inference given the nodes. An `exact` one is quick, and aims high."""
+    """The second stage: inference given the nodes.
+
+    An `exact` solver has next to no error at a node and is quick, so it aims for a smaller error.
+    """
 
     exact: ClassVar[bool]
 
@@ -119,39 +148,52 @@ class Solver(Protocol):
         """The fewest and the most nodes to use."""
 
     def solve(self, nodes: Sequence[Nodes]) -> Mixture:
-        """Given each stratum's nodes."""
+        """The posterior, given each stratum's nodes."""
 
 
 def integrate(solver: Solver, rng: np.random.Generator) -> Mixture:
     """Add nodes until the numerical error is small, or the solver's budget is spent."""
-    stage, (size, most) = solver.first_stage, solver.sizes
+    stage = solver.first_stage
+    size, most = solver.sizes
     dimensions = stage.n_unknowns
-    separate = stage.n_strata if stage.by_stratum and dimensions else 1
+    n_proposals = stage.n_strata if stage.by_stratum and dimensions else 1
     # A wide proposal wastes nodes, but makes the integrand fade smoothly at the cube's faces.
     # Where that is the only error, the lattice then converges far faster.
-    width = WIDTH + max(0.4 * solver.exact * min(1, 2 / max(dimensions, 1)), 0.15)
-    trial = power_of_two(stage.nodes_per_unknown * (2 * dimensions - 1), 32, FIRST_NODES)
-    observers = [partial(stage.observe, at) for at in range(stage.n_strata)]
+    margin = 0.15
+    if solver.exact:
+        margin = max(0.4 * min(1, 2 / max(dimensions, 1)), margin)
+    pilot_size = power_of_two(stage.nodes_per_unknown * (2 * dimensions - 1), 32, FIRST_NODES)
+    observers = [partial(stage.observe, stratum) for stratum in range(stage.n_strata)]
     located = [
-        locate(partial(stage.rough, at), observers[at], dimensions, rng, width, trial, solver.exact)
-        for at in range(separate)
+        locate(
+            partial(stage.rough_evidence, stratum),
+            observers[stratum],
+            dimensions,
+            rng,
+            width=WIDTH + margin,
+            size=pilot_size,
+            confirm=solver.exact,
+        )
+        for stratum in range(n_proposals)
     ]
     proposals, nodes = map(list, zip(*located, strict=True))
     if stage.by_stratum and not dimensions:
         nodes = [proposals[0].nodes(observe, 1, rng) for observe in observers]
     while True:
-        if dimensions and (len(nodes[0]) != size or separate > 1):
+        if dimensions and (len(nodes[0]) != size or n_proposals > 1):
             # Equal generators give equal lattices. The last is the caller's own, which moves on.
-            streams = [*(copy.deepcopy(rng) for _ in range(separate - 1)), rng]
+            streams = [*(copy.deepcopy(rng) for _ in range(n_proposals - 1)), rng]
             nodes = [
-                proposals[at].nodes(observers[at], size, streams[at]) for at in range(separate)
+                proposal.nodes(observers[stratum], size, streams[stratum])
+                for stratum, proposal in enumerate(proposals)
             ]
         posterior = solver.solve(nodes if stage.by_stratum else nodes * stage.n_strata)
         if posterior.shortfall <= 1 or size >= most or not dimensions:
             return posterior
         proposals = [
-            each.matched(posterior.scores[at], posterior.weights[at, 0])
-            for at, each in enumerate(proposals)
+            proposal.matched(posterior.scores[stratum], posterior.weights[stratum, 0])
+            for stratum, proposal in enumerate(proposals)
         ]
+        # Grow 2, 4 or 8 times, supposing that the error falls as the size to the power 1.5.
         growth = 2 ** int(np.clip(np.ceil(np.log2(posterior.shortfall) / 1.5), 1, 3))
         size = min(size * growth, most)

@@ -2,7 +2,21 @@
 
 Each component pairs a node of the test's unknowns with a quantile of the posterior of the
 smoothing parameter, and is fitted at those values, as in INLA (Rue, Martino and Chopin 2009,
-Journal of the Royal Statistical Society B 71, 319-392).
+Journal of the Royal Statistical Society B 71, 319-392). It also serves a model with too many VEs to
+trace. With l_i the penalised log-likelihood of component i, b_i its mode and H_i its information,
+
+    p(beta) = sum of W_i Normal(beta | b_i, inverse(H_i)),
+    P(c'beta <= x) = sum of W_i Phi((x - c'b_i) / sqrt(c' inverse(H_i) c)),
+
+for a contrast c. W_i is the node's weight in the first stage. The quantiles of the smoothing are
+evenly spread, so they need no weight of their own. Where the feedback is not cut, W_i has the
+further factor
+
+    exp(l_i(b_i)) / sqrt(det(E_i)),
+
+taken at the chosen smoothing, where E_i is the block of H_i for the first `n_effects` coefficients.
+That is Laplace's integral over those coefficients (Tierney and Kadane 1986, Journal of the American
+Statistical Association 81, 82-86), with the covariates maximised.
 """
 
 from collections.abc import Iterator, Sequence
@@ -26,13 +40,25 @@ _SMOOTHING_QUANTILES = 24  # each costs a fit, and more of them smooth the band'
 # Nodes times cells in one round, each fit counting as some more cells: a few seconds.
 _BUDGET, _OVERHEAD = 2e6, 100
 _MEASURED_TARGETS = 60  # evenly spaced, they stand for the rest
+_AT_ONCE = 2**18  # targets times components, which bounds the memory
+
+
+@dataclass(frozen=True)
+class _LaplaceFits:
+    """One stratum's components. Each array leads with the node."""
+
+    means: np.ndarray
+    covariances: np.ndarray
+    converged: np.ndarray
+    log_integral: np.ndarray
 
 
 @dataclass(frozen=True)
 class NormalSolver:
-    """The `strata` have their chosen smoothing, whose penalty is `ridge`, if they have curves.
+    """Fits the components of a `NormalMixture`.
 
-    The first `n_effects` coefficients are integrated over.
+    If the `strata` have curves, their penalties include `ridge`, the chosen smoothing penalty, with
+    shape (strata, columns).
     """
 
     first_stage: FirstStage
@@ -51,66 +77,93 @@ class NormalSolver:
         return FIRST_NODES, most
 
     def solve(self, nodes: Sequence[Nodes]) -> "NormalMixture":
-        stage, measured = self.first_stage, len(nodes[0]) > 1
-        averaged = self.smoothing is not None and self.smoothing.mass.size > 0
-        observations = per_stratum(stage.observe_all, (special.ndtr(own.scores) for own in nodes))
-        placed, found = [], []
-        for number, (own, seen) in enumerate(zip(nodes, observations, strict=True)):
-            evidence = stage.evidence(number, own)
-            if averaged and not measured:
-                own = own.repeated(_SMOOTHING_QUANTILES)
-                seen, evidence = seen.take(np.zeros(len(own), int)), np.empty((0, len(own)))
-            if stage.feedback or not averaged:
-                *fitted, integral = self._laplace(number, seen, None)
-                own = replace(own, log_weight=own.log_weight + stage.feedback * integral)
-            if averaged:
-                ridge = np.expm1(self._multiples(number, own.shift, measured)) * self.ridge[number]
-                *fitted, _ = self._laplace(number, seen, ridge)
-            placed.append(own)
-            found.append([evidence, *fitted])
-        evidence, means, covariances, converged = map(np.array, zip(*found, strict=True))
+        stage = self.first_stage
+        uncertain_test = len(nodes[0]) > 1
+        average_smoothing = self.smoothing is not None and self.smoothing.mass.size > 0
+        points = (special.ndtr(stratum_nodes.scores) for stratum_nodes in nodes)
+        observations = per_stratum(stage.observe_all, points)
+        weighted, results = [], []
+        for number, (components, observation) in enumerate(zip(nodes, observations, strict=True)):
+            evidence = stage.evidence(number, components)
+            if average_smoothing and not uncertain_test:
+                components = components.repeated(_SMOOTHING_QUANTILES)
+                observation = observation.take(np.zeros(len(components), int))
+                evidence = np.empty((0, len(components)))
+            if stage.feedback or not average_smoothing:
+                fits = self._laplace(number, observation, None)
+            if stage.feedback:
+                log_weight = components.log_weight + fits.log_integral
+                components = replace(components, log_weight=log_weight)
+            if average_smoothing:
+                log_multiples = self._log_multiples(number, components.shift, uncertain_test)
+                # The stratum's penalty has the ridge once already.
+                further_ridge = np.expm1(log_multiples) * self.ridge[number]
+                fits = self._laplace(number, observation, further_ridge)
+            weighted.append(components)
+            results.append([evidence, fits.means, fits.covariances, fits.converged])
+        evidence, means, covariances, converged = map(np.array, zip(*results, strict=True))
         posterior = NormalMixture(
-            placed, evidence, means, covariances, self.strata[0], self.reported
+            weighted, evidence, means, covariances, self.strata[0], self.reported
         )
         posterior.converged = np.all(converged | (posterior.weights[:, 0] < 1e-6), axis=1)
-        if measured:
+        if uncertain_test:
             posterior.measure(self.reported)
         return posterior
 
     def _laplace(
         self, number: int, observation: Observation, ridge: np.ndarray | None
-    ) -> tuple[np.ndarray, ...]:
-        """Each node's mode, covariance and convergence, and the log of its integral."""
-        stratum, size = self.strata[number], len(observation.valid)
+    ) -> _LaplaceFits:
+        """Fit the stratum `number` at each node, with any further `ridge`: (nodes, columns)."""
+        stratum = self.strata[number]
+        size = len(observation.valid)
         kept = self.reported.contrast.shape[1]
+        effects = slice(self.n_effects)
         means = np.empty((size, stratum.batch.design.n_columns))
-        covariances, converged = np.empty((size, kept, kept)), np.empty(size, bool)
-        integral, effects = np.empty(size), slice(self.n_effects)
+        covariances = np.empty((size, kept, kept))
+        converged = np.empty(size, bool)
+        log_integral = np.empty(size)
         for fits in stratum.fits(observation, np.ones(stratum.groups, bool), ridge):
-            at, information = fits.nodes, fits.information()
-            means[at], covariances[at] = fits.coef, inverse(information)[:, :kept, :kept]
-            volume = np.linalg.slogdet(information[:, effects, effects])[1] / 2
-            integral[at] = fits.value - volume
-            converged[at] = fits.converged
-        return means, covariances, converged, integral
+            information = fits.information()
+            means[fits.nodes] = fits.coef
+            covariances[fits.nodes] = inverse(information)[:, :kept, :kept]
+            log_determinant = np.linalg.slogdet(information[:, effects, effects])[1]
+            log_integral[fits.nodes] = fits.value - log_determinant / 2
+            converged[fits.nodes] = fits.converged
+        return _LaplaceFits(means, covariances, converged, log_integral)
 
-    def _multiples(self, number: int, shift: np.ndarray, lattice: bool) -> np.ndarray:
-        """Each column's log multiple of its ridge, at these quantiles of their posterior."""
-        assert self.smoothing is not None
-        smoothing, found = self.smoothing, []
+    def _log_multiples(self, number: int, shift: np.ndarray, lattice: bool) -> np.ndarray:
+        """The log multiples of the ridge, (nodes, columns), at quantiles of their posterior.
+
+        `shift`, of shape (nodes,), picks the quantiles, and may be a coordinate of a `lattice`.
+        """
+        smoothing = self.smoothing
+        assert smoothing is not None
+        by_curve = []
         for curve, mass in enumerate(smoothing.mass[number]):
             levels = (shift + curve / np.sqrt(2)) % 1  # so that the curves do not move in step
             if lattice:  # which integrates a function far better if its two ends meet
                 levels = np.abs(2 * levels - 1)
-            below = np.cumsum(mass) - mass / 2
-            found.append(np.interp(levels, below, smoothing.multiples[number, curve]))
-        return np.transpose(found) @ smoothing.curves
+            cdf = np.cumsum(mass) - mass / 2
+            by_curve.append(np.interp(levels, cdf, smoothing.log_multiples[number, curve]))
+        return np.transpose(by_curve) @ smoothing.curves
 
 
 class NormalMixture(Mixture):
-    """The arrays lead with the stratum, and have an entry for each component.
+    """A mixture of normal distributions of each stratum's coefficients.
 
-    `evidence` is that of the first stage, and `covariances` cover the contrasts' columns.
+    Parameters
+    ----------
+    nodes : sequence of Nodes
+        For each stratum, with a node for each component.
+    evidence : (strata, groups, components)
+        The first stage's log evidence. It has no groups where crude tables weigh no nodes.
+    means : (strata, components, columns)
+    covariances : (strata, components, compared, compared)
+        Of the first columns, which are those that contrasts involve.
+    stratum : Conditional
+        Any stratum, for its link and its number of groups.
+    reported : Targets
+        The VEs to report, which give the number of levels.
     """
 
     def __init__(
@@ -122,14 +175,16 @@ class NormalMixture(Mixture):
         stratum: Conditional,
         reported: Targets,
     ) -> None:
-        self._log_weight, self._evidence = np.array([each.log_weight for each in nodes]), evidence
+        self._log_weight = np.array([stratum_nodes.log_weight for stratum_nodes in nodes])
+        self._evidence = evidence
         by_level = np.zeros((len(nodes), reported.level.max(initial=1), 1))
         if evidence.shape[1]:
             by_level = evidence[:, :1] + evidence[:, 1:]
         super().__init__(nodes, normalised(self._log_weight[:, None] + by_level))
         self._link, self._groups = stratum.link, stratum.groups
         self.coef = np.einsum("sc,sci->si", self.weights[:, 0], means)
-        self._means, self._covariances = means[:, :, : covariances.shape[2]], covariances
+        self._means = means[:, :, : covariances.shape[2]]
+        self._covariances = covariances
 
     @property
     def precision(self) -> str:
@@ -146,22 +201,28 @@ class NormalMixture(Mixture):
             spread = block_error((special.ndtr(z) - REPORTED[:, None, None]) * weight)
             ratios.append(np.exp(np.minimum(x, 100)).T)
             errors.append(ratios[-1] * (spread / np.maximum(density, 1e-100)).T)
-        self._judge(np.vstack(errors), np.vstack(ratios))
+        self._record_error(np.vstack(errors), np.vstack(ratios))
 
     def covariance(self) -> np.ndarray:
-        """Of the whole mixture, for each stratum."""
+        """The mixture's, within plus between components: (strata, compared, compared)."""
         apart = self._means - self.coef[:, None, : self._means.shape[2]]
         total = self._covariances + apart[..., None] * apart[..., None, :]
         return np.einsum("sc,scij->sij", self.weights[:, 0], total)
 
     def components(self, targets: Targets) -> Iterator[tuple[np.ndarray, ...]]:
-        """For some targets at a time: the components' weights, means and deviations."""
+        """For some targets at a time: their rows, and the components of their log ratios.
+
+        Those are the weights, (components,), and the means and standard deviations, each with shape
+        (rows, components).
+        """
         for (stratum, level), rows in targets.by_curve().items():
-            weight, compared = self.weights[stratum, level], targets.contrast[rows[0]]
+            weight = self.weights[stratum, level]
+            compared = targets.contrast[rows[0]]
             if np.count_nonzero(compared[1 : self._evidence.shape[1]]) > 1:  # two exposed levels
                 evidence = pair_evidence(self._evidence[stratum], compared)
                 weight = normalised(self._log_weight[stratum] + evidence)
-            for part in filter(len, np.array_split(rows, 1 + len(rows) * len(weight) // 2**18)):
+            n_parts = 1 + len(rows) * len(weight) // _AT_ONCE
+            for part in filter(len, np.array_split(rows, n_parts)):
                 contrast = targets.contrast[part]
                 variance = np.einsum("cti,ti->tc", contrast @ self._covariances[stratum], contrast)
                 means = contrast @ self._means[stratum].T
@@ -187,25 +248,35 @@ class NormalMixture(Mixture):
         strata = np.unique(targets.stratum)
         predictor = np.empty((size, len(strata), self._groups))
         curves = targets.by_curve()
-        for at, stratum in enumerate(strata):
+        for column, stratum in enumerate(strata):
             means, covariances = self._means[stratum], self._covariances[stratum]
             values, vectors = np.linalg.eigh(covariances)
+            # Symmetric square roots, so that the same noise moves every component alike.
             roots = vectors * np.sqrt(np.abs(values))[:, None, :] @ vectors.swapaxes(1, 2)
             noise = rng.standard_normal((size, means.shape[1]))
             for level in np.unique(targets.level[targets.stratum == stratum]):
-                node = self._own_nodes(shared, self.weights[stratum, level], rng)
-                coef, rows = means[node] + by_stratum(noise, node, roots), curves[stratum, level]
+                node = self._coupled_nodes(shared, self.weights[stratum, level], rng)
+                coef = means[node] + by_stratum(noise, node, roots)
+                rows = curves[stratum, level]
                 ratio[:, rows] = exp(coef @ targets.contrast[rows, : coef.shape[1]].T)
-                predictor[:, at] = coef[:, : self._groups]
+                predictor[:, column] = coef[:, : self._groups]
         return Draws(ratio, strata, as_risks(self._link, predictor), test)
 
 
 def mixture_quantiles(
     weight: np.ndarray, means: np.ndarray, deviations: np.ndarray, goals: np.ndarray
 ) -> np.ndarray:
-    """Newton's method on the probit scale, within the components' own quantiles."""
+    """Quantiles of several mixtures of normals, with shape (goals, mixtures).
+
+    `weight` has the shape (components,), and `means` and `deviations` (mixtures, components).
+    `goals` are the normal scores of the levels, with shape (goals, 1).
+
+    Newton's method on the probit scale is written out, since it solves for all the quantiles at
+    once. The components' own quantiles bracket each root.
+    """
     separate = means + deviations * goals[:, :, None]
-    x, low, high = separate @ weight, separate.min(axis=2), separate.max(axis=2)
+    x = separate @ weight
+    low, high = separate.min(axis=2), separate.max(axis=2)
     for iteration in range(60):
         z = (x[:, :, None] - means) / deviations
         score = special.ndtri(np.clip(special.ndtr(z) @ weight, 1e-16, 1 - 1e-16))
@@ -213,6 +284,7 @@ def mixture_quantiles(
         low, high = np.where(score < goals, [x, high], [low, x])
         guess = x + (goals - score) * np.exp(-(score**2) / 2) / np.maximum(density, 1e-100)
         close = np.abs(goals - score) < 1e-3
+        # Every sixth step bisects, in case Newton's method circles.
         trusted = close | ((guess >= low) & (guess <= high) & (iteration % 6 < 5))
         x = np.where(trusted, np.clip(guess, low, high), (low + high) / 2)
         if close.all():

@@ -1,4 +1,13 @@
-"""How well each specificity fits the regression, which the first stage does not ask."""
+"""How well each specificity fits the regression, which the first stage does not ask.
+
+Let l(z) be the regression's largest log-likelihood, with its priors and penalties, when one unknown
+of the specificity is at z and the other unknowns are at their medians. With z at a few quantiles of
+the first stage, from 0.001 to 0.999,
+
+    gain = max of l(z) - max of l(z) within the central 95%.
+
+A large gain says that the regression conflicts with the first stage.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -19,11 +28,10 @@ _CENTRAL = np.abs(_LEVELS - 0.5) < 0.48
 
 @dataclass(frozen=True)
 class SpecificityProfile:
-    """The largest log-likelihood along each unknown of the specificity, the rest at their medians.
+    """The largest `gain` along any unknown of the specificity.
 
-    `gain` is by how much a value beyond the first stage's central 95% fits better than any within
-    it, and `higher` says that this specificity is above them. `best` is the point of the unit cube
-    that fits best.
+    `higher` says that the specificity with that gain is above the central 95%. `best` is the point
+    of the unit cube that fits best, one unknown at a time, with shape (1, unknowns).
     """
 
     gain: float
@@ -32,18 +40,26 @@ class SpecificityProfile:
 
     @classmethod
     def of(cls, strata: Sequence[Conditional], observe: Observe, unknowns: Unknowns) -> Self:
-        """For `strata` that share these `unknowns`."""
+        """Profile the summed log-likelihood of `strata` that share these `unknowns`."""
         scores = unknowns.score_quantiles(_LEVELS[:, None])
         medians = scores[len(scores) // 2]
-        gain, higher, best = 0.0, False, medians.copy()
+        gain = 0.0
+        higher = False
+        best = medians.copy()
         for axis, column in enumerate(scores.T):
-            seen = observe(special.ndtr(np.where(np.arange(len(best)) == axis, scores, medians)))
-            sp = np.sum([v for name, v in seen.report.items() if name.startswith("sp")], axis=0)
-            if np.ptp(sp) < 1e-12 or not (seen.valid.all() and (np.diff(column) > 0).all()):
+            along_axis = np.where(np.arange(len(best)) == axis, scores, medians)
+            observation = observe(special.ndtr(along_axis))
+            report = observation.report
+            sp = np.sum([report[name] for name in report if name.startswith("sp")], axis=0)
+            if np.ptp(sp) < 1e-12:  # this unknown does not move the specificity
                 continue
-            values = np.sum([each.maximum(seen, ROUGH) for each in strata], axis=0)
-            if (excess := values.max() - values[_CENTRAL].max()) > gain:
-                gain, higher = excess, bool(sp[values.argmax()] > np.median(sp))
+            if not (observation.valid.all() and (np.diff(column) > 0).all()):
+                continue
+            values = np.sum([stratum.maximum(observation, ROUGH) for stratum in strata], axis=0)
+            excess = values.max() - values[_CENTRAL].max()
+            if excess > gain:
+                gain = excess
+                higher = bool(sp[values.argmax()] > np.median(sp))
             fine = np.linspace(column[0], column[-1], 200)
             best[axis] = fine[interpolate.CubicSpline(column, values)(fine).argmax()]
         return cls(gain, higher, special.ndtr(best)[None])
@@ -52,11 +68,11 @@ class SpecificityProfile:
 def profile_specificity(
     stage: FirstStage, strata: Sequence[Conditional], posterior: Mixture
 ) -> tuple[SpecificityProfile, ...]:
-    """For each stratum, or for all together where they share the first `stage`."""
+    """A profile for each stratum, or one for all where they share the first `stage`."""
     if stage.feedback or not stage.n_unknowns:
         return ()
-    groups = [[each] for each in strata] if stage.by_stratum else [list(strata)]
+    groups = [[stratum] for stratum in strata] if stage.by_stratum else [list(strata)]
     return tuple(
-        SpecificityProfile.of(group, stage.observe_all, posterior.unknowns(at))
-        for at, group in enumerate(groups)
+        SpecificityProfile.of(group, stage.observe_all, posterior.unknowns(number))
+        for number, group in enumerate(groups)
     )

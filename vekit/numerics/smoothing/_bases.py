@@ -1,8 +1,16 @@
-"""Spline bases, each rewritten as a line and some bends whose penalty is diagonal.
+"""Spline bases, each rewritten as a line and some nonlinear columns whose penalty is diagonal.
 
-A basis leaves out the constant. Bends are scaled so that the smoothest one, at a root mean square
-of 1, has a penalty of 1. A smoothing parameter then means the same in every basis and time unit.
+Time t is scaled to [0, 1]. A raw basis B(t) has k functions and the roughness penalty |R a|^2 on
+its coefficients a, which is zero for any line. In terms of b = R a, the curve is
+
+    f(t) = slope * (t - 1/2) + Z(t) b,  with the penalty lambda |b|^2,
+
+where the k - 2 columns Z are B pinv(R), less their least-squares line. The constant is left out.
 This is the mixed-model form of a smoother (Wood 2017, Generalized Additive Models).
+
+Z is then scaled so that the smoothest nonlinear component, at a root mean square of 1, has
+|b| = 1. A smoothing parameter lambda then means the same in every basis and time unit. In an
+adaptive basis, lambda varies along b.
 """
 
 from collections.abc import Callable
@@ -12,52 +20,65 @@ import numpy as np
 from scipy import interpolate, linalg
 from scipy.sparse.linalg import eigsh
 
+# The least k of the thin-plate, cubic regression, P-spline and adaptive bases.
 SMALLEST = {"tp": 3, "cr": 3, "ps": 4, "ad": 4}
 MAX_K = 200
 # A basis is built on at most this many times, as in mgcv: the thin plate's cost is their square.
 _MOST_KNOTS = 2000
+_TIMES_AT_ONCE = 2000  # which bounds the memory of a thin plate's distances
 
-# Functions of time on [0, 1], and a square root of their penalty that has full row rank.
+# B, from (times,) to (times, k), and R, with shape (k - 2, k) and full row rank. The thin plate's B
+# has no line, so there both have k - 2 columns.
 _Raw = tuple[Callable[[np.ndarray], np.ndarray], np.ndarray]
 
 
 class Basis:
-    """`weights` has a row for each column, and a column for each smoothing parameter."""
+    """The k - 1 columns of a curve: the line, and then Z.
+
+    `weights` has the shape (k - 1, smoothing parameters), and the penalty's diagonal is
+    ``weights @ lambda``. `length` is the range of the times, in their own unit.
+    """
 
     def __init__(self, name: str, k: int, times: np.ndarray) -> None:
         """`times` are distinct and sorted. Too few for the basis leave only the line."""
-        self._start, self.length = times[0], (times[-1] - times[0]) or 1.0
+        self._start = times[0]
+        self.length = (times[-1] - times[0]) or 1.0
         # An adaptive penalty can follow a step only if there are functions to spare around it.
         self.k = min(3 * k if name == "ad" else k, MAX_K, len(times))
         self._raw: Callable[[np.ndarray], np.ndarray] | None = None
         if self.k < SMALLEST[name]:
-            self.k, self.weights = 2, np.zeros((1, 1))
+            self.k = 2
+            self.weights = np.zeros((1, 1))
             return
         thinned = np.linspace(0, len(times) - 1, min(len(times), _MOST_KNOTS)).round().astype(int)
         t = (times[thinned] - self._start) / self.length
         build = {"tp": _thin_plate, "cr": _cubic, "ps": _p_spline, "ad": _p_spline}[name]
         self._raw, root = build(t, self.k)
         transform = np.linalg.pinv(root)
-        bends = self._raw(t) @ transform
-        self._trend = np.linalg.lstsq(_line(t), bends, rcond=None)[0]
-        size = np.linalg.norm(bends - _line(t) @ self._trend, 2) / np.sqrt(len(t))
+        nonlinear = self._raw(t) @ transform
+        self._trend = np.linalg.lstsq(_line(t), nonlinear, rcond=None)[0]
+        # The largest singular value belongs to the smoothest component.
+        size = np.linalg.norm(nonlinear - _line(t) @ self._trend, 2) / np.sqrt(len(t))
         self._transform, self._trend = transform / size, self._trend / size
-        weights = _hats(self.k - 2) if name == "ad" else np.ones((self.k - 2, 1))
+        weights = _adaptive_weights(self.k - 2) if name == "ad" else np.ones((self.k - 2, 1))
         self.weights = np.vstack([np.zeros(weights.shape[1]), weights])
 
     def __call__(self, times: np.ndarray) -> np.ndarray:
+        """The columns at any `times`, with shape (times, k - 1)."""
         distinct, place = np.unique(times, return_inverse=True)
         t = (distinct - self._start) / self.length
         columns = np.empty((len(t), self.k - 1))
         columns[:, 0] = t - 0.5
-        for first in range(0, len(t) if self._raw else 0, 2000):
-            part = t[first : first + 2000]
-            bends = self._raw(part) @ self._transform  # type: ignore[misc]
-            columns[first : first + 2000, 1:] = bends - _line(part) @ self._trend
+        if self._raw is not None:
+            for first in range(0, len(t), _TIMES_AT_ONCE):
+                rows = slice(first, first + _TIMES_AT_ONCE)
+                nonlinear = self._raw(t[rows]) @ self._transform
+                columns[rows, 1:] = nonlinear - _line(t[rows]) @ self._trend
         return columns[place]
 
 
 def _line(t: np.ndarray) -> np.ndarray:
+    """The design matrix of a straight line, with shape (times, 2)."""
     return np.column_stack([np.ones(len(t)), t])
 
 
@@ -77,6 +98,7 @@ def _thin_plate(t: np.ndarray, k: int) -> _Raw:
 
 
 def _radial(knots: np.ndarray, coefficients: np.ndarray, t: np.ndarray) -> np.ndarray:
+    """Sums of |t - knot|^3 / 12, (times, functions), by `coefficients`: (knots, functions)."""
     distance = np.abs(t[:, None] - knots)
     return distance * distance * distance / 12 @ coefficients
 
@@ -99,12 +121,16 @@ def _p_spline(t: np.ndarray, k: int) -> _Raw:
 
 
 def _straight_beyond(spline: Callable[..., np.ndarray], t: np.ndarray) -> np.ndarray:
+    """The `spline`'s functions, extended linearly outside [0, 1]: (times, k)."""
     inside = np.clip(t, 0, 1)
     return spline(inside) + (t - inside)[:, None] * spline(inside, 1)
 
 
-def _hats(bends: int) -> np.ndarray:
-    """Weights that interpolate a few smoothing parameters along the second differences."""
-    count = min(bends - 1, int(np.clip(bends // 3, 5, 12)))
-    position = np.linspace(0, count - 1, bends)
+def _adaptive_weights(n_differences: int) -> np.ndarray:
+    """Hat functions that interpolate a few smoothing parameters along the second differences.
+
+    The shape is (differences, smoothing parameters).
+    """
+    count = min(n_differences - 1, int(np.clip(n_differences // 3, 5, 12)))
+    position = np.linspace(0, count - 1, n_differences)
     return np.maximum(1 - np.abs(position[:, None] - np.arange(count)), 0)
