@@ -1,4 +1,8 @@
-"""Whole numbers that stand for distinct values: numbering them, and adding up by them."""
+"""Integer codes for the distinct values of a column: making them, and adding up by them.
+
+Codes, keys and weights have the shape (rows,). A `size` is the number of possible codes, which run
+from 0 to size - 1.
+"""
 
 from collections.abc import Iterable
 
@@ -46,6 +50,7 @@ def renumber(key: np.ndarray, size: int) -> tuple[np.ndarray, int]:
 
 
 def _sorted(key: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """The order that sorts the keys, and the sorted keys."""
     bits = len(key).bit_length()
     if size << bits > _LARGEST_KEY:
         order = np.argsort(key)
@@ -58,25 +63,28 @@ def _sorted(key: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def combine(columns: Iterable[tuple[np.ndarray, int]], rows: int) -> tuple[np.ndarray, int]:
-    """Number the distinct combinations of codes, in order. Each column comes with its size."""
+    """Codes for the distinct combinations of several columns, in sorted order, and their number.
+
+    Each column is given as its codes and their size.
+    """
     key, size = np.zeros(rows, np.int8), 1
-    for codes, span in columns:
-        if span <= 1:
+    for codes, column_size in columns:
+        if column_size <= 1:
             continue
-        if size * span > _LARGEST_KEY:
+        if size * column_size > _LARGEST_KEY:
             key, size = renumber(key, size)
-        size *= span
-        if size == span:
+        size *= column_size
+        if size == column_size:
             key = codes.astype(smallest_type(size))
             continue
         key = key.astype(smallest_type(size), copy=False)
-        key *= span
+        key *= column_size
         key += codes
     return renumber(key, size)
 
 
 def first_rows(codes: np.ndarray, size: int) -> np.ndarray:
-    """The first row with each code, where every code below `size` occurs."""
+    """The first row with each code: (size,). Every code must occur."""
     first = np.full(size, -1, smallest_type(len(codes)))
     # Few distinct values are usually all found near the top.
     for end in (min(_SAMPLED * size, len(codes)), len(codes)):
@@ -87,7 +95,7 @@ def first_rows(codes: np.ndarray, size: int) -> np.ndarray:
 
 
 def totals(codes: np.ndarray, size: int, weights: np.ndarray) -> np.ndarray:
-    """The weight at each code. Unlike bincount, this does not widen the codes."""
+    """The sum of the weights at each code: (size,). Unlike bincount, it keeps the codes narrow."""
     if size == 1:
         return np.array([weights.sum()], float)
     result = np.zeros(size)
@@ -96,5 +104,6 @@ def totals(codes: np.ndarray, size: int, weights: np.ndarray) -> np.ndarray:
 
 
 def add_up(codes: np.ndarray, rows: Iterable[np.ndarray], size: int = 0) -> np.ndarray:
+    """The `totals` of each of several arrays: (arrays, codes), with at least `size` codes."""
     size = max(size, int(codes.max(initial=-1)) + 1)
     return np.array([totals(codes, size, np.asarray(values, float)) for values in rows])

@@ -20,7 +20,11 @@ SMALL_TABLE = 1 << 14
 
 @dataclass(frozen=True)
 class Block:
-    """Row `i` of the columns is ``values[index[i]]``. `values` is dense, or a sparse CSR array."""
+    """A term's columns, whose row `i` is ``values[index[i]]``.
+
+    `values` is a dense array or a sparse CSR array of shape (size, width), with a row for each
+    distinct value. `index` is (rows,), or (problems, rows) in a batch.
+    """
 
     values: Any
     index: np.ndarray
@@ -39,13 +43,13 @@ class Block:
 
     @property
     def is_factor(self) -> bool:
-        """Whether these are wide indicators of which at most one is on in any row."""
+        """Whether these are sparse indicators, of which at most one is 1 in any row."""
         if not self.is_sparse:
             return False
         return bool(np.diff(self.values.indptr).max() <= 1 and (self.values.data == 1).all())
 
     def levels(self) -> np.ndarray:
-        """For a factor, the column that is on in each row; `width` where none is."""
+        """For a factor, the column that is 1 in each row, or `width` where none is: (rows,)."""
         level = np.full(self.size, self.width, np.int32)
         level[np.diff(self.values.indptr) > 0] = self.values.indices
         return level.take(self.index)
@@ -66,6 +70,7 @@ class Block:
         return Block(self.values.toarray(), self.index) if small else self
 
     def dense(self) -> np.ndarray:
+        """The columns written out, with shape (*index.shape, width)."""
         if not self.is_sparse:
             return self.values.take(self.index, axis=0)
         return self.values[self.index.ravel()].toarray().reshape(*self.index.shape, self.width)
@@ -77,13 +82,14 @@ class Block:
 
 
 def indicators(level: np.ndarray, width: int) -> Block:
-    """A column for each level. A row whose level is `width` has none on."""
+    """An indicator column for each level. A row whose `level` is `width` is all zeros."""
     if width < WIDE:
         return Block(np.eye(width + 1, width), level)
     return Block(sparse.eye_array(width + 1, width, format="csr"), level)
 
 
 def stacked(values: Any, more: np.ndarray) -> Any:
+    """A block's `values` with `more` rows below them, dense or sparse as they were."""
     if isinstance(values, np.ndarray):
         return np.vstack([values, more])
     return sparse.vstack([values, sparse.csr_array(more)], format="csr")
@@ -101,17 +107,20 @@ def interaction(first: Block, second: Block) -> Block:
     """Every product of a column of each, with the first block's running fastest as in patsy."""
     left, right, index = _aligned(first, second)
     width = first.width * second.width
-    if not (first.is_sparse or second.is_sparse) and (width < WIDE or _full(left, right)):
+    if not (first.is_sparse or second.is_sparse) and (width < WIDE or _mostly_nonzero(left, right)):
         return Block((right[:, :, None] * left[:, None, :]).reshape(len(left), width), index)
     # Each entry on the left scales the whole of its row on the right.
     entries = sparse.coo_array(left)
     products = sparse.csr_array(right)[entries.row].tocoo()
     entry = products.row
-    at = entries.row[entry], entries.col[entry] + first.width * products.col
+    rows = entries.row[entry]
+    columns = entries.col[entry] + first.width * products.col
     shape = left.shape[0], width
-    return Block(sparse.csr_array((entries.data[entry] * products.data, at), shape), index)
+    return Block(
+        sparse.csr_array((entries.data[entry] * products.data, (rows, columns)), shape), index
+    )
 
 
-def _full(left: np.ndarray, right: np.ndarray) -> bool:
+def _mostly_nonzero(left: np.ndarray, right: np.ndarray) -> bool:
     """Whether most products are not zero, so that sparse storage would save nothing."""
     return bool(np.count_nonzero(left) * np.count_nonzero(right) > left.size * right.size / 2)

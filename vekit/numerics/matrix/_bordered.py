@@ -1,9 +1,19 @@
 """Symmetric matrices in which one factor's block is diagonal.
 
-No cell has two levels of a factor, so the factor's part of the information is diagonal. It is
-eliminated through the Schur complement (Boyd and Vandenberghe 2004, Convex Optimization), which
-leaves a dense problem in the other columns, the border. The work then grows with the
-number of levels and not with its cube. Without such a factor the border is the whole matrix.
+No cell has two levels of a factor, so the factor's part D of the information is diagonal. With the
+other columns, the border, put first, the matrix is
+
+    H = [ A   C ]
+        [ C'  D ].
+
+The factor is eliminated through the Schur complement K = A - M C', where M = C D^-1 (Boyd and
+Vandenberghe 2004, Convex Optimization). The solution of H (x, y) = (u, v), and the inverse, are
+
+    x = K^-1 (u - M v),     y = D^-1 v - M'x,
+    H^-1 = [I, -M]' K^-1 [I, -M] + blockdiag(0, D^-1).
+
+The work then grows with the number of levels and not with its cube. Without such a factor the
+border is the whole matrix. Every array leads with an axis for a stack of matrices.
 """
 
 from dataclasses import dataclass
@@ -28,6 +38,7 @@ def split(values: np.ndarray, factor: slice) -> tuple[np.ndarray, np.ndarray]:
 
 
 def join(border: np.ndarray, levels: np.ndarray, factor: slice) -> np.ndarray:
+    """The inverse of `split`."""
     if factor.start == factor.stop:
         return border
     parts = [border[..., : factor.start], levels, border[..., factor.start :]]
@@ -35,18 +46,29 @@ def join(border: np.ndarray, levels: np.ndarray, factor: slice) -> np.ndarray:
 
 
 def diagonal_of(matrices: np.ndarray) -> np.ndarray:
+    """A view of the diagonals: from (..., n, n) to (..., n)."""
     return np.einsum("...ii->...i", matrices)
 
 
 def times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """Each of the matrices, (..., m, n), times its vector, (..., n)."""
     return (matrices @ vectors[..., None])[..., 0]
 
 
 @dataclass(frozen=True)
 class Bordered:
-    """A stack of matrices. The columns `factor` are diagonal, and `cross` ties them to the rest.
+    """A stack of matrices H. The vectors that they act on are (matrices, columns).
 
-    The shapes are (matrices, border, border), (matrices, border, levels) and (matrices, levels).
+    Attributes
+    ----------
+    border : ndarray of shape (matrices, border, border)
+        The block A.
+    cross : ndarray of shape (matrices, border, levels)
+        The block C.
+    levels : ndarray of shape (matrices, levels)
+        The diagonal of D.
+    factor : slice
+        Where the factor's levels lie among all the columns.
     """
 
     border: np.ndarray
@@ -56,11 +78,13 @@ class Bordered:
 
     @classmethod
     def unlinked(cls, border: np.ndarray, levels: np.ndarray, factor: slice) -> Self:
+        """Block-diagonal matrices, in which C is zero."""
         cross = np.broadcast_to(0.0, (*border.shape[:2], levels.shape[1]))
         return cls(border, cross, levels, factor)
 
     @classmethod
     def ridge(cls, diagonal: np.ndarray, factor: slice) -> Self:
+        """Diagonal matrices, from their `diagonal` of shape (matrices, columns)."""
         border, levels = split(diagonal, factor)
         return cls.unlinked(border[..., None] * np.eye(border.shape[1]), levels, factor)
 
@@ -71,16 +95,22 @@ class Bordered:
         return type(self)(self.border[chosen], self.cross[chosen], self.levels[chosen], self.factor)
 
     def __add__(self, other: Self) -> Self:
-        parts = self.border + other.border, self.cross + other.cross, self.levels + other.levels
-        return type(self)(*parts, self.factor)
+        return type(self)(
+            self.border + other.border,
+            self.cross + other.cross,
+            self.levels + other.levels,
+            self.factor,
+        )
 
     def plus_ridge(self, diagonal: np.ndarray) -> Self:
         return self + self.ridge(diagonal, self.factor)
 
     def divided(self, divisor: np.ndarray) -> Self:
-        each = divisor[:, None, None]
-        parts = self.border / each, self.cross / each, self.levels / each[:, 0]
-        return type(self)(*parts, self.factor)
+        """Each matrix over its own number: `divisor` is (matrices,)."""
+        divisor = divisor[:, None, None]
+        return type(self)(
+            self.border / divisor, self.cross / divisor, self.levels / divisor[:, 0], self.factor
+        )
 
     def diagonal(self) -> np.ndarray:
         return join(diagonal_of(self.border), self.levels, self.factor)
@@ -98,78 +128,105 @@ class Bordered:
     def eliminated(self) -> "Eliminated":
         if not self.levels.size:
             return Eliminated(self.border, self.cross, self.levels, self.factor)
-        spread = 1 / np.maximum(self.levels, _TINY)
-        slopes = self.cross * spread[:, None, :]
+        reciprocal = 1 / np.maximum(self.levels, _TINY)
+        slopes = self.cross * reciprocal[:, None, :]
         complement = self.border - slopes @ self.cross.swapaxes(1, 2)
-        return Eliminated(complement, slopes, spread, self.factor)
+        return Eliminated(complement, slopes, reciprocal, self.factor)
 
     def solve(
         self, vectors: np.ndarray, held: np.ndarray | None = None, longest: float = np.inf
     ) -> np.ndarray:
-        """The Newton step for these gradients, at right angles to any `held` direction.
+        """The Newton step H^-1 g for these gradients, orthogonal to any `held` direction.
 
-        Each level is damped so that it would move no more than `longest` by itself. Otherwise one
-        flat level among thousands would shorten the step of them all.
+        `held` is (matrices, columns) too. Each level is damped so that it would move no more than
+        `longest` by itself. Otherwise one flat level among thousands would shorten the step of them
+        all.
         """
         if not self.levels.size:
-            return _held_solve(self.border, vectors, held)
+            return _constrained_solve(self.border, vectors, held)
         border, levels = split(vectors, self.factor)
-        spread = 1 / np.maximum(np.maximum(np.abs(self.levels), np.abs(levels) / longest), _TINY)
+        reciprocal = 1 / np.maximum(
+            np.maximum(np.abs(self.levels), np.abs(levels) / longest), _TINY
+        )
         # The few levels that a held direction involves join the border, and are not eliminated.
-        named = np.empty((len(levels), 0), int)
+        kept = np.empty((len(levels), 0), int)
         if held is not None:
             held, held_levels = split(held, self.factor)
-            if most := np.count_nonzero(held_levels, axis=1).max():
-                named = np.argsort(held_levels == 0, axis=1, kind="stable")[:, :most]
-                held = np.hstack([held, np.take_along_axis(held_levels, named, 1)])
-        np.put_along_axis(spread, named, 0, 1)
-        slopes = self.cross * spread[:, None, :]
-        cross = np.take_along_axis(self.cross, named[:, None, :], 2)
-        corner = np.take_along_axis(self.levels, named, 1)[..., None] * np.eye(named.shape[1])
+            n_kept = np.count_nonzero(held_levels, axis=1).max()
+            if n_kept:
+                kept = np.argsort(held_levels == 0, axis=1, kind="stable")[:, :n_kept]
+                held = np.hstack([held, np.take_along_axis(held_levels, kept, 1)])
+        np.put_along_axis(reciprocal, kept, 0, 1)
+        slopes = self.cross * reciprocal[:, None, :]
+        cross = np.take_along_axis(self.cross, kept[:, None, :], 2)
+        corner = np.take_along_axis(self.levels, kept, 1)[..., None] * np.eye(kept.shape[1])
         complement = self.border - slopes @ self.cross.swapaxes(1, 2)
         matrix = np.block([[complement, cross], [cross.swapaxes(1, 2), corner]])
-        right = np.hstack([border - times(slopes, levels), np.take_along_axis(levels, named, 1)])
-        step, named_step = np.hsplit(_held_solve(matrix, right, held), [border.shape[1]])
-        level_step = levels * spread - times(slopes.swapaxes(1, 2), step)
-        np.put_along_axis(level_step, named, named_step, 1)
+        right = np.hstack([border - times(slopes, levels), np.take_along_axis(levels, kept, 1)])
+        step, kept_step = np.hsplit(_constrained_solve(matrix, right, held), [border.shape[1]])
+        level_step = levels * reciprocal - times(slopes.swapaxes(1, 2), step)
+        np.put_along_axis(level_step, kept, kept_step, 1)
         return join(step, level_step, self.factor)
 
     def covariance(self, functions: np.ndarray) -> tuple[np.ndarray, ...]:
-        """For linear `functions` of the first columns: F S F', F S, and the diagonal of S.
+        """The covariances of linear `functions` F of the leading columns: (functions, leading).
 
-        S is the inverse. Taking its square root first keeps a function's variance accurate where
-        the coefficients in it have run to an edge together, and S itself would only cancel.
+        With V = H^-1, this returns F V F', (matrices, functions, functions); F V, (matrices,
+        functions, columns); and the diagonal of V, (matrices, columns). Taking the square root of V
+        first keeps a function's variance accurate where the coefficients in it have run to an edge
+        together, and the entries of V itself would only cancel.
         """
-        reduced, (size, leading) = self.eliminated(), functions.shape
+        reduced = self.eliminated()
+        n_functions, leading = functions.shape
         root = inverse_root(reduced.complement)
-        whole = np.zeros((1, size, self.border.shape[1] + self.levels.shape[1]))
-        whole[0, :, :leading] = functions
-        loadings, own = reduced.absorb(whole) @ root, whole[..., self.factor]
-        rows, square = reduced.lift(loadings @ root.swapaxes(1, 2)), _outer(loadings)
+        padded = np.zeros((1, n_functions, self.border.shape[1] + self.levels.shape[1]))
+        padded[0, :, :leading] = functions
+        loadings = reduced.absorb(padded) @ root
+        on_levels = padded[..., self.factor]
+        with_coef = reduced.lift(loadings @ root.swapaxes(1, 2))
+        among_functions = _outer(loadings)
         variances = (root**2).sum(axis=2)
         if not self.levels.size:
-            return square, rows, variances
-        rows[..., self.factor] += own * reduced.spread[:, None, :]
-        if own.any():
-            square += _outer(own * np.sqrt(reduced.spread)[:, None, :])
-        shared = ((root.swapaxes(1, 2) @ reduced.slopes) ** 2).sum(axis=1)
-        return square, rows, join(variances, reduced.spread + shared, self.factor)
+            return among_functions, with_coef, variances
+        with_coef[..., self.factor] += on_levels * reduced.spread[:, None, :]
+        if on_levels.any():
+            among_functions += _outer(on_levels * np.sqrt(reduced.spread)[:, None, :])
+        through_border = ((root.swapaxes(1, 2) @ reduced.slopes) ** 2).sum(axis=1)
+        return (
+            among_functions,
+            with_coef,
+            join(variances, reduced.spread + through_border, self.factor),
+        )
 
     def variances(self, functions: Any, scale: np.ndarray) -> np.ndarray:
-        """Of sparse linear `functions` of all the coefficients over their `scale`."""
+        """The variances of linear functions of ``coef / scale``: (matrices, functions).
+
+        `functions` is a sparse array of (functions, columns), and `scale` is (matrices, columns).
+        """
         reduced = self.eliminated()
         loadings = reduced.lift(inverse_root(reduced.complement).swapaxes(1, 2)) / scale[:, None]
-        shared = (functions @ loadings.reshape(-1, scale.shape[1]).T) ** 2
-        own = functions[:, self.factor].power(2) @ (reduced.spread / scale[:, self.factor] ** 2).T
-        return (shared.reshape(len(shared), len(self), -1).sum(axis=2) + own).T
+        through_border = (functions @ loadings.reshape(-1, scale.shape[1]).T) ** 2
+        from_levels = (
+            functions[:, self.factor].power(2) @ (reduced.spread / scale[:, self.factor] ** 2).T
+        )
+        return (
+            through_border.reshape(len(through_border), len(self), -1).sum(axis=2) + from_levels
+        ).T
 
 
 @dataclass(frozen=True)
 class Eliminated:
-    """The Schur `complement` of the factor, whose diagonal has the reciprocal `spread`.
+    """A stack of matrices with the factor eliminated.
 
-    `slopes` are the border's weighted means within each level. Vectors have the shape (matrices,
-    vectors, columns).
+    Attributes
+    ----------
+    complement : ndarray of shape (matrices, border, border)
+        The Schur complement K.
+    slopes : ndarray of shape (matrices, border, levels)
+        M. For X'WX, these are the weighted means of the border's columns within each level.
+    spread : ndarray of shape (matrices, levels)
+        The diagonal of D^-1: each level's variance if the border's coefficients were known.
+    factor : slice
     """
 
     complement: np.ndarray
@@ -178,26 +235,30 @@ class Eliminated:
     factor: slice
 
     def absorb(self, gradients: np.ndarray) -> np.ndarray:
-        """What remains for the border once the levels have taken their share."""
+        """The border's efficient score u - M v, for `gradients` of (matrices, vectors, columns)."""
         border, levels = split(gradients, self.factor)
         return border - levels @ self.slopes.swapaxes(1, 2) if levels.size else border
 
     def lift(self, moves: np.ndarray) -> np.ndarray:
-        """Moves of the border, with the moves of the levels that make up for them."""
+        """Moves x of the border, (matrices, vectors, border), joined to the levels' moves -M'x."""
         return join(moves, -moves @ self.slopes, self.factor) if self.spread.size else moves
 
 
-def _held_solve(matrix: np.ndarray, vector: np.ndarray, held: np.ndarray | None) -> np.ndarray:
+def _constrained_solve(
+    matrix: np.ndarray, vector: np.ndarray, held: np.ndarray | None
+) -> np.ndarray:
+    """Maximise ``vector @ x - x @ matrix @ x / 2`` for each matrix, subject to ``held @ x = 0``."""
     if held is None:
         return _solve(matrix, vector)
     # Substituting for the constraint's largest coordinate stays accurate where the matrix is
     # nearly singular along the constraint, as Lagrange's formula does not.
-    rows, pivot = np.arange(len(held)), np.abs(held).argmax(axis=1)
-    free = np.tile(np.eye(held.shape[1]), (len(held), 1, 1))
-    free[rows, pivot] -= held / held[rows, pivot, None]
-    reduced = free.swapaxes(1, 2) @ matrix @ free
+    rows = np.arange(len(held))
+    pivot = np.abs(held).argmax(axis=1)
+    basis = np.tile(np.eye(held.shape[1]), (len(held), 1, 1))
+    basis[rows, pivot] -= held / held[rows, pivot, None]
+    reduced = basis.swapaxes(1, 2) @ matrix @ basis
     reduced[rows, pivot, pivot] = 1
-    return times(free, _solve(reduced, (vector[:, None, :] @ free)[:, 0]))
+    return times(basis, _solve(reduced, (vector[:, None, :] @ basis)[:, 0]))
 
 
 def _outer(rows: np.ndarray) -> np.ndarray:
@@ -205,7 +266,10 @@ def _outer(rows: np.ndarray) -> np.ndarray:
 
 
 def inverse(matrix: np.ndarray) -> np.ndarray:
-    """Invert symmetric matrices. Negative curvature counts as positive, so steps go uphill."""
+    """Invert symmetric matrices, (matrices, n, n).
+
+    Negative eigenvalues count as positive, so that Newton's steps go uphill.
+    """
     size, scaled = _unit_diagonal(matrix)
     if _cholesky(scaled) is None:
         return _outer(_spectral_root(scaled) / size)
@@ -213,7 +277,7 @@ def inverse(matrix: np.ndarray) -> np.ndarray:
 
 
 def _solve(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
-    """That inverse times the vector, for a third of the work."""
+    """The `inverse` times the `vector`, (matrices, n), for a third of the work."""
     size, scaled = _unit_diagonal(matrix)
     if _cholesky(scaled) is None:
         return times(inverse(matrix), vector)
@@ -224,15 +288,19 @@ def inverse_root(matrix: np.ndarray) -> np.ndarray:
     """R such that R R' is the `inverse`."""
     size, scaled = _unit_diagonal(matrix)
     lower = _cholesky(scaled)
-    return (_spectral_root(scaled) if lower is None else np.linalg.inv(lower).swapaxes(1, 2)) / size
+    if lower is None:
+        return _spectral_root(scaled) / size
+    return np.linalg.inv(lower).swapaxes(1, 2) / size
 
 
 def _unit_diagonal(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The roots of the diagonals, (matrices, n, 1), and the matrices scaled to a unit diagonal."""
     size = np.sqrt(np.maximum(np.abs(diagonal_of(matrix)), _TINY))[:, :, None]
     return size, matrix / (size * size.swapaxes(1, 2))
 
 
 def _cholesky(scaled: np.ndarray) -> np.ndarray | None:
+    """The lower factors, or None if any matrix is indefinite or nearly singular."""
     try:
         lower = np.linalg.cholesky(scaled)
     except np.linalg.LinAlgError:
@@ -241,5 +309,6 @@ def _cholesky(scaled: np.ndarray) -> np.ndarray | None:
 
 
 def _spectral_root(scaled: np.ndarray) -> np.ndarray:
+    """A square root of the inverse, from the absolute values of the eigenvalues."""
     values, vectors = np.linalg.eigh(scaled)
     return vectors / np.sqrt(np.maximum(np.abs(values), _LEAST_EIGENVALUE))[:, None, :]

@@ -30,10 +30,19 @@ class Scaling:
 
 @dataclass(frozen=True)
 class DesignMatrix:
-    """The `blocks` side by side, with each row's `stratum`.
+    """The `blocks` side by side: a matrix of (rows, columns) that is seldom written out.
 
-    The block that lies in the columns `factor` is the one that solvers eliminate, and is never
-    centred. In the rows marked `average`, all blocks but the first are zero once standardised.
+    Attributes
+    ----------
+    blocks : tuple of Block
+        Each term's columns, before they are standardised.
+    stratum : ndarray of shape (rows,)
+    scaling : Scaling
+    factor : slice
+        The columns of the block that solvers eliminate, which is never centred. The other columns
+        are the border (see `_bordered`).
+    average : ndarray of shape (rows,), or None
+        Marks rows at the average covariates, where all blocks but the first standardise to zero.
     """
 
     blocks: tuple[Block, ...]
@@ -56,9 +65,13 @@ class DesignMatrix:
         return replace(self, blocks=blocks, stratum=self.stratum[rows], average=average)
 
     def with_average_rows(self, stratum: np.ndarray, leading: np.ndarray) -> Self:
-        """With more rows at the end: these values of the first block, at the average covariates."""
+        """With rows added at the average covariates of each `stratum`, (added,).
+
+        `leading`, (added, width), holds their values of the first block.
+        """
         first, *rest = self.blocks
-        added, zeros = np.arange(len(stratum)), np.zeros(len(stratum), np.int8)
+        added = np.arange(len(stratum))
+        zeros = np.zeros(len(stratum), np.int8)
         blocks = [Block(stacked(first.values, leading), np.append(first.index, first.size + added))]
         blocks += [Block(block.values, np.append(block.index, zeros)) for block in rest]
         average = np.repeat([False, True], [len(self.stratum), len(stratum)])
@@ -66,12 +79,12 @@ class DesignMatrix:
         return replace(self, blocks=tuple(blocks), stratum=stratum, average=average)
 
     def distinct_rows(self) -> np.ndarray:
-        """Number the rows so that those with one number are the same."""
+        """A code for each row, shared only by identical rows of one stratum: (rows,)."""
         columns = [(block.index, block.size) for block in self.blocks]
         return combine([(self.stratum, len(self.scaling.centre)), *columns], len(self.stratum))[0]
 
     def dense(self) -> np.ndarray:
-        """Every row written out, for the few uses that are small by nature."""
+        """The standardised (rows, columns) written out, for the few uses that are small."""
         if len(self.stratum) * self.n_columns > MAX_WRITTEN:
             raise ValueError(
                 f"This method needs {len(self.stratum):,} rows of {self.n_columns:,} columns "
@@ -80,37 +93,41 @@ class DesignMatrix:
         return replace(self, factor=NO_FACTOR)._written(np.arange(len(self.stratum))[:, None])[:, 0]
 
     def border_and_level(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Some rows of one stratum written out, but with the eliminated factor as its codes."""
+        """For some rows of one stratum, the border, (rows, border), and the factor's codes."""
         level = self._codes(rows) if self.factor != NO_FACTOR else np.zeros(len(rows), int)
         return self._written(rows[None])[0], level
 
     def predict(self, coef: np.ndarray) -> np.ndarray:
-        """Each row times the coefficients of its stratum."""
-        weights, result = coef / self.scaling.scale, np.zeros(len(self.stratum))
+        """Each row times its stratum's `coef`, which are (strata, columns): (rows,)."""
+        weights = coef / self.scaling.scale
+        result = np.zeros(len(self.stratum))
         for block, columns in self._placed():
             keys = [(self.stratum, len(coef)), (block.index, block.size)]
             pair, size = combine(keys, len(result))
             first = first_rows(pair, size)
-            values, stratum = block.values[block.index[first]], self.stratum[first]
-            centre, weight = self.scaling.centre[:, columns], weights[:, columns]
+            values = block.values[block.index[first]]
+            stratum = self.stratum[first]
+            centre = self.scaling.centre[:, columns]
+            weight = weights[:, columns]
             if block.is_sparse:
                 entries = values.tocoo()
                 terms = entries.data * weight[stratum[entries.row], entries.col]
-                found = np.bincount(entries.row, terms, size) - (centre * weight).sum(1)[stratum]
+                by_pair = np.bincount(entries.row, terms, size) - (centre * weight).sum(1)[stratum]
             else:
-                found = np.einsum("ij,ij->i", values - centre[stratum], weight[stratum])
-            result += found[pair]
+                by_pair = np.einsum("ij,ij->i", values - centre[stratum], weight[stratum])
+            result += by_pair[pair]
         return result
 
     def stacked(self, rows: np.ndarray) -> BatchMatrix:
-        """Small strata written out, with a row of `rows` for each."""
+        """Small strata written out as a batch, from their `rows`: (problems, cells)."""
         return BatchMatrix(DenseRows(self._written(rows)), self._codes(rows), self.factor)
 
     def indexed(self, start: int, stop: int) -> BatchMatrix:
         """The rows of one large stratum, kept as blocks."""
         if (start, stop) not in self._indexed:
             rows = slice(start, stop)
-            codes, n_levels = self._codes(rows), self.n_columns - self.n_border
+            codes = self._codes(rows)
+            n_levels = self.n_columns - self.n_border
             border = Indexed.of(list(self._standardised(rows)), self.n_border, codes, n_levels)
             self._indexed[start, stop] = BatchMatrix(border, codes[None], self.factor)
         return self._indexed[start, stop]
@@ -130,6 +147,7 @@ class DesignMatrix:
         return [split(part[stratum], self.factor)[0] for part in parts]
 
     def _codes(self, rows: np.ndarray | slice) -> np.ndarray:
+        """The eliminated factor's level in each of the `rows`; empty if there is no such factor."""
         for number, (block, columns) in enumerate(self._placed()):
             if columns == self.factor:
                 codes = block.take(rows).levels().astype(np.intp)
@@ -139,6 +157,7 @@ class DesignMatrix:
         return np.empty(0, np.int32) if isinstance(rows, slice) else np.empty((1, 0), np.int32)
 
     def _written(self, rows: np.ndarray) -> np.ndarray:
+        """The standardised border at `rows`, (problems, cells), with the columns as a last axis."""
         parts = [block.take(rows).dense() for block in self._border()]
         values = np.concatenate([np.empty((*rows.shape, 0)), *parts], axis=2)
         centre, scale = self._border_scaling(self.stratum[rows[:, :1]])
@@ -150,10 +169,12 @@ class DesignMatrix:
 
     @property
     def _leading_in_border(self) -> int:
+        """How many of the border's columns belong to the first block."""
         width = self.blocks[0].width
         return 0 if self.factor == slice(0, width) else width
 
     def _standardised(self, rows: slice) -> Iterator[Placed]:
+        """One stratum's standardised blocks, each with its columns' positions in the border."""
         border = self._border()
         centre, scale = self._border_scaling(self.stratum[rows.start])
         for whole, columns in zip(border, column_ranges(border), strict=True):
@@ -165,7 +186,9 @@ class DesignMatrix:
 
 
 def _standardised(block: Block, centre: np.ndarray, scale: np.ndarray) -> Iterator[Block]:
-    if not (block := block.filled()).is_sparse:
+    """One or two blocks whose sum is ``(block - centre) / scale``."""
+    block = block.filled()
+    if not block.is_sparse:
         yield Block((block.values - centre) / scale, block.index)
         return
     yield Block(sparse.csr_array(block.values @ sparse.diags_array(1 / scale)), block.index)
@@ -179,7 +202,11 @@ def column_ranges(blocks: Sequence[Block]) -> list[slice]:
 
 
 def means_and_ranges(block: Block, bounds: np.ndarray, people: np.ndarray) -> Scaling:
-    """Each stratum's average person, and range. Stratum `s` has the rows from ``bounds[s]`` on."""
+    """Each stratum's column means, weighted by `people`, (rows,), and its columns' ranges.
+
+    Stratum `s` has the rows from ``bounds[s]`` to ``bounds[s + 1]``. A constant column is centred
+    on its value, and so becomes zero.
+    """
     centre, scale = np.empty((2, len(bounds) - 1, block.width))
     for stratum, rows in enumerate(map(slice, bounds[:-1], bounds[1:])):
         part = block.take(rows)

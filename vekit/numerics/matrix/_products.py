@@ -1,8 +1,12 @@
-"""The products of a design matrix that a solver needs, for a batch of problems at once.
+"""The products of a design matrix X that a solver needs, for a batch of problems at once.
 
-Arrays lead with the problem's axis, of length one where all problems share them. Small strata are
-written out and stacked, so that one BLAS call serves many. A large one stays in blocks. In both,
-an eliminated factor is only its codes.
+    times               X b     (problems, columns) to (problems, cells)
+    transposed_times    X'v     (problems, cells) to (problems, columns)
+    gram                X'WX    for the diagonal of W, (problems, cells)
+
+The problems' axis has length one where all problems share an array. Small strata are written out
+and stacked, so that one BLAS call serves many. A large stratum stays in blocks. In both, an
+eliminated factor is only its codes.
 """
 
 from dataclasses import dataclass, replace
@@ -43,7 +47,7 @@ class DenseRows:
         return (values[:, None, :] @ self.values)[:, 0]
 
     def gram(self, codes: np.ndarray, size: int, weights: np.ndarray) -> tuple[np.ndarray, ...]:
-        """X'WX, and for the factor's levels the weighted sums of X and the sums of the weights."""
+        """The `border`, `cross` and `levels` of X'WX as a `Bordered`, for `size` levels."""
         border = self.values.swapaxes(1, 2) @ (self.values * weights[:, :, None])
         if not size:
             return border, border[:, :, :0], border[:, 0, :0]
@@ -54,8 +58,8 @@ class DenseRows:
         """The weighted sums of the rows with each code, with shape (problems, columns, codes)."""
         problems, cells = weights.shape
         rows = np.arange(len(self.values) * cells).reshape(-1, cells)
-        at = _keys(codes, size, problems), np.broadcast_to(rows, weights.shape).ravel()
-        members = sparse.coo_array((weights.ravel(), at), (problems * size, rows.size))
+        entries = _keys(codes, size, problems), np.broadcast_to(rows, weights.shape).ravel()
+        members = sparse.coo_array((weights.ravel(), entries), (problems * size, rows.size))
         sums = members @ self.values.reshape(rows.size, self.width)
         return sums.reshape(problems, size, self.width).swapaxes(1, 2)
 
@@ -82,7 +86,8 @@ def _level_totals(codes: np.ndarray, n_levels: int, values: np.ndarray) -> np.nd
 class BatchMatrix:
     """The design of a batch: a `border`, and the `codes` of the factor in the columns `factor`.
 
-    A code one past the last level stands for none of them.
+    `codes` is (problems, cells), or empty without a factor. A code one past the last level stands
+    for no level.
     """
 
     border: DenseRows | Indexed
@@ -118,7 +123,10 @@ class BatchMatrix:
         return Bordered(border, between, levels, self.factor)
 
     def squared_lengths(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        """For each row x, the sum of (x @ l) * (x @ r) over the paired rows of these matrices."""
+        """The quadratic form x'L'Rx of each row x, such as a leverage: (problems, cells).
+
+        `left` and `right` are L and R, of shape (problems, vectors, columns).
+        """
         if isinstance(self.border, DenseRows) and not self.n_levels:
             return self.border.squared_lengths(left, right)
         result = np.zeros(())
@@ -128,18 +136,22 @@ class BatchMatrix:
         return result
 
     def at_cells(self, levels: np.ndarray) -> np.ndarray:
-        """The value of each cell's level, and zero where it has none."""
+        """Each cell's entry of `levels`, (problems, levels), or 0 for none: (problems, cells)."""
         padded = np.hstack([levels, np.zeros((len(levels), 1))])
         if len(self.codes) == 1:
             return padded.take(self.codes[0], axis=1, mode="clip")
         return np.take_along_axis(padded, self.codes, 1)
 
     def level_totals(self, values: np.ndarray) -> np.ndarray:
+        """The sums within each level: from (problems, cells) to (problems, levels)."""
         return _level_totals(self.codes, self.n_levels, values)
 
 
 def by_stratum(rows: np.ndarray, stratum: np.ndarray, matrices: np.ndarray) -> np.ndarray:
-    """``row @ matrices[stratum]`` for every row, in bounded memory."""
+    """``row @ matrices[stratum]`` for every row, in bounded memory.
+
+    `rows` is (rows, m), `stratum` (rows,), `matrices` (strata, m, n), and the result (rows, n).
+    """
     if len(matrices) == 1:
         return rows @ matrices[0]
     result = np.empty((len(rows), matrices.shape[2]))
@@ -155,5 +167,5 @@ def by_stratum(rows: np.ndarray, stratum: np.ndarray, matrices: np.ndarray) -> n
 
 
 def row_products(rows: np.ndarray, stratum: np.ndarray, matrices: np.ndarray) -> np.ndarray:
-    """``row @ matrices[stratum] @ row`` for every row."""
+    """``row @ matrices[stratum] @ row`` for every row, such as a contrast's variance: (rows,)."""
     return np.einsum("ij,ij->i", by_stratum(rows, stratum, matrices), rows)
