@@ -1,8 +1,22 @@
 """Wald and profile intervals around a maximum-likelihood fit.
 
-A Wald interval is symmetric in the log ratio, and does not exist where a risk is estimated at 0 or
-1. The profile interval, which inverts the likelihood-ratio test (Wilks 1938, Annals of
-Mathematical Statistics 9, 60-62), stands in there.
+For coefficients b with covariance V, the Wald interval of the log ratio c'b is
+
+    c'b +/- t sqrt(c'Vc),
+
+where t is the normal critical value, or Student's with few clusters. It does not exist where a risk
+is estimated at 0 or 1, on an "edge" of the parameter space. The profile interval, which inverts the
+likelihood-ratio test (Wilks 1938, Annals of Mathematical Statistics 9, 60-62), stands in there. It
+holds the log ratios whose signed root of the deviance (see `_signed_root`) lies within the normal
+critical values.
+
+Two strata's log ratios, with variances v_i on df_i degrees of freedom, are compared with the
+variance v_1 + v_2 and Welch's degrees of freedom,
+
+    df = (v_1 + v_2)^2 / (v_1^2 / df_1 + v_2^2 / df_2).
+
+Where clusters span both strata, twice the covariance of the two terms is added, and df is the
+smaller df_i.
 """
 
 from collections.abc import Sequence
@@ -16,17 +30,23 @@ from vekit.numerics._result import Result, Targets, exp, t_quantile
 from vekit.numerics._signed_root import Loss, SignedRoots
 from vekit.numerics.matrix._products import row_products
 
-# The variance of a coefficient or log ratio that has run to an edge.
+# With a larger variance, a coefficient or log ratio is taken to have run to an edge.
 EDGE_VARIANCE = 1e4
-# The variance of a coefficient that has run to an edge.
+# With a larger variance, a coefficient is taken to have diverged, as under separation.
 DIVERGED_VARIANCE = 1e6
-# An interval under a third as wide as that for independent people comes from clusters that agree
-# by accident, or by construction.
+# Risks of one in both groups leave a variance of zero, which gives no Wald interval either.
+_ZERO_VARIANCE = 1e-12
+# A design effect below this, or an interval under a third as wide as that for independent people,
+# comes from clusters that agree by accident, or by construction.
 COLLAPSED = 0.1
 
 
 class Maximised(Protocol):
-    """A likelihood at its maximum, with each stratum's compared `coef` and their `covariance`."""
+    """Each stratum's likelihood at its maximum.
+
+    `coef` is (strata, compared) and `covariance` (strata, compared, compared), for the leading
+    columns that contrasts involve. `converged` is (strata,).
+    """
 
     @property
     def coef(self) -> np.ndarray: ...
@@ -45,22 +65,31 @@ class Maximised(Protocol):
     def has_false_positives(self) -> bool: ...
 
     def with_dispersion(self, dispersion: np.ndarray) -> Self:
-        """The maximum of the quasi-likelihood: each stratum's, divided by its dispersion."""
+        """The maximum of the quasi-likelihood, for a `dispersion` of shape (strata,)."""
 
     def profile(self, targets: Targets, slack: float = 1.0) -> tuple[SignedRoots, Loss]:
-        """The curve of each target's contrast, with `slack` times the usual error."""
+        """Each target's signed root, traced to `slack` times the usual error, and its loss."""
 
     def light(self) -> Self:
-        """For keeping: without what a profile does not need."""
+        """The same fit without the arrays that a profile does not need, for storing."""
 
 
 @dataclass(frozen=True)
 class RobustCovariance:
-    """One stratum's `covariance`, and the number of clusters `in_group` for each leading column.
+    """One stratum's cluster-robust (sandwich) covariance. Matrices are (compared, compared).
 
-    `unseen` is the part that no residual can show, as where a group lies in one cluster. It is
-    included at its value for independent people. With few clusters, `exchangeable` is the
-    covariance if any two people of a cluster are as alike as they are in the whole stratum.
+    Attributes
+    ----------
+    covariance : ndarray
+        The sandwich, with `unseen` included.
+    unseen : ndarray
+        The part that no residual can show, as where a group lies in one cluster, at its value for
+        independent people.
+    exchangeable : ndarray
+        With few clusters, the covariance under one exchangeable correlation within them all.
+    n_clusters : int
+    in_group : ndarray of shape (compared,)
+        The number of clusters in each leading column's group.
     """
 
     covariance: np.ndarray
@@ -77,19 +106,24 @@ class Sandwiches(Protocol):
     def strata(self) -> Sequence[RobustCovariance]: ...
 
     @property
-    def span_strata(self) -> bool: ...
+    def span_strata(self) -> bool:
+        """Whether any cluster has people in more than one stratum."""
 
     def df(self, stratum: int, contrast: np.ndarray) -> float: ...
 
     def influence(self, stratum: int, contrast: np.ndarray) -> np.ndarray:
-        """Of every cluster, so that those which span two strata give their covariance."""
+        """Each cluster's influence on the contrast: (clusters,).
+
+        Clusters are numbered alike in all strata, so a dot product is a covariance between two.
+        """
 
 
 @dataclass(frozen=True)
 class SmallSampleCorrection:
-    """The `df` of Wald intervals, by stratum and level.
+    """What Wald intervals need where clusters are few. `df` is (strata, levels).
 
-    Those of the `doubtful` targets are widened to hold the profile interval too.
+    The `doubtful` targets are those whose variance the clusters cannot show. Their intervals are
+    widened to hold the profile interval too.
     """
 
     df: np.ndarray
@@ -98,11 +132,21 @@ class SmallSampleCorrection:
 
 
 class LikelihoodResult(Result):
-    """Profile intervals, or Wald intervals from `covariance` wherever those exist.
+    """Profile intervals, or Wald intervals wherever those exist.
 
-    The curves of the `reported` targets are traced at once. The counts are kept only if
-    `open_ended` says that other targets may be asked for later, or if there are several levels to
-    compare.
+    Parameters
+    ----------
+    maximum : Maximised
+    reported : Targets
+        The ratios whose profiles are traced at once, where they are needed.
+    covariance : ndarray of shape (strata, compared, compared), or None
+        For Wald intervals. With None, every interval is a profile interval.
+    open_ended : bool
+        Whether other targets may be asked for later. The data are kept only then, or if there are
+        several levels to compare.
+    small : SmallSampleCorrection, optional
+    slack : float
+        Profiles are traced to this multiple of the usual error.
     """
 
     def __init__(
@@ -115,20 +159,21 @@ class LikelihoodResult(Result):
         slack: float = 1.0,
     ) -> None:
         self._coef = maximum.coef.copy()
-        self._covariance, self._wald = maximum.covariance.copy(), covariance
+        self._covariance = maximum.covariance.copy()
+        self._wald = covariance
+        self._open_ended = open_ended
         self._df = None if small is None else small.df
-        self._doubtful = set(() if small is None else small.doubtful.identities())
-        self._open_ended, self.clustered = open_ended, None if small is None else small.clustered
-        several = reported.level.max(initial=0) > 1
-        self._source = maximum.light() if open_ended or several else None
+        self._doubtful = set() if small is None else set(small.doubtful.identities())
+        self.clustered = None if small is None else small.clustered
+        several_levels = reported.level.max(initial=0) > 1
+        self._source = maximum.light() if open_ended or several_levels else None
+
         traced = reported[self._needs_profile(reported) | self._is_doubtful(reported)]
         distinct = dict(zip(traced.identities(), range(len(traced)), strict=True))
         self._rows = {key: row for row, key in enumerate(distinct)}
-        self._curves = (
-            maximum.profile(traced[np.array(list(distinct.values()))], slack)[0]
-            if distinct
-            else None
-        )
+        self._curves: SignedRoots | None = None
+        if distinct:
+            self._curves = maximum.profile(traced[np.array(list(distinct.values()))], slack)[0]
 
     @property
     def failed(self) -> np.ndarray:
@@ -136,14 +181,13 @@ class LikelihoodResult(Result):
         return np.asarray(() if self._curves is None else self._curves.failed, int)
 
     def _variance(self, targets: Targets) -> np.ndarray:
+        """The model-based variance of each log ratio, whatever Wald intervals use: (targets,)."""
         return row_products(targets.contrast, targets.stratum, self._covariance)
 
     def _needs_profile(self, targets: Targets) -> np.ndarray:
         if self._wald is None:
             return np.ones(len(targets), bool)
-        # Risks of one in both groups leave a variance of zero, which is no better.
-        variance = self._variance(targets)
-        return (variance > EDGE_VARIANCE) | (variance < 1e-12)
+        return _is_degenerate(self._variance(targets))
 
     def _is_doubtful(self, targets: Targets) -> np.ndarray:
         if not self._doubtful:
@@ -151,7 +195,7 @@ class LikelihoodResult(Result):
         return np.array([key in self._doubtful for key in targets.identities()], bool)
 
     def profiled(self, targets: Targets) -> np.ndarray:
-        """Which targets get a profile interval."""
+        """Mark the targets that get a profile interval: (targets,)."""
         chosen = self._needs_profile(targets)
         if not self._open_ended:  # a curve extrapolated far keeps its very wide Wald interval
             chosen[chosen] = [key in self._rows for key in targets[chosen].identities()]
@@ -175,11 +219,14 @@ class LikelihoodResult(Result):
             df = np.inf if self._df is None else self._df[targets.stratum, targets.level]
             margin = np.sqrt(variance) * t_quantile(df, alpha)
             limits[:] = self._estimate(targets)[:, None] + np.outer(margin, [-1, 1])
-        limits[profiled := self.profiled(targets)] = np.inf, -np.inf
-        if (at := profiled | self._is_doubtful(targets)).any():
-            curves, rows = self._traced(targets[at])
-            limits[at, 0] = np.minimum(limits[at, 0], curves.limit(-z)[rows])
-            limits[at, 1] = np.maximum(limits[at, 1], curves.limit(z)[rows])
+        profiled = self.profiled(targets)
+        # An empty interval, widened to hold the profile interval, becomes that interval.
+        limits[profiled] = np.inf, -np.inf
+        traced = profiled | self._is_doubtful(targets)
+        if traced.any():
+            curves, rows = self._traced(targets[traced])
+            limits[traced, 0] = np.minimum(limits[traced, 0], curves.limit(-z)[rows])
+            limits[traced, 1] = np.maximum(limits[traced, 1], curves.limit(z)[rows])
         return exp(limits)
 
     @property
@@ -187,69 +234,85 @@ class LikelihoodResult(Result):
         return self._wald is not None
 
     def variance(self, targets: Targets) -> np.ndarray:
-        """Infinite at an edge. With few clusters, it is that which gives Student's 95% limits."""
-        plain = self._variance(targets)
-        found = (
-            plain
-            if self._wald is None
-            else row_products(targets.contrast, targets.stratum, self._wald)
-        )
+        """The variance of each log ratio, which is infinite at an edge: (targets,).
+
+        With few clusters it is inflated, so that normal 95% limits equal Student's.
+        """
+        variance = model_based = self._variance(targets)
+        if self._wald is not None:
+            variance = row_products(targets.contrast, targets.stratum, self._wald)
         if self._df is not None:
-            df = self._df[targets.stratum, targets.level]
-            found = found * (t_quantile(df, 0.05) / t_quantile(np.inf, 0.05)) ** 2
-        return np.where((plain > EDGE_VARIANCE) | (plain < 1e-12), np.inf, found)
+            variance = variance * _t_inflation(self._df[targets.stratum, targets.level])
+        return np.where(_is_degenerate(model_based), np.inf, variance)
 
     def relative(
         self, first: Targets, second: Targets, alpha: float, rng: np.random.Generator
     ) -> np.ndarray | None:
-        same = first.stratum[0] == second.stratum[0]
-        parts = (
-            [first.against(second)] if same else [first, replace(second, contrast=-second.contrast)]
-        )
+        same_stratum = first.stratum[0] == second.stratum[0]
+        if same_stratum:
+            parts = [first.against(second)]
+        else:
+            parts = [first, replace(second, contrast=-second.contrast)]
         if any(self._needs_profile(part)[0] for part in parts):
-            if not same:
+            if not same_stratum:
                 return None
             if self._source is not None:
                 curves, loss = self._source.profile(parts[0])
-                p = special.chdtrc(1, max(2 * loss(np.zeros(1, int), np.zeros(1))[0][0], 0))
-                z, edge = -special.ndtri(alpha / 2), self._variance(parts[0]) > EDGE_VARIANCE
+                deviance_at_zero = 2 * loss(np.zeros(1, int), np.zeros(1))[0][0]
+                p = special.chdtrc(1, max(deviance_at_zero, 0))
+                z = -special.ndtri(alpha / 2)
+                edge = self._variance(parts[0]) > EDGE_VARIANCE
                 centre = np.where(edge, curves.estimate, self._estimate(parts[0]))
                 return np.append(exp(np.hstack([centre, curves.limit(-z), curves.limit(z)])), p)
-        estimate, (variance, df) = (
-            sum(self._estimate(part)[0] for part in parts),
-            self._joint(parts),
-        )
+        estimate = sum(self._estimate(part)[0] for part in parts)
+        variance, df = self._variance_of_sum(parts)
         if not variance:  # as between two times of a constant curve
             return np.ones(4)
-        size = -abs(estimate) / np.sqrt(variance)
-        p = 2 * (special.ndtr(size) if np.isinf(df) else special.stdtr(df, size))
+        statistic = -abs(estimate) / np.sqrt(variance)
+        p = 2 * (special.ndtr(statistic) if np.isinf(df) else special.stdtr(df, statistic))
         margin = np.sqrt(variance) * t_quantile(df, alpha)
         return np.append(exp(estimate + margin * np.array([0, -1, 1])), p)
 
-    def _joint(self, parts: list[Targets]) -> tuple[float, float]:
-        """The variance of a sum over strata, and Welch's degrees of freedom."""
+    def _variance_of_sum(self, parts: list[Targets]) -> tuple[float, float]:
+        """The variance and degrees of freedom of a sum of log ratios, one from each stratum."""
         assert self._wald is not None
-        own = np.hstack(
+        variances = np.hstack(
             [row_products(part.contrast, part.stratum, self._wald) for part in parts]
         ).clip(0)
-        if (clustered := self.clustered) is None or not own.any():
-            return own.sum(), np.inf
-        asked = [(part.stratum[0], part.contrast[0]) for part in parts]
-        each = np.array([clustered.df(*one) for one in asked])
-        df = own.sum() ** 2 / (own**2 / each).sum() if np.isfinite(each).any() else np.inf
-        variance = own.sum()
-        if len(parts) > 1 and (shared := np.dot(*(clustered.influence(*one) for one in asked))):
-            variance, df = variance + 2 * shared, each.min()
-        plain = sum(self._variance(part)[0] for part in parts)
-        widening = (t_quantile(df, 0.05) / t_quantile(np.inf, 0.05)) ** 2
-        return (plain if variance * widening < COLLAPSED * plain else variance), df
+        variance = variances.sum()
+        clustered = self.clustered
+        if clustered is None or not variances.any():
+            return variance, np.inf
+        dfs = np.array([clustered.df(part.stratum[0], part.contrast[0]) for part in parts])
+        df = variance**2 / (variances**2 / dfs).sum() if np.isfinite(dfs).any() else np.inf
+        if len(parts) > 1:
+            first, second = (clustered.influence(p.stratum[0], p.contrast[0]) for p in parts)
+            covariance = np.dot(first, second)
+            if covariance:
+                variance = variance + 2 * covariance
+                df = dfs.min()
+        model_based = sum(self._variance(part)[0] for part in parts)
+        if variance * _t_inflation(df) < COLLAPSED * model_based:
+            return model_based, df
+        return variance, df
 
     def _estimate(self, targets: Targets) -> np.ndarray:
         return np.einsum("ij,ij->i", self._coef[targets.stratum], targets.contrast)
 
     def _traced(self, targets: Targets) -> tuple[SignedRoots, np.ndarray]:
+        """Signed roots, traced now if they are not stored, and each target's curve among them."""
         rows = np.array([self._rows.get(key, -1) for key in targets.identities()])
         if self._curves is not None and rows.min() >= 0:
             return self._curves, rows
         assert self._source is not None
         return self._source.profile(targets)[0], np.arange(len(targets))
+
+
+def _is_degenerate(variance: np.ndarray) -> np.ndarray:
+    """Mark the variances from which no Wald interval can be made."""
+    return (variance > EDGE_VARIANCE) | (variance < _ZERO_VARIANCE)
+
+
+def _t_inflation(df: np.ndarray | float) -> np.ndarray:
+    """The factor on a variance that turns normal 95% limits into Student's."""
+    return (t_quantile(df, 0.05) / t_quantile(np.inf, 0.05)) ** 2

@@ -1,4 +1,10 @@
-"""The two links between a linear predictor and a true risk."""
+"""The two links between a linear predictor eta and a true risk p, with q = 1 - p.
+
+    logit:  eta = log(p / q),   dp/deta = p q
+    log:    eta = log(p),       dp/deta = p,    for eta < 0
+
+Every method works element by element, on arrays of any shape.
+"""
 
 from dataclasses import dataclass
 
@@ -28,14 +34,15 @@ class Link:
         return odds, complement
 
     def logs(self, eta: np.ndarray, p: np.ndarray, q: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The logarithms of both, for the price of one: the predictor gives the other."""
+        """log(p) and log(q). Only one logarithm is taken, since `eta` gives the other."""
         if self.bounded:
             return np.minimum(eta, 0), np.log(q)
-        larger, below = np.log(np.maximum(p, q)), np.minimum(eta, 0)
-        return larger + below, larger + (below - eta)
+        log_larger = np.log(np.maximum(p, q))
+        negative_part = np.minimum(eta, 0)
+        return log_larger + negative_part, log_larger + (negative_part - eta)
 
     def derivatives(self, p: np.ndarray, q: np.ndarray) -> tuple[np.ndarray, np.ndarray | float]:
-        """The derivative of the risk `p`, whose complement is `q`, and its own rate of growth."""
+        """dp/deta, and the ratio of the second derivative to that first one."""
         return (p, 1.0) if self.bounded else (p * q, q - p)
 
 

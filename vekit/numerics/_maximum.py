@@ -1,6 +1,11 @@
 """The maximum of any likelihood, one stratum at a time, and the profiles of its log ratios.
 
-The covariance is the inverse of the observed information, as in R's survival.
+The covariance V is the inverse of the observed information, with any penalty, as in R's survival.
+For the penalised log-likelihood l, with its maximum at b_hat, and a contrast c, the profile is
+
+    loss(x) = l(b_hat) - max {l(b) : c'b = x}.
+
+At the constrained maximum the gradient g is parallel to c, so loss'(x) = -g'c / c'c.
 """
 
 from abc import abstractmethod
@@ -20,7 +25,8 @@ from vekit.numerics.matrix._products import row_products
 
 _AMPLE_VARIANCE = 0.1  # below which the information gives a profile's slope at the estimate
 # The last step is taken after the test of convergence. With ample cases it leaves next to nothing.
-_TOLERANCE, _AMPLE_TOLERANCE, _VERY_AMPLE = 1e-6, 1e-2, 0.005
+_TOLERANCE, _AMPLE_TOLERANCE = 1e-6, 1e-2
+_VERY_AMPLE_VARIANCE = 0.005  # below which the looser tolerance is used
 # With false positives, a coefficient further out than this has no gradient to bring it back.
 _STRANDED = 8.0
 
@@ -38,7 +44,18 @@ B = TypeVar("B", bound=StratumLikelihood)
 
 @dataclass(frozen=True)
 class StratumMaxima(Generic[B]):
-    """The arrays lead with the stratum. Contrasts involve the first `n_compared` columns."""
+    """Each stratum's likelihood at its maximum.
+
+    Attributes
+    ----------
+    batches : sequence of StratumLikelihood
+        One for each stratum.
+    all_coef : ndarray of shape (strata, columns)
+    all_covariance : ndarray of shape (strata, columns, columns)
+    log_likelihood, converged : ndarray of shape (strata,)
+    n_compared : int
+        Contrasts involve only this many leading columns, to which `coef` and `covariance` are cut.
+    """
 
     batches: Sequence[B]
     all_coef: np.ndarray
@@ -51,16 +68,19 @@ class StratumMaxima(Generic[B]):
     def of(
         cls, batches: Sequence[B], n_compared: int, optima: Sequence[Optimum] | None = None
     ) -> Self:
-        optima = optima or [maximise(each, each.start(), each.first_barrier) for each in batches]
+        """Maximise each stratum's likelihood, unless its optimum is given."""
+        if not optima:
+            optima = [maximise(batch, batch.start(), batch.first_barrier) for batch in batches]
+        strength = np.full((1, 1), FINAL_BARRIER)
         pairs = zip(batches, optima, strict=True)
-        points = (each.at(best.coef, each.predictor(best.coef)) for each, best in pairs)
-        information = [p.derivatives(np.full((1, 1), FINAL_BARRIER))[1].border for p in points]
+        points = (batch.at(best.coef, batch.predictor(best.coef)) for batch, best in pairs)
+        information = [point.derivatives(strength)[1].border for point in points]
         return cls(
             batches,
-            np.vstack([each.coef for each in optima]),
+            np.vstack([optimum.coef for optimum in optima]),
             inverse(np.concatenate(information)),
-            np.hstack([each.log_likelihood for each in optima]),
-            np.hstack([each.converged for each in optima]),
+            np.hstack([optimum.log_likelihood for optimum in optima]),
+            np.hstack([optimum.converged for optimum in optima]),
             n_compared,
         )
 
@@ -90,45 +110,60 @@ class StratumMaxima(Generic[B]):
 
     def profile(self, targets: Targets, slack: float = 1.0) -> tuple[SignedRoots, Loss]:
         _progress.begin("profile likelihood")
-        paths = [_Path(self, *each) for each in zip(targets.stratum, targets.contrast, strict=True)]
+        paths = [
+            _ProfilePath(self, stratum, contrast)
+            for stratum, contrast in zip(targets.stratum, targets.contrast, strict=True)
+        ]
         estimate = np.array([path.estimate for path in paths])
 
         def loss(curve: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            found = np.empty((2, len(x)))
-            for at in np.argsort(np.abs(x - estimate[curve])):
-                found[:, at] = paths[curve[at]].loss(x[at])
-            return found[0], found[1]
+            values, slopes = np.empty((2, len(x)))
+            # Working outwards from the estimate gives each fit a near neighbour to start from.
+            for knot in np.argsort(np.abs(x - estimate[curve])):
+                values[knot], slopes[knot] = paths[curve[knot]].loss(x[knot])
+            return values, slopes
 
         variance = row_products(targets.contrast, targets.stratum, self.covariance)
         error = np.sqrt(np.where(variance > EDGE_VARIANCE, np.inf, variance.clip(1e-12)))
-        curves = trace(loss, estimate, error, False, variance < _AMPLE_VARIANCE, slack)
+        curves = trace(
+            loss, estimate, error, cheap=False, exact=variance < _AMPLE_VARIANCE, slack=slack
+        )
         failed = targets.stratum[[path.failed for path in paths]]
         return replace(curves, failed=np.unique(failed)), loss
 
 
-class _Path:
-    """The best fits with one contrast held. Each starts from the nearest, along their tangent."""
+class _ProfilePath:
+    """The constrained fits along one contrast's profile.
+
+    Each starts from the nearest fit so far, moved along the tangent Vc / c'Vc.
+    """
 
     def __init__(self, maximum: StratumMaxima, stratum: int, compared: np.ndarray) -> None:
-        self._batch, self._best = maximum.batches[stratum], maximum.log_likelihood[stratum]
+        self._batch = maximum.batches[stratum]
+        self._log_likelihood = maximum.log_likelihood[stratum]
         coef, covariance = maximum.all_coef[stratum], maximum.all_covariance[stratum]
         self._contrast = np.pad(compared, (0, len(coef) - len(compared)))
         along = covariance @ self._contrast
-        self._tangent = along / (variance := along @ self._contrast)
-        ample = variance < _VERY_AMPLE and np.diag(covariance).max() < EDGE_VARIANCE
+        variance = along @ self._contrast
+        self._tangent = along / variance
+        ample = variance < _VERY_AMPLE_VARIANCE and np.diag(covariance).max() < EDGE_VARIANCE
         self._tolerance = _AMPLE_TOLERANCE if ample else _TOLERANCE
-        self.estimate, self.failed = float(coef @ self._contrast), False
+        self.estimate = float(coef @ self._contrast)
+        self.failed = False
         self._fits = {self.estimate: coef}
 
     def loss(self, x: float) -> tuple[float, float]:
         """The log-likelihood lost at this log ratio, and its derivative."""
-        contrast, start = self._contrast, self._fits[min(self._fits, key=lambda at: abs(at - x))]
+        contrast = self._contrast
+        nearest = min(self._fits, key=lambda log_ratio: abs(log_ratio - x))
+        start = self._fits[nearest]
         if self._batch.first_barrier:
             start = start.clip(-_STRANDED, _STRANDED)
         start = start + self._tangent * (x - start @ contrast)
-        found = maximise(
+        optimum = maximise(
             self._batch, start[None], 0, held=Constraint(contrast[None]), tolerance=self._tolerance
         )
-        self._fits[x], lost = found.coef[0], self._best - found.log_likelihood[0]
-        self.failed |= bool(lost < NEAR_LIMITS and not found.converged[0])
-        return lost, -found.gradient[0] @ contrast / (contrast @ contrast)
+        self._fits[x] = optimum.coef[0]
+        lost = self._log_likelihood - optimum.log_likelihood[0]
+        self.failed |= bool(lost < NEAR_LIMITS and not optimum.converged[0])
+        return lost, -optimum.gradient[0] @ contrast / (contrast @ contrast)

@@ -1,10 +1,53 @@
-"""Newton's method for a batch of problems, up to and along the edges.
+"""Newton's method for a batch of penalised likelihoods, whose maxima may lie on a boundary.
 
-A maximum often lies on an edge: a group with no true cases, or a risk of one under the log link.
-One device handles them all: a logarithmic barrier, which keeps each risk inside (0, 1) and shrinks
-to nothing as the search closes in. Steps are damped by a backtracking line search (Boyd and
-Vandenberghe 2004, Convex Optimization). Any likelihood that answers
-`Objective` can be maximised.
+Objective
+---------
+For each problem of the batch, `maximise` finds the coefficients b that maximise
+
+    F(b) = l(b) - b'Sb / 2 + mu B(b),
+
+optionally subject to one equality `Constraint`. Here l is the log-likelihood, S the penalty matrix,
+and B a logarithmic barrier of strength mu. A maximum often lies on a boundary: a group with no true
+cases, or a risk of one under the log link. The barrier keeps each risk inside (0, 1), and mu
+shrinks to next to nothing as the search closes in (Boyd and Vandenberghe 2004, Convex
+Optimization).
+
+One iteration
+-------------
+With g the gradient of F, H its information (minus the Hessian), and X the design matrix:
+
+    d = H^-1 g          the Newton step, along the tangent of any constraint
+    gain = g'd          the squared Newton decrement: twice the predicted rise in F
+    m = max |Xd|        the largest change in a linear predictor
+
+1. The step length t starts at 1, or less if a linear predictor eta would change by more than
+   max(`LONGEST_STEP`, |eta|) or come too near its bound.
+2. A backtracking line search shortens t until F rises by `_SUFFICIENT_GAIN` * t * gain (Armijo's
+   rule), or `_BACKTRACKS` lengths have been tried. It is skipped if the objective is `concave`,
+   any constraint is linear, and every m is below `_SURE_STEP`.
+3. When gain < max(mu, tolerance + r), mu is divided by `_BARRIER_CUT`, down to its final value.
+   Here r = `_ROUNDING` * magnitude is the smallest gain that rounding lets us resolve.
+4. If the predictor is `bounded` and t has stayed short for several iterations, mu is raised again.
+
+`concave` means more here than usual: the third derivative must also be bounded by the second.
+
+Stopping rules
+--------------
+A problem has converged when mu is at its final value and either rule holds:
+
+    (a) gain < tolerance + r.
+    (b) The objective is `concave`, m < `_SURE_STEP`, and gain * m / 3 < e + r. The left side
+        bounds the error of the quadratic model. The allowance e is `_PREDICTION_ERROR` if
+        m < `_LAST_STEP`, and otherwise the smaller of `_PREDICTION_ERROR` and the tolerance.
+
+The step d is still taken, and the problem then leaves the batch. If all that remain meet (b), their
+log-likelihoods are predicted from the quadratic model, which saves an evaluation. A problem that
+meets neither rule in `_MAX_ITERATIONS` iterations is returned as it stands, with `converged` false.
+
+Shapes
+------
+Coefficients and gradients are (problems, columns), linear predictors (problems, rows), the
+barrier's `strength` (problems, 1), and log-likelihoods (problems,).
 """
 
 from abc import ABC, abstractmethod
@@ -23,16 +66,21 @@ FINAL_BARRIER = 1e-10
 LONGEST_STEP = 4.0
 _BARRIER_CUT = 100  # a deeper cut means fewer stages, each further from its optimum
 _MAX_ITERATIONS = 200
-_BACKTRACKS, _BACKTRACK_CUT = 30, 3
+_BACKTRACKS = 30
+_BACKTRACK_CUT = 3
 _SUFFICIENT_GAIN = 0.1  # Armijo's share of the gain that a step promises
-# Four steps running that are cut below a tenth are wedged against a bound, and get a firmer push.
-_WEDGED_STEP, _WEDGED_RUN, _WEDGED_PUSH = 0.1, 4, 30
+# Steps that stay short are stalled against a bound. The barrier is strengthened at the third in a
+# row, and at every fourth from then on, to push the search back inside.
+_STALLED_LENGTH = 0.1
+_STALLED_CYCLE = 4
+_BARRIER_BOOST = 30
+_ROUNDING = 1e-15  # relative to the size of the log-likelihood
 # The largest error in a log-likelihood that is predicted, to save evaluating it.
 _PREDICTION_ERROR = 1e-5
 # In logistic regression, a whole step that changes no predictor by more than this gains enough,
 # and needs no line search (Bach 2010, Electronic Journal of Statistics 4, 384-414).
 _SURE_STEP = 1.5
-_LAST_STEP = 1e-3  # one this short leaves half its square, which is beyond what is printed
+_LAST_STEP = 1e-3  # a step this short leaves an error of half its square, too small to print
 
 
 class Point(Protocol):
@@ -46,14 +94,15 @@ class Point(Protocol):
         """With any penalty. Steps that are sure to go uphill do not ask for it."""
 
     @property
-    def barrier(self) -> np.ndarray: ...
+    def barrier(self) -> np.ndarray:
+        """The logarithmic barrier B, before it is multiplied by its strength."""
 
     def derivatives(self, strength: np.ndarray) -> tuple[np.ndarray, Bordered]:
         """The gradient and information, with the barrier at this strength."""
 
 
 class Objective(Protocol):
-    """Penalised likelihoods, one for each problem of a batch."""
+    """What `maximise` needs of a batch of penalised likelihoods."""
 
     @property
     def design(self) -> BatchMatrix: ...
@@ -68,7 +117,7 @@ class Objective(Protocol):
 
     @property
     def magnitude(self) -> np.ndarray:
-        """About how large each log-likelihood is."""
+        """About how large each log-likelihood is, which sets its rounding error: (problems,)."""
 
     def predictor(self, coef: np.ndarray) -> np.ndarray: ...
 
@@ -82,7 +131,7 @@ class PenalisedLikelihood(ABC):
 
     This is all that Newton's method, smoothing, profiles and posteriors ask of a likelihood. A
     subclass is a frozen dataclass with a `design` and a `penalty`, and supplies the six abstract
-    members. Coefficients have the shape (problems, columns), and predictors (problems, rows).
+    members.
     """
 
     design: BatchMatrix
@@ -112,9 +161,10 @@ class PenalisedLikelihood(ABC):
 
     @abstractmethod
     def quadratic(self, coef: np.ndarray) -> tuple[np.ndarray, Bordered, np.ndarray | None]:
-        """The gradient and a positive semi-definite information, both without the penalty.
+        """The score and a positive semi-definite information, both without the penalty.
 
-        Last, if it is known, comes the derivative of each row's information by its predictor.
+        Last, if it is known, comes the derivative of each row's information by its linear
+        predictor: (problems, rows).
         """
 
     # The members below have defaults. Those without a docstring are described by `Objective`.
@@ -139,7 +189,7 @@ class PenalisedLikelihood(ABC):
     @property
     def first_barrier(self) -> float:
         """The barrier's strength at the start of a search, which keeps it off a flat region."""
-        return 0.01 * self.has_false_positives
+        return 0.01 if self.has_false_positives else 0.0
 
     @property
     def people(self) -> np.ndarray:
@@ -158,7 +208,7 @@ class PenalisedLikelihood(ABC):
         return coef
 
     def value_and_gradient(self, coef: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """With the penalty. A subclass can save the cost of the information."""
+        """The penalised log-likelihood and its gradient. A subclass can skip the information."""
         point = self.at(coef, self.predictor(coef))
         return point.log_likelihood, point.derivatives(np.zeros((1, 1)))[0]
 
@@ -169,7 +219,10 @@ class PenalisedLikelihood(ABC):
 
 @dataclass(frozen=True)
 class Constraint:
-    """A constraint that holds each problem's contrast where it starts. A subclass may be curved."""
+    """Holds ``contrast @ coef`` at its starting value. `contrast` is (problems, columns).
+
+    A subclass may be nonlinear, by overriding `normal`, `restore` and `bend`.
+    """
 
     contrast: np.ndarray
 
@@ -177,20 +230,29 @@ class Constraint:
         return Constraint(self.contrast[problems])
 
     def normal(self, coef: np.ndarray) -> np.ndarray:
+        """The gradient of the constrained function, to which a step is orthogonal."""
         return self.contrast
 
     def restore(self, coef: np.ndarray) -> np.ndarray:
-        """Back onto the constraint, after a step along its tangent."""
+        """The coefficients put back on the constraint, after a step along its tangent.
+
+        A linear constraint returns the very array that it was given, which is how the line search
+        knows that the predictor need not be computed afresh.
+        """
         return coef
 
     def bend(self, hessian: Bordered, coef: np.ndarray, gradient: np.ndarray) -> Bordered:
-        """The information, with what the constraint's curvature adds to it."""
+        """The information of the Lagrangian, which adds the constraint's curvature."""
         return hessian
 
 
 @dataclass(frozen=True)
 class Optimum:
-    """`gradient` is the penalised likelihood's: zero but for the direction held."""
+    """Where each problem stopped. `log_likelihood` has the penalty but not the barrier.
+
+    `gradient` is the quadratic model's after the last step. It is zero but along the normal of a
+    constraint, where it gives the slope of the profile log-likelihood.
+    """
 
     coef: np.ndarray
     log_likelihood: np.ndarray
@@ -206,53 +268,84 @@ def maximise(
     held: Constraint | None = None,
     tolerance: float = 1e-9,
 ) -> Optimum:
-    """Maximise each problem, until a step promises less than `tolerance`."""
+    """Maximise each problem, by the steps and stopping rules in the module's docstring.
+
+    Parameters
+    ----------
+    objective : Objective
+    start : ndarray of shape (problems, columns)
+        Starting values, which must satisfy the constraint and any bound on the predictor.
+    barrier, final_barrier : float
+        The barrier's strength mu at the start and at the end.
+    held : Constraint, optional
+        What to hold fixed, as for a profile likelihood.
+    tolerance : float
+        The gain, in units of log-likelihood, below which a problem has converged.
+    """
     size = len(start)
     best = Optimum(start.copy(), np.empty(size), np.empty(start.shape), np.zeros(size, bool))
-    active, wedged = np.arange(size), np.zeros(size, int)
+    active = np.arange(size)
+    n_stalled = np.zeros(size, int)
     strength = np.full((size, 1), max(barrier, final_barrier))
     point = objective.at(start, objective.predictor(start))
     for iteration in range(_MAX_ITERATIONS):
         _progress.step()
         step = _Step(objective, point, strength, held)
+
         # Rounding in the gradient grows with the counts, and sets the gain that can be resolved.
-        rounding, final = 1e-15 * objective.magnitude, strength[:, 0] <= final_barrier
+        rounding = _ROUNDING * objective.magnitude
+        final = strength[:, 0] <= final_barrier
         allowed = np.where(step.largest < _LAST_STEP, np.inf, tolerance).clip(0, _PREDICTION_ERROR)
-        predictable = final & (step.error < allowed + rounding)
-        done = predictable | (final & (step.gain < tolerance + rounding))
-        if not (finished := predictable.all()):
-            point, length = step.search()
-        leaving = done | (iteration == _MAX_ITERATIONS - 1)
+        predictable = final & (step.error < allowed + rounding)  # stopping rule (b)
+        converged = predictable | (final & (step.gain < tolerance + rounding))  # or rule (a)
+
+        all_predictable = predictable.all()
+        if not all_predictable:
+            point, length = step.line_search()
+        leaving = converged | (iteration == _MAX_ITERATIONS - 1)
         if leaving.any():
-            coef, value = step.predicted() if finished else (point.coef, point.log_likelihood)
-            at = active[leaving]
-            best.coef[at], best.log_likelihood[at] = coef[leaving], value[leaving]
-            best.gradient[at], best.converged[at] = step.gradient_after()[leaving], done[leaving]
+            if all_predictable:
+                coef, value = step.predicted()
+            else:
+                coef, value = point.coef, point.log_likelihood
+            problems = active[leaving]
+            best.coef[problems] = coef[leaving]
+            best.log_likelihood[problems] = value[leaving]
+            best.gradient[problems] = step.gradient_after()[leaving]
+            best.converged[problems] = converged[leaving]
             if leaving.all():
                 break
+
+        # A problem that is near the maximum for its present barrier moves on to a weaker one.
         centred = step.gain[:, None] < np.maximum(strength, tolerance + rounding[:, None])
         strength = np.where(centred, np.maximum(strength / _BARRIER_CUT, final_barrier), strength)
         del step  # it holds arrays as long as the cells
         if objective.bounded:
-            wedged = np.where(length < _WEDGED_STEP, wedged + 1, 0)
-            pushed = (wedged % _WEDGED_RUN == _WEDGED_RUN - 1)[:, None]
-            strength = np.where(pushed, np.minimum(_WEDGED_PUSH * strength, 1), strength)
+            n_stalled = np.where(length < _STALLED_LENGTH, n_stalled + 1, 0)
+            boosted = (n_stalled % _STALLED_CYCLE == _STALLED_CYCLE - 1)[:, None]
+            strength = np.where(boosted, np.minimum(_BARRIER_BOOST * strength, 1), strength)
+
         if leaving.any():
             keep = ~leaving
-            active, strength, wedged = active[keep], strength[keep], wedged[keep]
-            objective, held = objective.take(keep), held and held.take(keep)
+            active, strength, n_stalled = active[keep], strength[keep], n_stalled[keep]
+            objective = objective.take(keep)
+            if held is not None:
+                held = held.take(keep)
             point = objective.at(point.coef[keep], point.eta[keep])
     return best
 
 
 class _Step:
-    """Newton's step from a point. Its `gain` is twice what the quadratic model promises."""
+    """Newton's step from a point. `gain` and `largest`, the module's m, are (problems,)."""
 
     def __init__(
         self, objective: Objective, point: Point, strength: np.ndarray, held: Constraint | None
     ) -> None:
-        self._objective, self._held, self._strength = objective, held, strength[:, 0]
-        self._point, self._coef, self._eta = point, point.coef, point.eta
+        self._objective = objective
+        self._constraint = held
+        self._strength = strength[:, 0]
+        self._point = point
+        self._coef, self._eta = point.coef, point.eta
         self._gradient, self._hessian = point.derivatives(strength)
         normal = None
         if held is not None:
@@ -260,8 +353,8 @@ class _Step:
             self._hessian = held.bend(self._hessian, point.coef, self._gradient)
         self._move = self._hessian.solve(self._gradient, normal, LONGEST_STEP)
         self.gain = (self._gradient * self._move).sum(axis=1)
-        self._change = objective.design.times(self._move)
-        self.largest = np.maximum(self._change.max(axis=1), -self._change.min(axis=1))
+        self._eta_change = objective.design.times(self._move)
+        self.largest = np.maximum(self._eta_change.max(axis=1), -self._eta_change.min(axis=1))
 
     @property
     def error(self) -> np.ndarray:
@@ -271,43 +364,47 @@ class _Step:
         return np.where(self.largest < _SURE_STEP, self.gain * self.largest / 3, np.inf)
 
     def predicted(self) -> tuple[np.ndarray, np.ndarray]:
+        """The coefficients after the whole step, and the quadratic model's log-likelihood there."""
         return self._coef + self._move, self._point.log_likelihood + self.gain / 2
 
     def gradient_after(self) -> np.ndarray:
         return self._gradient - self._hessian.times(self._move)
 
-    def search(self) -> tuple[Point, np.ndarray]:
-        """Move as far as is safe and uphill, and say what share of the step that was."""
-        objective, length = self._objective, self._safe_length()
+    def line_search(self) -> tuple[Point, np.ndarray]:
+        """The point reached by backtracking, and each problem's step length t."""
+        objective = self._objective
+        length = self._safe_length()
         whole = self._coef + self._move
-        unbent = self._held is None or self._held.restore(whole) is whole
-        if unbent and objective.concave and self.largest.max() < _SURE_STEP:
-            return objective.at(whole, self._eta + self._change), length
-        here = self._merit(self._point)
-        floor = here - 1e-13 * np.abs(here) - 1e-13  # a loss within rounding is none
+        linear = self._constraint is None or self._constraint.restore(whole) is whole
+        if linear and objective.concave and self.largest.max() < _SURE_STEP:
+            return objective.at(whole, self._eta + self._eta_change), length
+        merit = self._merit(self._point)
+        baseline = merit - 1e-13 * np.abs(merit) - 1e-13  # a loss within rounding is none
         for _ in range(_BACKTRACKS):
-            straight = self._coef + length[:, None] * self._move
-            coef = straight if self._held is None else self._held.restore(straight)
-            if coef is straight:
-                there = objective.at(coef, self._eta + length[:, None] * self._change)
+            on_tangent = self._coef + length[:, None] * self._move
+            coef = on_tangent if self._constraint is None else self._constraint.restore(on_tangent)
+            if coef is on_tangent:
+                trial = objective.at(coef, self._eta + length[:, None] * self._eta_change)
             else:
-                there = objective.at(coef, objective.predictor(coef))
-            short = self._merit(there) < floor + _SUFFICIENT_GAIN * length * self.gain
-            if coef is not straight and objective.bounded:
-                short |= there.eta.max(axis=1) >= 0
-            if not short.any():
+                trial = objective.at(coef, objective.predictor(coef))
+            rejected = self._merit(trial) < baseline + _SUFFICIENT_GAIN * length * self.gain
+            if coef is not on_tangent and objective.bounded:
+                rejected |= trial.eta.max(axis=1) >= 0
+            if not rejected.any():
                 break
-            length = np.where(short, length / _BACKTRACK_CUT, length)
-        return there, length
+            length = np.where(rejected, length / _BACKTRACK_CUT, length)
+        return trial, length
 
     def _merit(self, point: Point) -> np.ndarray:
+        """The objective F, with its barrier."""
         return point.log_likelihood + self._strength * point.barrier
 
     def _safe_length(self) -> np.ndarray:
-        reach = np.ones(len(self.gain))
+        """The first step length to try, which is at most 1."""
+        overshoot = np.ones(len(self.gain))
         if self.largest.max() > LONGEST_STEP:
             allowed = np.maximum(LONGEST_STEP, np.abs(self._eta))
-            reach = np.maximum(reach, (np.abs(self._change) / allowed).max(axis=1))
+            overshoot = np.maximum(overshoot, (np.abs(self._eta_change) / allowed).max(axis=1))
         if self._objective.bounded:  # stop a hundredth short of the bound
-            reach = np.maximum(reach, (self._change / self._eta).min(axis=1) / -0.99)
-        return 1 / reach
+            overshoot = np.maximum(overshoot, (self._eta_change / self._eta).min(axis=1) / -0.99)
+        return 1 / overshoot

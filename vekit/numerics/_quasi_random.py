@@ -1,8 +1,9 @@
-"""Evenly spread random points of the unit cube, and the error of averaging over them.
+"""Quasi-Monte Carlo points of the unit cube, the error of a sum over them, and aids to sampling.
 
-Lattices (Sloan and Joe 1994, Lattice Methods for Multiple Integration) and Sobol points both come
-in `BLOCKS` consecutive blocks that are each evenly spread. The whole is more even than its
-blocks, so their disagreement errs on the large side as a measure of error.
+Lattices (Sloan and Joe 1994, Lattice Methods for Multiple Integration) and Sobol points have the
+shape (size, dimensions). Both come in B = `BLOCKS` consecutive blocks that are each evenly spread.
+The variance of a sum over all points is estimated as B times the sample variance of the blocks'
+sums. The whole is more even than its blocks, so that errs on the large side.
 """
 
 from functools import cache
@@ -22,7 +23,7 @@ def lattice(dimensions: int, size: int, rng: np.random.Generator) -> np.ndarray:
 
 @cache
 def _generator(dimensions: int, size: int) -> tuple[int, ...]:
-    """Built a component at a time, to suit both the lattice and its blocks."""
+    """The lattice's generating vector, built a component at a time to suit its blocks too."""
     if dimensions == 1:
         return (1,)
     earlier = _generator(dimensions - 1, size)
@@ -30,8 +31,8 @@ def _generator(dimensions: int, size: int) -> tuple[int, ...]:
     # The worst-case error for integrands with one smooth derivative (Sloan and Joe, 1994).
     kernel = 1 + 6 * ((index / size) ** 2 - index / size + 1 / 6)
     product = np.prod([kernel[index * step % size] for step in earlier], axis=0)
-    spread = (np.arange(128) * (np.sqrt(5) - 1) / 2 % 1 * size / 4).astype(int)
-    candidates = np.unique(2 * spread + 1)
+    golden_sequence = (np.arange(128) * (np.sqrt(5) - 1) / 2 % 1 * size / 4).astype(int)
+    candidates = np.unique(2 * golden_sequence + 1)
 
     def error(step: int) -> float:
         terms = product * kernel[index * step % size] - 1
@@ -46,22 +47,27 @@ def sobol(dimensions: int, size: int, rng: np.random.Generator) -> np.ndarray:
 
 
 def block_error(terms: np.ndarray, blocks: int = BLOCKS) -> np.ndarray:
-    """The standard error of a sum along the last axis."""
+    """The standard error of a sum along the last axis: from (..., points) to (...)."""
     sums = terms.reshape(*terms.shape[:-1], blocks, -1).sum(axis=-1)
     return np.sqrt(blocks * sums.var(axis=-1, ddof=1))
 
 
 def resample(weight: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray:
-    """Systematic resampling, in random order."""
+    """Systematic resampling: `size` indices into `weight`, which sums to 1, in random order."""
     chosen = np.searchsorted(np.cumsum(weight), (np.arange(size) + rng.random()) / size)
     return rng.permutation(np.minimum(chosen, len(weight) - 1))
 
 
 def row_search(table: np.ndarray, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """For rows that rise from 0 to 1, the flat index of the last entry not above each value."""
+    """For each value, the flat index in `table` of the last entry of its row that is not above it.
+
+    `table` is (rows, entries), and each row rises from 0 to 1. `rows` gives the row for each of the
+    `values`. A row's last entry is never chosen, so that the index begins an interval.
+    """
+    # Lifting each row above the one before lets a single search serve them all.
     shifted = (table + 2 * np.arange(len(table))[:, None]).ravel()
-    found = np.searchsorted(shifted, values + 2 * rows, side="right") - 1
-    return np.clip(found, rows * table.shape[1], (rows + 1) * table.shape[1] - 2)
+    index = np.searchsorted(shifted, values + 2 * rows, side="right") - 1
+    return np.clip(index, rows * table.shape[1], (rows + 1) * table.shape[1] - 2)
 
 
 def exponential_quantile(share: np.ndarray, rate: np.ndarray) -> np.ndarray:

@@ -1,4 +1,8 @@
-"""What every method answers: ratios (one minus VE) and their intervals."""
+"""What every method of inference returns: ratios (one minus VE) and their intervals.
+
+`Targets` say which ratios are wanted. A `Result` gives their estimates and limits, and a
+`Posterior` their quantiles and draws too.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -13,9 +17,16 @@ _DRAWS_COMPARED = 200_000  # which give a 95% limit to a hundredth of a standard
 
 @dataclass(frozen=True)
 class Targets:
-    """The ratios asked for: each one's stratum and exposure level, and its `contrast`.
+    """The ratios asked for. Each is ``exp(contrast @ coef)``, with its stratum's coefficients.
 
-    A contrast weighs the first coefficients. `estimable` says whether the data determine it.
+    Attributes
+    ----------
+    stratum, level : ndarray of shape (targets,)
+        The stratum, and the level of the exposure, of which 0 is the reference.
+    contrast : ndarray of shape (targets, compared)
+        Weights on the leading coefficients.
+    estimable : ndarray of shape (targets,)
+        Whether the data determine the contrast.
     """
 
     stratum: np.ndarray
@@ -30,18 +41,19 @@ class Targets:
         return type(self)(*(getattr(self, field.name)[rows] for field in fields(self)))
 
     def against(self, other: Self) -> Self:
-        """The ratios to others of the same strata."""
+        """Each ratio divided by the matching ratio of `other`, which is in the same stratum."""
         return replace(self, contrast=self.contrast - other.contrast)
 
     def identities(self) -> list[bytes]:
-        """Equal just where targets are the same question."""
+        """A key for each target, equal just where the stratum and the contrast are."""
+        # Adding zero turns -0.0, whose bytes differ, into 0.0.
         return [row.tobytes() for row in np.column_stack([self.stratum, self.contrast]) + 0.0]
 
     def by_curve(self) -> dict[tuple[int, int], np.ndarray]:
         """The rows of each stratum and level."""
         order = np.lexsort([self.level, self.stratum])
-        new = np.diff(self.stratum[order]) | np.diff(self.level[order])
-        parts = filter(len, np.split(order, np.flatnonzero(new) + 1))
+        changes = np.diff(self.stratum[order]) | np.diff(self.level[order])
+        parts = filter(len, np.split(order, np.flatnonzero(changes) + 1))
         return {(self.stratum[rows[0]], self.level[rows[0]]): rows for rows in parts}
 
     @property
@@ -49,7 +61,11 @@ class Targets:
         return self if self.estimable.all() else self[self.estimable]
 
     def ask(self, question: Callable[[Self], np.ndarray], *shape: int) -> np.ndarray:
-        """Put a question about ratios to those with an answer. The reference level's is 1."""
+        """Apply `question` to the estimable targets, giving an array of (targets, *shape).
+
+        The reference level's answer is 1, and that of any other target that is not estimable is
+        NaN.
+        """
         answer = np.full((len(self), *shape), np.nan)
         answer[self.level == 0] = 1
         asked = self.estimable & (self.level > 0)
@@ -60,9 +76,16 @@ class Targets:
 
 @dataclass(frozen=True)
 class Draws:
-    """Equally weighted draws, along the first axis of each array.
+    """Equally weighted draws from a posterior.
 
-    `risk` is indexed next by these `strata` and by group, and `test` holds the accuracy by name.
+    Attributes
+    ----------
+    ratio : ndarray of shape (draws, targets)
+    strata : ndarray of shape (strata,)
+        The strata that `risk` describes.
+    risk : ndarray of shape (draws, strata, groups)
+    test : dict of ndarray
+        The test's accuracy by name, with the draws along the first axis.
     """
 
     ratio: np.ndarray
@@ -72,29 +95,37 @@ class Draws:
 
 
 class Result(ABC):
+    """Estimates and intervals of ratios, whichever method made them."""
+
     @abstractmethod
-    def ratio(self, targets: Targets) -> np.ndarray: ...
+    def ratio(self, targets: Targets) -> np.ndarray:
+        """The estimate of each ratio, with shape (targets,)."""
 
     @abstractmethod
     def interval(self, targets: Targets, alpha: float) -> np.ndarray:
         """The lower and upper limits of each ratio, with shape (targets, 2)."""
 
     def log_limits(self, targets: Targets, scores: np.ndarray) -> np.ndarray:
-        """The limits at these normal scores, and at zero the estimate: (targets, scores)."""
-        found = np.tile(self.ratio(targets)[:, None], len(scores))
+        """Log-scale limits at these normal scores, or at zero the estimate: (targets, scores)."""
+        table = np.tile(self.ratio(targets)[:, None], len(scores))
         for z in np.unique(np.abs(scores[scores != 0])):
             limits = self.interval(targets, 2 * special.ndtr(-z))
-            found[:, scores == -z], found[:, scores == z] = limits[:, :1], limits[:, 1:]
-        return log(found)
+            table[:, scores == -z], table[:, scores == z] = limits[:, :1], limits[:, 1:]
+        return log(table)
 
     def relative(
         self, first: Targets, second: Targets, alpha: float, rng: np.random.Generator
     ) -> np.ndarray | None:
-        """One ratio over another, its limits and p; None leaves it to their own evidence."""
+        """One target's ratio over another's, as the array [ratio, lower, upper, p].
+
+        None means that the caller must combine the two ratios' separate likelihoods.
+        """
         return None
 
 
 class Posterior(Result):
+    """A result whose estimates are posterior medians, with equal-tailed intervals."""
+
     @abstractmethod
     def quantiles(self, targets: Targets, levels: np.ndarray) -> np.ndarray:
         """Quantiles of each ratio, with shape (targets, levels)."""
@@ -119,33 +150,37 @@ class Posterior(Result):
         levels = np.array([0.5, alpha / 2, 1 - alpha / 2])
         if first.stratum == second.stratum:
             target = first.against(second)
-            found, below = self.quantiles(target, levels)[0], self.below(target, np.ones(1))[0, 0]
+            quantiles = self.quantiles(target, levels)[0]
+            below = self.below(target, np.ones(1))[0, 0]
         else:
             both = Targets(
-                *(
-                    np.concatenate([getattr(first, f.name), getattr(second, f.name)])
-                    for f in fields(first)
-                )
+                stratum=np.concatenate([first.stratum, second.stratum]),
+                level=np.concatenate([first.level, second.level]),
+                contrast=np.concatenate([first.contrast, second.contrast]),
+                estimable=np.concatenate([first.estimable, second.estimable]),
             )
-            logs = log(self.draws(both, _DRAWS_COMPARED, rng).ratio.clip(1e-150, 1e150)) @ [1, -1]
-            found = exp(np.quantile(logs, levels))
-            below = ((logs < 0).sum() + 0.5) / (len(logs) + 1)
-        return np.append(found, 2 * min(below, 1 - below))
+            differences = log(self.draws(both, _DRAWS_COMPARED, rng).ratio.clip(1e-150, 1e150)) @ [
+                1,
+                -1,
+            ]
+            quantiles = exp(np.quantile(differences, levels))
+            below = ((differences < 0).sum() + 0.5) / (len(differences) + 1)
+        return np.append(quantiles, 2 * min(below, 1 - below))
 
     def shortest(self, targets: Targets, alpha: float) -> np.ndarray:
-        """The highest-density intervals."""
+        """The highest-density intervals, with shape (targets, 2)."""
         limits = np.empty((len(targets), 2))
         for row in range(len(targets)):
-            one = targets[row : row + 1]
-            limits[row] = _shortest(lambda levels, t=one: self.quantiles(t, levels)[0], alpha)  # type: ignore[misc]
+            limits[row] = _shortest(self, targets[row : row + 1], alpha)
         return limits
 
 
-def _shortest(quantiles: Callable[[np.ndarray], np.ndarray], alpha: float) -> np.ndarray:
-    """The shortest interval, searched over the probability left below it."""
+def _shortest(posterior: Posterior, target: Targets, alpha: float) -> np.ndarray:
+    """One target's shortest interval, searched over the probability left below it."""
 
     def limits(below: np.ndarray) -> np.ndarray:
-        return quantiles(np.concatenate([below, below + 1 - alpha])).reshape(2, -1)
+        levels = np.concatenate([below, below + 1 - alpha])
+        return posterior.quantiles(target, levels)[0].reshape(2, -1)
 
     # A coarse search, crowded at the ends where a piled-up posterior puts it, then a fine one.
     below = alpha * np.sin(np.linspace(0, np.pi / 2, 13)) ** 2
@@ -158,8 +193,8 @@ def _shortest(quantiles: Callable[[np.ndarray], np.ndarray], alpha: float) -> np
         return candidates[:, best]
     # A parabola finds the minimum between the points, and averages out sampling noise.
     near = np.arange(max(best - 2, 0), min(best + 3, 9))
-    bend, slope, _ = np.polyfit(near, width[near], 2)
-    vertex = np.clip(-slope / (2 * bend), near[0], near[-1]) if bend > 0 else best
+    curvature, slope, _ = np.polyfit(near, width[near], 2)
+    vertex = np.clip(-slope / (2 * curvature), near[0], near[-1]) if curvature > 0 else best
     return limits(np.atleast_1d(np.interp(vertex, np.arange(9), below)))[:, 0]
 
 
@@ -170,12 +205,17 @@ def exp(log_ratio: np.ndarray) -> np.ndarray:
 
 
 def log(ratio: np.ndarray) -> np.ndarray:
+    """The logarithm, for which minus infinity at zero is the right answer."""
     with np.errstate(divide="ignore"):
         return np.log(ratio)
 
 
 def rescaled(comparison: np.ndarray, factors: np.ndarray | float) -> np.ndarray:
-    """A ratio, its limits and p, with the two margins of the log ratio multiplied."""
+    """A comparison [ratio, lower, upper, p], with its margins on the log scale multiplied.
+
+    `factors` is one number, or one for the lower margin and one for the upper. The p-value follows
+    the margin on the side of a ratio of one.
+    """
     ratio, *limits, p = comparison
     factors = np.broadcast_to(factors, 2)
     p = 2 * special.ndtr(special.ndtri(min(p, 1) / 2) / factors[int(ratio < 1)])

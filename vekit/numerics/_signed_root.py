@@ -1,8 +1,14 @@
 """Tracing the signed root of the deviance against a log ratio.
 
-That curve is nearly straight (Bates and Watts 1988, Nonlinear Regression Analysis),
-so cubics through a few fitted knots follow it closely. It is traced once, with knots added until
-neighbouring cubics agree, so that a fit gives its interval at any level without keeping the data.
+If loss(x) is the log-likelihood lost by holding the log ratio at x, and x_hat is the estimate, the
+signed root and its slope are
+
+    r(x) = sign(x - x_hat) sqrt(2 loss(x)),     r'(x) = loss'(x) / r(x).
+
+The profile limit at the normal score z solves r(x) = z. The curve is nearly straight (Bates and
+Watts 1988, Nonlinear Regression Analysis), so Hermite cubics through a few fitted knots follow it
+closely. It is traced once, with knots added until neighbouring cubics agree, so that a fit gives
+its interval at any level without keeping the data.
 """
 
 from collections.abc import Callable
@@ -32,16 +38,23 @@ _MOST_ROUNDS, _MOST_KNOTS, _MOST_PARTS = 12, 400, 8
 _NARROWEST = 1e-7  # of the pieces between which a jump to another maximum is sought
 _HALVINGS = 36
 
-# Given curves and log ratios: the log-likelihood lost there, and its derivative.
+# From the numbers of curves and a log ratio on each, to loss(x) and loss'(x). All are (knots,).
 Loss = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 NEAR_LIMITS = 6.0  # a fit that fails with less loss than this may have moved a 95% limit
 
 
 @dataclass(frozen=True)
 class SignedRoots:
-    """Knots sorted by curve and position `x`, and each curve's maximum `estimate`.
+    """Several curves r(x), as knots sorted by curve and then by log ratio.
 
-    `failed` numbers any strata in which a fit near the limits did not converge.
+    Attributes
+    ----------
+    curve, x, root, slope : ndarray of shape (knots,)
+        The number of each knot's curve, its log ratio, and r and r' there.
+    estimate : ndarray of shape (curves,)
+        Each maximum. It is infinite on an edge, and NaN where the likelihood is flat.
+    failed : ndarray
+        The numbers of any strata in which a fit near the limits did not converge.
     """
 
     curve: np.ndarray
@@ -52,7 +65,7 @@ class SignedRoots:
     failed: np.ndarray | tuple[()] = ()
 
     def limit(self, root: float) -> np.ndarray:
-        """The outermost log ratio at which each curve takes the value `root`."""
+        """The outermost log ratio at which each curve takes the value `root`: (curves,)."""
         if abs(root) > LARGEST_ROOT:
             raise ValueError("A profile interval needs alpha of at least 2e-9; use a larger alpha.")
         knots = np.arange(len(self.x))
@@ -70,7 +83,7 @@ class SignedRoots:
         return limits
 
     def root_at(self, curve: int, x: np.ndarray) -> np.ndarray:
-        """One curve's value, which stays level beyond its knots."""
+        """One curve's signed root at each log ratio `x`. It stays level beyond the knots."""
         first, end = np.searchsorted(self.curve, [curve, curve + 1])
         x = np.clip(x, self.x[first], self.x[end - 1])
         left = np.clip(first + np.searchsorted(self.x[first:end], x) - 1, first, end - 2)
@@ -79,15 +92,21 @@ class SignedRoots:
         return self.root[left] + t * (linear + t * (square + t * cube))
 
     def cubics(self, left: np.ndarray) -> tuple[np.ndarray, ...]:
-        """The width of the pieces that start at `left`, and their Hermite cubics on [0, 1]."""
+        """The width of the pieces that start at the knots `left`, and their Hermite cubics.
+
+        Those are the coefficients of t, t^2 and t^3, where t runs from 0 to 1 along the piece.
+        """
         width = self.x[left + 1] - self.x[left]
         rise = self.root[left + 1] - self.root[left]
         first, last = self.slope[left] * width, self.slope[left + 1] * width
         return width, first, 3 * rise - 2 * first - last, first + last - 2 * rise
 
     def _crossing(self, left: np.ndarray, root: float) -> np.ndarray:
+        """The log ratio at which each piece that starts at `left` takes the value `root`."""
         width, linear, square, cube = self.cubics(left)
-        goal, t = root - self.root[left], np.full(len(left), 0.5)
+        goal = root - self.root[left]
+        # Bisection is written out because it solves every curve at once.
+        t = np.full(len(left), 0.5)
         for halving in range(2, _HALVINGS):
             t += np.copysign(0.5**halving, goal - t * (linear + t * (square + t * cube)))
         return self.x[left] + t * width
@@ -101,65 +120,85 @@ def trace(
     exact: np.ndarray,
     slack: float = 1.0,
 ) -> SignedRoots:
-    """Trace one curve for each estimate, whose standard `error` may be infinite.
+    """Trace one curve for each estimate.
 
-    Where fits are `cheap` the cost is in the number of rounds, so the first has many knots. Where
-    the error is `exact`, it gives the slope at the estimate, which is then a knot for free. The
-    error allowed is `slack` times the usual.
+    Parameters
+    ----------
+    loss : Loss
+    estimate, error : ndarray of shape (curves,)
+        The log ratios and their standard errors, which may be infinite.
+    cheap : bool
+        Whether the cost lies in the number of rounds of fits. The first then has many knots.
+    exact : ndarray of shape (curves,)
+        Whether 1 / error is the slope at the estimate, which is then a knot that needs no fit.
+    slack : float
+        The error allowed in the curves, as a multiple of the usual.
     """
     centre = np.clip(estimate, -EDGE, EDGE)
     steps = _MANY_STEPS if cheap else _FEW_STEPS
-    regular = centre[:, None] + np.minimum(error, _VAGUE)[:, None] * steps
-    whole = EDGE * np.sinh(np.linspace(-3, 3, len(steps))) / np.sinh(3)
-    x = np.clip(np.where(error[:, None] > _VAGUE, whole, regular), -EDGE, EDGE)
+    around_estimate = centre[:, None] + np.minimum(error, _VAGUE)[:, None] * steps
+    edge_to_edge = EDGE * np.sinh(np.linspace(-3, 3, len(steps))) / np.sinh(3)
+    x = np.clip(np.where(error[:, None] > _VAGUE, edge_to_edge, around_estimate), -EDGE, EDGE)
     straight = exact & (error < _STRAIGHT)
     needed = ~straight[:, None] | (np.abs(steps) > LARGEST_ROOT)
     curve, x = np.nonzero(needed)[0], x[needed]
-    free = np.array([np.flatnonzero(exact), centre[exact], 0 * centre[exact], 1 / error[exact]])
+    free_knots = np.array(
+        [np.flatnonzero(exact), centre[exact], 0 * centre[exact], 1 / error[exact]]
+    )
     knots = np.empty((4, 0))
     for _ in range(_MOST_ROUNDS):
         knots = np.hstack([knots, [curve, x, *loss(curve, x)]])
-        curves = _assemble(knots, free, estimate)
-        curve, x = np.hstack([_between(curves, slack), _beyond(curves, centre)])
+        curves = _assemble(knots, free_knots, estimate)
+        curve, x = np.hstack([_knots_between(curves, slack), _knots_beyond(curves, centre)])
         curve = curve.astype(int)
         if not len(x) or knots.shape[1] > _MOST_KNOTS * len(estimate):
             break
     return curves
 
 
-def _assemble(knots: np.ndarray, free: np.ndarray, estimate: np.ndarray) -> SignedRoots:
-    """`knots` have a loss and its rate, and the `free` ones a root and its slope."""
-    curve, x, lost, rate = knots[:, np.lexsort(knots[1::-1])]
+def _assemble(knots: np.ndarray, free_knots: np.ndarray, estimate: np.ndarray) -> SignedRoots:
+    """Turn losses into signed roots, and drop the knots that are lost in rounding.
+
+    The rows of `knots`, (4, knots), are the curve, x, loss(x) and loss'(x). Those of `free_knots`
+    are the curve, x, r(x) and r'(x).
+    """
+    curve, x, lost, loss_slope = knots[:, np.lexsort(knots[1::-1])]
     curve = curve.astype(int)
     size = np.sqrt(2 * np.maximum(lost, 0))
     flat = size < _FLAT
     # A curve that is flat out to one edge has its maximum there; to both, it has none.
-    low, high = (np.bincount(curve, flat & (x == e), len(estimate)) > 0 for e in (-EDGE, EDGE))
-    estimate = np.select([low & high, low, high], [np.nan, -np.inf, np.inf], estimate)
+    flat_below, flat_above = (
+        np.bincount(curve, flat & (x == edge), len(estimate)) > 0 for edge in (-EDGE, EDGE)
+    )
+    estimate = np.select(
+        [flat_below & flat_above, flat_below, flat_above], [np.nan, -np.inf, np.inf], estimate
+    )
     root = np.where(flat, 0, np.where(x < estimate[curve], -size, size))
-    slope = np.divide(rate, root, out=np.zeros_like(rate), where=~flat)
+    slope = np.divide(loss_slope, root, out=np.zeros_like(loss_slope), where=~flat)
     new_curve = np.diff(curve, prepend=-1) > 0
     keep = (~flat | (np.abs(x) == EDGE)) & (new_curve | (np.diff(x, prepend=0) > 1e-10))
     keep |= np.bincount(curve, keep)[curve] == 0
-    kept = np.hstack([np.array([curve, x, root, slope])[:, keep], free])
+    kept = np.hstack([np.array([curve, x, root, slope])[:, keep], free_knots])
     curve, x, root, slope = kept[:, np.lexsort(kept[1::-1])]
     return SignedRoots(curve.astype(int), x, root, slope, estimate)
 
 
-def _between(curves: SignedRoots, slack: float) -> np.ndarray:
-    """New knots inside the pieces whose cubics disagree with their neighbours'."""
+def _knots_between(curves: SignedRoots, slack: float) -> np.ndarray:
+    """New knots, as the rows curve and x, in pieces whose cubics disagree with a neighbour's."""
     left = np.flatnonzero(np.diff(curves.curve) == 0)
     width, _, square, cube = curves.cubics(left)
     joined = np.diff(left) == 1
-    third = np.abs(np.diff(6 * cube / width**3)) * joined
+    third_jump = np.abs(np.diff(6 * cube / width**3)) * joined
     ending, starting = (2 * square + 6 * cube) / width**2, 2 * square / width**2
-    second = np.abs(ending[:-1] - starting[1:]) * joined
+    second_jump = np.abs(ending[:-1] - starting[1:]) * joined
 
     def either_end(jumps: np.ndarray) -> np.ndarray:
         return np.maximum(np.append(jumps, 0), np.append(0, jumps))[: len(left)]
 
     # Hermite's error bounds, with each jump in a derivative standing for the next derivative.
-    error = np.maximum(either_end(third) * width**3 / 384, either_end(second) * width**2 / 64)
+    error = np.maximum(
+        either_end(third_jump) * width**3 / 384, either_end(second_jump) * width**2 / 64
+    )
     low, high = curves.root[left], curves.root[left + 1]
     matters = (low < LARGEST_ROOT) & (high > -LARGEST_ROOT) & (np.maximum(-low, high) > 5 * _FLAT)
     tail = (np.minimum(low, high) > _TAIL) | (np.maximum(low, high) < -_TAIL)
@@ -171,20 +210,21 @@ def _between(curves: SignedRoots, slack: float) -> np.ndarray:
     steepness = (high - low) / width
     tolerance *= np.maximum(np.clip(steepness, 0.05, 1), steepness / _STEEP)
     parts = np.minimum(np.ceil((error / tolerance) ** 0.25), _MOST_PARTS)
-    added = np.where(matters & (width > _NARROWEST * slack**2), np.maximum(parts - 1, 0), 0).astype(
-        int
-    )
+    divisible = matters & (width > _NARROWEST * slack**2)
+    added = np.where(divisible, np.maximum(parts - 1, 0), 0).astype(int)
     piece = np.repeat(np.arange(len(left)), added)
     rank = np.arange(len(piece)) - np.repeat(np.cumsum(added) - added, added) + 1
     x = curves.x[left[piece]] + width[piece] * rank / parts[piece]
     curve = curves.curve[left[piece]]
     # A knot on the estimate would be lost in rounding, and so be asked for again in every round.
-    lost = np.abs(x - curves.estimate[curve].clip(-EDGE, EDGE)) * steepness[piece] < 2 * _FLAT
-    return np.array([curve, x + lost * width[piece] / parts[piece] / 3])
+    on_estimate = (
+        np.abs(x - curves.estimate[curve].clip(-EDGE, EDGE)) * steepness[piece] < 2 * _FLAT
+    )
+    return np.array([curve, np.where(on_estimate, x + width[piece] / parts[piece] / 3, x)])
 
 
-def _beyond(curves: SignedRoots, centre: np.ndarray) -> np.ndarray:
-    """New knots outside the curves that have reached neither the largest root nor the edge."""
+def _knots_beyond(curves: SignedRoots, centre: np.ndarray) -> np.ndarray:
+    """New knots, as the rows curve and x, past ends short of both the largest root and the edge."""
     starts = np.flatnonzero(np.diff(curves.curve, prepend=-1))
     knots = []
     for side, ends in ((-1, starts), (1, np.append(starts[1:], len(curves.x)) - 1)):
@@ -198,7 +238,11 @@ def _beyond(curves: SignedRoots, centre: np.ndarray) -> np.ndarray:
 
 
 def solve_rising(tail: Callable[[float], float], level: float, near: float = 0.0) -> float:
-    """The log ratio at which a rising probability passes `level`, searching out from `near`."""
+    """The log ratio at which a rising probability passes `level`, searching out from `near`.
+
+    The root is bracketed, and then found by Brent's method. With no root between the edges, the
+    answer is minus infinity below them, and `EDGE` above.
+    """
 
     @cache
     def miss(x: float) -> float:
