@@ -1,4 +1,18 @@
-"""The extension point for models of test accuracy, and their combination with & and |."""
+"""The extension point for models of test accuracy, and their combination with & and |.
+
+With sensitivity se and specificity sp, a person whose true risk is p tests positive with
+probability
+
+    f(p) = (1 - sp) + (se + sp - 1) p.
+
+The predictive values are se p / f(p) for a positive and sp (1 - p) / (1 - f(p)) for a negative. Two
+tests that are independent given the true status combine as
+
+    both positive:      se = se1 se2,                   sp = 1 - (1 - sp1) (1 - sp2)
+    either positive:    se = 1 - (1 - se1) (1 - se2),   sp = sp1 sp2.
+
+A model's unknowns are coordinates u of the unit cube, on which the prior is uniform.
+"""
 
 import copy
 from abc import ABC, abstractmethod
@@ -17,6 +31,7 @@ from vekit._messages import first_few
 from vekit.accuracy._priors import describe, identity
 from vekit.accuracy._spelling import respelled
 
+# Sensitivity and specificity, each broadcastable to (draws, rows).
 Accuracy = tuple[Any, Any]
 
 # Exposure columns have any name and labels, so estimators state each row's group here.
@@ -24,9 +39,12 @@ GROUP = "_vekit_vaccinated"
 
 IMPOSSIBLE_POSITIVITY = Code(
     "impossible_positivity",
-    meaning="",
-    rule="",
-    action="",
+    meaning="No true prevalence would give this share of positive tests at the accuracy assumed. "
+    "The prevalence returned is the nearest possible, 0 or 1.",
+    rule="An accuracy model's `correct` is given a positivity below one minus the specificity, or "
+    "above the sensitivity, each at its prior mean.",
+    action="Check the sensitivity and specificity. In a small sample, chance alone can put the "
+    "positivity just outside that range.",
 )
 
 
@@ -92,13 +110,13 @@ class AccuracyModel(BaseEstimator, ABC):
         """The probability that a positive result is true."""
         se, sp = self._checked_mean(X)
         risk = _proportions(prevalence, "prevalence")
-        return _share_true(se * risk, (1 - sp) * (1 - risk))
+        return _predictive_value(se * risk, (1 - sp) * (1 - risk))
 
     def npv(self, prevalence: ArrayLike, X: pd.DataFrame | None = None) -> Any:
         """The probability that a negative result is true."""
         se, sp = self._checked_mean(X)
         risk = _proportions(prevalence, "prevalence")
-        return _share_true(sp * (1 - risk), (1 - se) * risk)
+        return _predictive_value(sp * (1 - risk), (1 - se) * risk)
 
     def prevalence_threshold(self, X: pd.DataFrame | None = None) -> Any:
         """The prevalence below which the positive predictive value falls steeply."""
@@ -157,10 +175,12 @@ class AccuracyModel(BaseEstimator, ABC):
             )
 
     def _mean(self, X: pd.DataFrame) -> Accuracy:
+        """The prior means of sensitivity and specificity, each of shape (rows,)."""
         se, sp = evaluate(self, cube(self.n_parameters, 4096), X)
         return se.mean(axis=0), sp.mean(axis=0)
 
     def _checked_mean(self, X: pd.DataFrame | None) -> Accuracy:
+        """As `_mean`, for a valid and informative test. Without `X` they are two numbers."""
         self._check()
         se, sp = self._mean(pd.DataFrame(index=[0]) if X is None else X)
         check_informative(se, sp)
@@ -215,7 +235,8 @@ class BothPositive(_TwoTests):
     """``first & second``: positive when both tests are."""
 
     def _combine(self, first: Accuracy, second: Accuracy, X: pd.DataFrame) -> Accuracy:
-        return first[0] * second[0], 1 - (1 - first[1]) * (1 - second[1])
+        (se1, sp1), (se2, sp2) = first, second
+        return se1 * se2, 1 - (1 - sp1) * (1 - sp2)
 
     def __repr__(self) -> str:
         return f"({self.first!r} & {self.second!r})"
@@ -225,7 +246,8 @@ class EitherPositive(_TwoTests):
     """``first | second``: positive when either test is."""
 
     def _combine(self, first: Accuracy, second: Accuracy, X: pd.DataFrame) -> Accuracy:
-        return 1 - (1 - first[0]) * (1 - second[0]), first[1] * second[1]
+        (se1, sp1), (se2, sp2) = first, second
+        return 1 - (1 - se1) * (1 - se2), sp1 * sp2
 
     def __repr__(self) -> str:
         return f"({self.first!r} | {self.second!r})"
@@ -240,6 +262,7 @@ def check_test(test: object, name: str = "test") -> None:
 
 
 def check_informative(se: ArrayLike, sp: ArrayLike) -> None:
+    """Refuse a test with se + sp <= 1 anywhere, for which f(p) would not rise with p."""
     se, sp = (np.ravel(values) for values in np.broadcast_arrays(se, sp))
     worst = np.argmin(se + sp)
     if se[worst] + sp[worst] <= 1:
@@ -251,8 +274,11 @@ def check_informative(se: ArrayLike, sp: ArrayLike) -> None:
 
 
 def columns_read(test: AccuracyModel) -> tuple[Hashable, ...] | None:
+    """The columns of `X` that the model reads, or None if it may read any."""
     columns = test.columns
-    return None if columns is None else (columns,) if isinstance(columns, str) else tuple(columns)
+    if columns is None:
+        return None
+    return (columns,) if isinstance(columns, str) else tuple(columns)
 
 
 def with_group(X: pd.DataFrame, vaccinated: np.ndarray) -> pd.DataFrame:
@@ -273,17 +299,25 @@ def evaluate(test: AccuracyModel, u: np.ndarray, X: pd.DataFrame) -> tuple[np.nd
     """Sensitivity and specificity: two arrays of shape (draws, rows)."""
     # vekit's own models read the stated group, and pass the rows on to their parts.
     if "vaccinated" in X and not str(type(test).accuracy.__module__).startswith("vekit."):
-        point, name = off_centre(test), type(test).__name__
-        X = respelled(lambda rows: np.array(_checked(test, point, rows)), X, X.get(GROUP), name)
-    return _checked(test, u, X)
+        point = off_centre(test)
+        name = type(test).__name__
+        X = respelled(
+            lambda rows: np.array(_checked_accuracy(test, point, rows)), X, X.get(GROUP), name
+        )
+    return _checked_accuracy(test, u, X)
 
 
 def off_centre(test: AccuracyModel) -> np.ndarray:
-    """One point of the unknowns, away from the medians, where effects with no sign would vanish."""
+    """One point of the unknowns, with shape (1, n_parameters).
+
+    It lies away from the medians, where an effect whose prior is centred on zero would vanish.
+    """
     return (np.arange(1, test.n_parameters + 1)[None] * (np.sqrt(5) - 1) / 2) % 1
 
 
-def _checked(test: AccuracyModel, u: np.ndarray, X: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+def _checked_accuracy(
+    test: AccuracyModel, u: np.ndarray, X: pd.DataFrame
+) -> tuple[np.ndarray, np.ndarray]:
     """Call `accuracy` and check the answer."""
     shape = (len(u), len(X))
     try:
@@ -314,7 +348,10 @@ def _checked(test: AccuracyModel, u: np.ndarray, X: pd.DataFrame) -> tuple[np.nd
 
 
 def cube(dimensions: int, size: int) -> np.ndarray:
-    """The same evenly spread points of the unit cube at every call; `size` is a power of two."""
+    """Sobol points, (size, dimensions), the same at every call. `size` is a power of two.
+
+    With no dimensions there is a single point.
+    """
     if dimensions == 0:
         return np.empty((1, 0))
     return qmc.Sobol(dimensions, scramble=False).random(size) + 0.5 / size
@@ -330,6 +367,6 @@ def _proportions(values: ArrayLike, name: str) -> Any:
     return array[()]
 
 
-def _share_true(true: Any, false: Any) -> Any:
+def _predictive_value(true: Any, false: Any) -> Any:
     # A test that gives no false result of this kind is right whenever it gives one at all.
     return np.where(false == 0, 1.0, true / np.where(false == 0, 1.0, true + false))[()]

@@ -64,7 +64,7 @@ class Beta:
 
     @classmethod
     def from_counts(cls, correct: float, total: float) -> Self:
-        """What a validation study leaves of a uniform prior: Beta(correct + 1, wrong + 1)."""
+        """A validation study's posterior from a uniform prior: Beta(correct + 1, wrong + 1)."""
         if not (is_number(correct) and is_number(total) and 0 <= correct <= total < np.inf):
             raise ValueError(
                 f"from_counts needs 0 <= correct <= total; got correct={correct!r}, "
@@ -106,16 +106,22 @@ def _check_increasing(**pair: float) -> None:
 def _match_quantiles(
     values: tuple[float, float], levels: tuple[float, float]
 ) -> tuple[float, float]:
+    """The shapes a and b of the Beta whose quantiles at `levels` are `values`.
+
+    The inner search finds the logit of the mean that matches the lower quantile at a given log(a +
+    b), and the outer search finds the log(a + b) that matches the upper.
+    """
+
     # Two nested bracketed searches, each monotone: a joint root finder is lost near 0 and 1.
     def shapes(log_size: float) -> tuple[float, float]:
         def split(logit: float) -> tuple[float, float]:
             a, b = np.exp(log_size) * special.expit([logit, -logit])
             return float(a), float(b)
 
-        def miss(logit: float) -> float:
+        def miss_lower(logit: float) -> float:
             return special.betainc(*split(logit), values[0]) - levels[0]
 
-        return split(optimize.brentq(miss, -50, 50, xtol=1e-13))
+        return split(optimize.brentq(miss_lower, -50, 50, xtol=1e-13))
 
     def miss_upper(log_size: float) -> float:
         return special.betainc(*shapes(log_size), values[1]) - levels[1]
@@ -178,4 +184,5 @@ def identity(value: Any) -> Any:
 
 
 def _is_frozen(value: object) -> bool:
+    """Whether this is a scipy distribution with its parameters set."""
     return all(hasattr(value, name) for name in ("dist", "args", "kwds", "isf", "support"))

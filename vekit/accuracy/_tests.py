@@ -119,11 +119,13 @@ class DifferentialTest(Composite):
 
     @property
     def n_parameters(self) -> int:
-        return super().n_parameters - self._shares_unknown
+        separate = super().n_parameters
+        return separate - 1 if self._shares_unknown else separate
 
     def accuracy(self, u: np.ndarray, X: pd.DataFrame) -> Accuracy:
         """Sensitivity and specificity for each row's group, read from the column ``vaccinated``."""
         if self._shares_unknown:
+            # Each part reads its own columns, sensitivity first, so the shared column is repeated.
             split = self.vaccinated.n_parameters
             source, target = (0, split) if self.shared == "se" else (split - 1, u.shape[1])
             u = np.insert(u, target, u[:, source], axis=1)

@@ -1,4 +1,9 @@
-"""`pool`, and what it returns."""
+"""`pool`, its checks, and what it returns.
+
+`_studies` reads the input, and `_random_effects` has the model. Where the studies share an unknown,
+such as the test's accuracy, they are pooled at each of several equally likely values of it, the
+nodes. The limits are averaged over the nodes, and tau2, I2 and Q are medians.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -33,26 +38,38 @@ _METHODS = {
     "fixed": "a fixed effect",
 }
 _INTERVALS = {"hartung-knapp": "Hartung-Knapp", "wald": "Wald"}
-_ABSURD = 25  # a tau2 at which two sites' ratios commonly differ a thousandfold
-_MOSTLY = 0.9  # of the nodes; the rest hardly move an average
+_ABSURD_TAU2 = 25  # at which two sites' ratios commonly differ a thousandfold
+_CONVERGED_SHARE = 0.9  # of the nodes; the rest hardly move an average
+_COMPARED_SCORE = 2  # the normal score at which two intervals' widths are compared
+_SAME_I2 = 0.005  # a smaller range over the nodes hardly shows in a whole percentage
 
 UNINFORMATIVE_STUDIES = Code(
     "uninformative_studies",
-    meaning="",
-    rule="",
-    action="",
+    meaning="Some studies say nothing of VE, so the pooled VE and its total counts leave them out. "
+    "They keep their rows in the table.",
+    rule="In `pool`, a study's likelihood gives no finite limits, as where it has no cases or no "
+    "comparison group. In a frame, its `ve` is missing, or its limits are minus infinity and 1.",
+    action="Check the data of the studies named, and report how many were left out.",
 )
 POOLING_METHOD = Code(
     "pooling_method",
-    meaning="",
-    rule="",
-    action="",
+    meaning="The pool is not the textbook inverse-variance average, so it may differ from that of "
+    "other meta-analysis software.",
+    rule="A note from `pool`, in two cases. An estimate and a variance describe some study poorly, "
+    "as with a group that has no cases or with false positives, so every study enters through its "
+    "likelihood. Or the fits have an unknown, such as the test's accuracy, over which the "
+    "interval is averaged.",
+    action="Nothing needs to change. State the method when you report the result. Where "
+    "likelihoods are used, `q` is a deviance and not Cochran's Q.",
 )
 NARROW_HARTUNG_KNAPP = Code(
     "narrow_hartung_knapp",
-    meaning="",
-    rule="",
-    action="",
+    meaning="The studies agree more closely than their own intervals would suggest. The "
+    "Hartung-Knapp interval rests on that agreement, and may overstate the precision.",
+    rule="In `pool`, the studies enter as estimates with variances and share no unknown, and the "
+    "Hartung-Knapp interval is narrower than the Wald interval of a fixed effect. They are "
+    f"compared at a normal score of {_COMPARED_SCORE}, about the 95% level, whatever `alpha` is.",
+    action='Pool again with `interval="wald"`, and report both intervals.',
 )
 
 
@@ -145,105 +162,131 @@ def pool(
     check_choice("method", method, tuple(_METHODS))
     check_choice("interval", interval, tuple(_INTERVALS))
     check_alpha(alpha)
-    found = gather(studies, level, scores_for(alpha), alpha)
-    informative = np.array([[root.is_informative for root in node] for node in found.nodes])
-    nodes = [[root for root in node if root.is_informative] for node in found.nodes]
+    gathered = gather(studies, level, scores_for(alpha), alpha)
+    informative = np.array([[root.is_informative for root in node] for node in gathered.nodes])
+    nodes = [[root for root in node if root.is_informative] for node in gathered.nodes]
     nodes = [node for node in nodes if len(node) > 1]
     if not nodes:
         raise ValueError("pool needs two studies or more whose VE can be estimated.")
     results = [combine(node, method, interval == "hartung-knapp") for node in nodes]
-    ve, upper, lower = 1 - exp(averaged_limits([each.mean for each in results], alpha))
-    _, high, low = 1 - exp(averaged_limits([each.prediction for each in results], alpha))
-    tau2, i2, q = map(float, np.median([(each.tau2, each.i2, each.q) for each in results], axis=0))
+    # The ratio's lower limit is VE's upper limit.
+    ve, upper, lower = 1 - exp(averaged_limits([result.mean for result in results], alpha))
+    _, high, low = 1 - exp(averaged_limits([result.prediction for result in results], alpha))
+    heterogeneity = [(result.tau2, result.i2, result.q) for result in results]
+    tau2, i2, q = map(float, np.median(heterogeneity, axis=0))
 
     used = np.any(informative, axis=0)
     findings = [
         Fact("Method", f"{_METHODS[method]}, {_INTERVALS[interval]} interval"),
         Fact("Studies", f"{used.sum():,}"),
         Fact("Variation", _variation(nodes, results, tau2, i2, q)),
-        *found.findings,
-        *_check(found, used, nodes, results),
+        *gathered.findings,
+        *_check(gathered, used, nodes, results),
     ]
     warn_of(findings)
-    rows = {"Pooled": [ve, lower, upper], "Prediction": [np.nan, low, high]}
-    table, counts = _with_pool(
-        found, used, rows if method != "fixed" else {"Pooled": rows["Pooled"]}
+    rows = {"Pooled": [ve, lower, upper]}
+    if method != "fixed":
+        rows["Prediction"] = [np.nan, low, high]
+    table, counts = _with_pool(gathered, used, rows)
+    return Pooled(
+        ve=float(ve),
+        lower=float(lower),
+        upper=float(upper),
+        prediction=(float(low), float(high)),
+        tau2=tau2,
+        i2=i2,
+        q=q,
+        _table=table,
+        _n_studies=len(used),
+        _counts=counts,
+        _wording=gathered.wording,
+        _findings=tuple(findings),
+        _alpha=alpha,
     )
-    figures = float(ve), float(lower), float(upper), (float(low), float(high)), tau2, i2, q
-    return Pooled(*figures, table, len(used), counts, found.wording, tuple(findings), alpha)
 
 
 def _variation(
     nodes: list[list[Root]], results: list[Combined], tau2: float, i2: float, q: float
 ) -> str:
-    """At a wrong accuracy, sites with different risks disagree although their VEs are the same.
+    """The summary's line on heterogeneity.
 
-    The p is therefore the largest at any node.
+    At a wrong accuracy, sites with different risks disagree although their VEs are the same. The
+    p-value is therefore the largest at any node.
     """
     pairs = zip(nodes, results, strict=True)
-    p = max(special.chdtrc(len(node) - 1, each.q) for node, each in pairs)
+    p = max(special.chdtrc(len(node) - 1, result.q) for node, result in pairs)
     text = f"tau2 {tau2:.3g}, I2 {i2:.0%}, Q {q:.1f}"
-    low, high = np.quantile([each.i2 for each in results], [0, 1])
-    if high - low < 0.005:
+    low, high = np.quantile([result.i2 for result in results], [0, 1])
+    if high - low < _SAME_I2:
         return f"{text} (p = {p:.2g})"
     ranges = f"I2 is {low:.0%} to {high:.0%}, and p up to {p:.2g}"
     return f"{text} as medians over what they share; {ranges}"
 
 
 def _check(
-    found: Studies, used: np.ndarray, nodes: list[list[Root]], results: list[Combined]
+    studies: Studies, used: np.ndarray, nodes: list[list[Root]], results: list[Combined]
 ) -> Iterator[Finding]:
+    """`used`, (studies,), marks the informative studies. `results` has one pool for each node."""
     if not used.all():
         yield Caution(
             UNINFORMATIVE_STUDIES,
             f"The pool leaves out {(~used).sum():,} of the studies, whose data say nothing of VE: "
-            f"{first_few(labels(found.estimates.index[~used]))}.",
+            f"{first_few(labels(studies.estimates.index[~used]))}.",
         )
     if not all(root.plain for node in nodes for root in node):
         yield Note(
             POOLING_METHOD,
             "Each study counts through its likelihood, and not as an estimate with a variance.",
         )
-    elif len(nodes) == 1 and _too_narrow(nodes[0], results[0].mean):
-        yield Caution(
-            NARROW_HARTUNG_KNAPP,
-            "The studies agree more closely than chance would have it, so the Hartung-Knapp "
-            "interval is narrower than a fixed effect's. Report interval='wald' beside it.",
-        )
+    elif len(nodes) == 1:
+        width = _width_over_fixed(nodes[0], results[0].mean)
+        if width < 1 - 1e-9:  # a fixed effect's own interval differs from 1 only by rounding
+            yield Caution(
+                NARROW_HARTUNG_KNAPP,
+                "The studies agree more closely than chance would have it, so the Hartung-Knapp "
+                f"interval is narrower than a fixed effect's ({width:.1%} as wide). Report "
+                "interval='wald' beside it.",
+            )
     if len(nodes) > 1:
         yield Note(
             POOLING_METHOD,
             "The interval is averaged over what the studies share, such as the test's accuracy.",
         )
-    if np.mean([each.converged and each.tau2 < _ABSURD for each in results]) < _MOSTLY:
+    settled = [result.converged and result.tau2 < _ABSURD_TAU2 for result in results]
+    if np.mean(settled) < _CONVERGED_SHARE:
+        largest = max(result.tau2 for result in results)
         yield Caution(
-            NOT_CONVERGED, "The variance between studies did not settle. Compare method='fixed'."
+            NOT_CONVERGED,
+            f"The variance between studies did not settle (tau2 reached {largest:.3g}). Compare "
+            "method='fixed'.",
         )
-    if np.median([np.isinf(each.mean.estimate) for each in results]):
+    if np.mean([np.isinf(result.mean.estimate) for result in results]) >= 0.5:
         yield Caution(
             BOUNDARY,
             "Every study has a group with no true cases, so report the pool's one finite limit.",
         )
 
 
-def _too_narrow(studies: list[Root], mean: Root) -> bool:
-    at = np.abs(mean.scores - 2).argmin()
-    fixed = mean.scores[at] / np.sqrt(sum(1 / each.variance for each in studies))
-    return bool(mean.limits[at] - mean.estimate < fixed * (1 - 1e-9))
+def _width_over_fixed(studies: list[Root], mean: Root) -> float:
+    """The width of the pooled interval over that of a fixed effect's Wald interval."""
+    position = np.abs(mean.scores - _COMPARED_SCORE).argmin()
+    fixed_margin = mean.scores[position] / np.sqrt(sum(1 / study.variance for study in studies))
+    return float((mean.limits[position] - mean.estimate) / fixed_margin)
 
 
 def _with_pool(
-    found: Studies, used: np.ndarray, rows: dict[str, list[float]]
+    studies: Studies, used: np.ndarray, rows: dict[str, list[float]]
 ) -> tuple[pd.DataFrame, pd.DataFrame | None]:
-    index = found.estimates.index
+    """The studies' estimates and counts, each with the pool's `rows` added below."""
+    index = studies.estimates.index
     names = index if index.nlevels == 1 else labels(index)
     index = pd.Index([*names, *rows], object, name=index.name, tupleize_cols=False)
     table = pd.DataFrame(
-        np.vstack([found.estimates, *rows.values()]), index, found.estimates.columns
+        np.vstack([studies.estimates, *rows.values()]), index, studies.estimates.columns
     )
-    if found.counts is None:
+    if studies.counts is None:
         return table, None
-    totals = found.counts[used].sum()
+    totals = studies.counts[used].sum()
     return table, pd.DataFrame(
-        np.vstack([found.counts, totals, totals * np.nan])[: len(index)], index, totals.index
+        np.vstack([studies.counts, totals, totals * np.nan])[: len(index)], index, totals.index
     )

@@ -15,7 +15,7 @@ from vekit._base import BaseVE
 from vekit._findings import Caution, Code, Finding
 from vekit._messages import first_few
 from vekit.numerics._intervals import LikelihoodResult
-from vekit.numerics._result import Targets, exp, log
+from vekit.numerics._result import Result, Targets, exp, log
 from vekit.numerics._roots import Root
 from vekit.numerics._shifted import ShiftedResult
 from vekit.numerics.posterior._nodes import Unknowns
@@ -36,23 +36,36 @@ _LARGE_GROUP = 100  # two groups of this size seldom have the same size and case
 
 DIFFERENT_MEASURES = Code(
     "different_measures",
-    meaning="",
-    rule="",
-    action="",
+    meaning="The fits estimate different ratios, such as an odds ratio and a hazard ratio. They "
+    "are pooled as if they were one, so some of the variation between studies may be due to that.",
+    rule="`pool` is given a mapping of fits that do not all name the same kind of ratio.",
+    action="Pool each kind of ratio by itself, or say why they should agree, as they nearly do "
+    "for a rare outcome.",
 )
 DEPENDENT_STUDIES = Code(
     "dependent_studies",
-    meaning="",
-    rule="",
-    action="",
+    meaning="The pool takes the studies as independent, but they share a source of error. Its "
+    "interval may be too narrow.",
+    rule="`pool` is given a fit in which some cluster has people in more than one stratum, or a "
+    "frame made by a fit whose rows share an uncertain test or prevalence.",
+    action="Where clusters span strata, fit without `by` for an overall VE. In place of a frame, "
+    "pass the fit itself, so that the shared uncertainty is kept.",
 )
 
 
 @dataclass(frozen=True)
 class Studies:
-    """Each has a row of `estimates`, and a root at each of the `nodes` of what they share.
+    """What is pooled.
 
-    `counts` are there if all have them.
+    Attributes
+    ----------
+    estimates : DataFrame of shape (studies, 3)
+        Each study's ``ve``, ``lower`` and ``upper``.
+    nodes : list of lists of Root
+        Each study's likelihood, as ``nodes[node][study]``. A node is one value of the unknowns that
+        the studies share, and without any there is a single node.
+    counts : DataFrame or None
+        A row for each study, if all have counts of the same form.
     """
 
     estimates: pd.DataFrame
@@ -63,25 +76,22 @@ class Studies:
 
 
 def gather(studies: Any, level: Any, scores: np.ndarray, alpha: float) -> Studies:
+    """Read `pool`'s argument, with each study's likelihood tabulated at the normal `scores`."""
     if isinstance(studies, Mapping) and not set(_COLUMNS) <= set(studies):
-        parts = [_Part.of(fit, level, repr(name)) for name, fit in studies.items()]
-        if several := [
-            name for name, part in zip(studies, parts, strict=True) if len(part.rows) != 1
-        ]:
+        fits = [_PooledFit.of(model, level, repr(name)) for name, model in studies.items()]
+        several = [name for name, fit in zip(studies, fits, strict=True) if len(fit.rows) != 1]
+        if several:
             raise ValueError(
                 f"Each fit in a mapping must give one VE, and {first_few(several)} does not. Fit "
                 "it without by, or pool it by itself."
             )
-        return _from_fits(parts, pd.Index(list(studies), tupleize_cols=False), scores, alpha)
+        return _from_fits(fits, pd.Index(list(studies), tupleize_cols=False), scores, alpha)
     if hasattr(studies, "fit"):
-        part = _Part.of(studies, level, "The fit")
-        index = part.fitted.estimates.index[part.rows]
-        return _from_fits(
-            [part],
-            index.droplevel(0) if part.has_levels and index.nlevels > 1 else index,
-            scores,
-            alpha,
-        )
+        fit = _PooledFit.of(studies, level, "The fit")
+        index = fit.fitted.estimates.index[fit.rows]
+        if fit.has_levels and index.nlevels > 1:
+            index = index.droplevel(0)
+        return _from_fits([fit], index, scores, alpha)
     if level is not None:
         raise ValueError(f"level={level!r} applies to fits. Select that level's rows of the frame.")
     return _from_frame(studies, scores, alpha)
@@ -96,15 +106,16 @@ def _require_two(count: int) -> None:
 
 
 @dataclass(frozen=True)
-class _Part:
-    """The `rows` of one fit that are pooled, and its `progress` argument."""
+class _PooledFit:
+    """One fit, the positions `rows` of its VEs that are pooled, and its `progress` argument."""
 
     fitted: Fitted
     rows: np.ndarray
     progress: bool
 
     @classmethod
-    def of(cls, model: Any, level: Any, name: str) -> "_Part":
+    def of(cls, model: Any, level: Any, name: str) -> "_PooledFit":
+        """From an estimator, or a search or pipeline that ends in one. `name` is for errors."""
         while hasattr(model, "best_estimator_") or hasattr(model, "steps"):
             model = model.best_estimator_ if hasattr(model, "best_estimator_") else model[-1]
         if not isinstance(model, BaseVE):
@@ -122,10 +133,12 @@ class _Part:
 
     @staticmethod
     def _rows_of(fitted: Fitted, level: Any, name: str) -> np.ndarray:
-        exposure, targets = fitted.coding.exposure, fitted.targets
+        exposure = fitted.coding.exposure
+        targets = fitted.targets
         levels = [] if exposure is None else exposure.labels[1:]
         if level is not None:
-            if spelling(level) not in (keys := list(map(spelling, levels))):
+            keys = [spelling(label) for label in levels]
+            if spelling(level) not in keys:
                 raise ValueError(
                     f"level={level!r} is not among the levels, [{first_few(levels, 20)}]."
                 )
@@ -146,71 +159,95 @@ class _Part:
         return self.fitted.targets[self.rows]
 
     def roots(self, points: np.ndarray, scores: np.ndarray) -> Roots:
+        """The studies' likelihoods at each of the `points`, (nodes, unknowns).
+
+        The list is empty at a point where the test is impossible.
+        """
         targets = self.targets
         if not targets.estimable.any():
-            return [[_nothing(scores)] * len(targets)] * len(points)
-        place = np.where(targets.estimable, targets.estimable.cumsum() - 1, -1)
-        found = self.fitted.evidence.at(targets.answerable, points, scores)
-        return [roots and [[*roots, _nothing(scores)][at] for at in place] for roots in found]
+            return [[_uninformative(scores)] * len(targets)] * len(points)
+        # A target that is not estimable takes the last place, which is the uninformative root's.
+        places = np.where(targets.estimable, targets.estimable.cumsum() - 1, -1)
+        nodes: Roots = []
+        for roots in self.fitted.evidence.at(targets.answerable, points, scores):
+            padded = [*roots, _uninformative(scores)]
+            nodes.append([padded[place] for place in places] if roots else [])
+        return nodes
 
 
-def _nothing(scores: np.ndarray) -> Root:
-    return Root(scores, np.full(len(scores), np.nan), np.inf, False)
+def _uninformative(scores: np.ndarray) -> Root:
+    return Root(scores, np.full(len(scores), np.nan), np.inf, plain=False)
 
 
-def _from_fits(parts: list[_Part], index: pd.Index, scores: np.ndarray, alpha: float) -> Studies:
+def _from_fits(
+    fits: list[_PooledFit], index: pd.Index, scores: np.ndarray, alpha: float
+) -> Studies:
     _require_two(len(index))
     values = [
-        np.column_stack([p.fitted.ve(p.targets), p.fitted.limits(p.targets, alpha)]) for p in parts
+        np.column_stack([fit.fitted.ve(fit.targets), fit.fitted.limits(fit.targets, alpha)])
+        for fit in fits
     ]
-    each = [part.fitted.counts.iloc[part.rows] for part in parts]
-    counts = (
-        pd.concat(each).set_axis(index) if len({frame.shape[1] for frame in each}) == 1 else None
-    )
-    wording = parts[0].fitted.wording
+    frames = [fit.fitted.counts.iloc[fit.rows] for fit in fits]
+    same_form = len({frame.shape[1] for frame in frames}) == 1
+    counts = pd.concat(frames).set_axis(index) if same_form else None
+    wording = fits[0].fitted.wording
     if counts is not None:
-        _check_controls(parts, counts)
-    with _progress.shown("Pooling", all(part.progress for part in parts)):
-        pairs = zip(parts, _shared_points(parts), strict=True)
-        found = [part.roots(points, scores) for part, points in pairs]
-    nodes = [list(chain(*node)) for node in zip(*found, strict=True) if all(node)]
+        _require_separate_controls(fits, counts)
+    with _progress.shown("Pooling", all(fit.progress for fit in fits)):
+        pairs = zip(fits, _shared_points(fits), strict=True)
+        by_fit = [fit.roots(points, scores) for fit, points in pairs]
+    nodes = [list(chain(*node)) for node in zip(*by_fit, strict=True) if all(node)]
     estimates = pd.DataFrame(np.vstack(values), index, _COLUMNS)
-    return Studies(estimates, nodes, counts, wording, list(_check_fits(parts, nodes[0])))
+    return Studies(estimates, nodes, counts, wording, list(_check_fits(fits, nodes[0])))
 
 
-def _shared_points(parts: list[_Part]) -> list[np.ndarray]:
-    """For each part, points of its unknowns. Fits with equal tests are at the same points."""
-    keys = [(p.fitted.coding.reader.test, p.fitted.evidence.unknowns.size) for p in parts]
+def _shared_points(fits: list[_PooledFit]) -> list[np.ndarray]:
+    """Each fit's unknowns at the nodes: (nodes, unknowns). Fits with equal tests share them."""
+    keys = [(fit.fitted.coding.reader.test, fit.fitted.evidence.unknowns.size) for fit in fits]
+    # A test belongs to the first fit that has it, and takes its own columns of the levels.
     owners = [keys.index(key) for key in keys]
-    levels, points = even_levels(sum(keys[at][1] for at in set(owners))), {}
-    for owner in sorted(set(owners)):
+    n_unknowns = {owner: keys[owner][1] for owner in sorted(set(owners))}
+    levels = even_levels(sum(n_unknowns.values()))
+    points = {}
+    for owner, size in n_unknowns.items():
         sharing = [
-            p.fitted.evidence.unknowns for p, at in zip(parts, owners, strict=True) if at == owner
+            fit.fitted.evidence.unknowns
+            for fit, its_owner in zip(fits, owners, strict=True)
+            if its_owner == owner
         ]
-        own, levels = np.hsplit(levels, [keys[owner][1]])
-        points[owner] = Unknowns.averaged(sharing).quantiles(own)
+        test_levels, levels = np.hsplit(levels, [size])
+        points[owner] = Unknowns.averaged(sharing).quantiles(test_levels)
     return [points[owner] for owner in owners]
 
 
-def _check_controls(parts: list[_Part], counts: pd.DataFrame) -> None:
-    if len({id(part.fitted) for part in parts}) < len(parts):
+def _require_separate_controls(fits: list[_PooledFit], counts: pd.DataFrame) -> None:
+    if len({id(fit.fitted) for fit in fits}) < len(fits):
         raise ValueError("The mapping has the same fit twice, so its rows are not independent.")
-    by = {word for name in parts[0].fitted.coding.strata.columns for word in words_of(name)}
-    if len(parts) > 1 or by & OF_VACCINES:
-        _refuse_shared_controls(counts, of_brands=len(parts) == 1)
+    by = {word for name in fits[0].fitted.coding.strata.columns for word in words_of(name)}
+    if len(fits) > 1 or by & OF_VACCINES:
+        _refuse_shared_controls(counts, of_brands=len(fits) == 1)
 
 
 def _refuse_shared_controls(counts: pd.DataFrame, of_brands: bool = False) -> None:
-    """Small or equal-sized sites often have the same counts by chance, and are let through."""
+    """Refuse studies whose equal unvaccinated counts suggest one control group.
+
+    Small or equal-sized sites often have the same counts by chance, and are let through, unless the
+    studies are `of_brands`: strata that are named for a vaccine.
+    """
     if "reference_total" in counts:
         controls = counts[["reference_total", "reference_events"]]
     else:  # the unvaccinated cases of the screening method
         controls = (counts["total"] - counts["events"]).to_frame()
-    total, groups = controls.iloc[:, 0], len(controls.drop_duplicates())
+    total = controls.iloc[:, 0]
+    n_distinct = len(controls.drop_duplicates())
     tied = controls.duplicated(keep=False) & (controls.iloc[:, -1] > 0)
     if not of_brands:
-        sizes_tell = total.nunique() == groups < len(counts.drop_duplicates())
-        tied &= (total >= _LARGE_GROUP) & sizes_tell & (controls.shape[1] > 1 or groups == 1)
+        sizes_identify_groups = total.nunique() == n_distinct < len(counts.drop_duplicates())
+        tied &= (
+            (total >= _LARGE_GROUP)
+            & sizes_identify_groups
+            & (controls.shape[1] > 1 or n_distinct == 1)
+        )
     if tied.any():
         raise ValueError(
             f"{first_few(counts.index[tied])} have the same unvaccinated counts, so they seem to "
@@ -219,30 +256,35 @@ def _refuse_shared_controls(counts: pd.DataFrame, of_brands: bool = False) -> No
         )
 
 
-def _check_fits(parts: list[_Part], roots: list[Root]) -> Iterator[Finding]:
-    if len(ratios := dict.fromkeys(part.fitted.wording.ratio for part in parts)) > 1:
+def _check_fits(fits: list[_PooledFit], roots: list[Root]) -> Iterator[Finding]:
+    ratios = dict.fromkeys(fit.fitted.wording.ratio for fit in fits)
+    if len(ratios) > 1:
         yield Caution(
             DIFFERENT_MEASURES,
             f"The fits measure different things, {first_few(ratios)}, which are pooled as one.",
         )
-    plain = (r.base if isinstance(r := part.fitted.result, ShiftedResult) else r for part in parts)
-    results = [each for each in plain if isinstance(each, LikelihoodResult)]
-    yield from (
-        Caution(METHOD_REPLACED, part.fitted.caveat) for part in parts if part.fitted.caveat
-    )
-    if any(part.fitted.clusters_span_strata for part in parts):
+    for fit in fits:
+        if fit.fitted.caveat:
+            yield Caution(METHOD_REPLACED, fit.fitted.caveat)
+    if any(fit.fitted.clusters_span_strata for fit in fits):
         yield Caution(
             DEPENDENT_STUDIES,
             "Some clusters span several strata, which the pool takes as independent. Its interval "
             "may be too narrow; fit without by for an overall VE.",
         )
-    sparse = any(root.is_informative and not root.plain for root in roots)
-    if sparse and any(result.is_wald and result.clustered is None for result in results):
+    n_sparse = sum(root.is_informative and not root.plain for root in roots)
+    if n_sparse and any(_is_unclustered_wald(fit.fitted.result) for fit in fits):
         yield Caution(
             WALD_UNRELIABLE,
             "With empty groups or false positives, Wald intervals describe a site poorly, and bias "
-            "the pool. Refit with method='profile'.",
+            f"the pool ({n_sparse:,} of the {len(roots):,} studies). Refit with method='profile'.",
         )
+
+
+def _is_unclustered_wald(result: Result) -> bool:
+    if isinstance(result, ShiftedResult):
+        result = result.base
+    return isinstance(result, LikelihoodResult) and result.is_wald and result.clustered is None
 
 
 def _from_frame(studies: Any, scores: np.ndarray, alpha: float) -> Studies:
@@ -264,8 +306,10 @@ def _from_frame(studies: Any, scores: np.ndarray, alpha: float) -> Studies:
     if counts is not None:
         _refuse_shared_controls(counts)
     values = _checked_values(frame)
-    roots = [_root(estimate, high, low, scores) for estimate, high, low in log(1 - values)]
-    findings = list[Finding]()
+    roots = [
+        _root_from_limits(estimate, high, low, scores) for estimate, high, low in log(1 - values)
+    ]
+    findings: list[Finding] = []
     if frame.attrs.get("shared_test"):
         findings.append(
             Caution(
@@ -283,19 +327,15 @@ def _from_frame(studies: Any, scores: np.ndarray, alpha: float) -> Studies:
 
 
 def _checked_values(frame: pd.DataFrame) -> np.ndarray:
+    """The frame's ``ve``, ``lower`` and ``upper``, with shape (studies, 3)."""
     columns = [frame[name] for name in _COLUMNS]
-    values = np.column_stack(
-        [
-            k.to_numpy(float, na_value=np.nan) if k.dtype.kind == "f" else numbers(k, repr(k.name))
-            for k in columns
-        ]
-    )
+    values = np.column_stack([_as_floats(column) for column in columns])
     ve, lower, upper = values.T
-    for column, each in zip(columns, values.T, strict=True):
-        if (each > 1).any():
+    for column, column_values in zip(columns, values.T, strict=True):
+        if (column_values > 1).any():
             raise ValueError(
-                f"{column.name!r} has {located(column, each > 1)}, but VE is a fraction of at "
-                "most 1. If these are percentages, divide all three columns by 100."
+                f"{column.name!r} has {located(column, column_values > 1)}, but VE is a fraction "
+                "of at most 1. If these are percentages, divide all three columns by 100."
             )
     for wrong, fault in (
         ((ve < lower) | (ve > upper), "do not contain their estimate"),
@@ -310,18 +350,23 @@ def _checked_values(frame: pd.DataFrame) -> np.ndarray:
     return values
 
 
-def _root(estimate: float, high: float, low: float, scores: np.ndarray) -> Root:
-    """From a log ratio and its 95% limits. With one limit, the likelihood is taken as Poisson's."""
+def _as_floats(column: pd.Series) -> np.ndarray:
+    if column.dtype.kind == "f":
+        return column.to_numpy(float, na_value=np.nan)
+    return numbers(column, repr(column.name))
+
+
+def _root_from_limits(estimate: float, high: float, low: float, scores: np.ndarray) -> Root:
+    """A study's likelihood, from its log ratio and 95% limits.
+
+    Two finite limits give a normal likelihood. With one, it is taken as a Poisson count's.
+    """
     if np.isnan(estimate) or not (np.isfinite(low) or np.isfinite(high)):
-        return _nothing(scores)
+        return _uninformative(scores)
     if np.isfinite(low) and np.isfinite(high):
         return Root.normal(scores, estimate, ((high - low) / (2 * _Z)) ** 2)
     side, limit = (1, high) if np.isfinite(high) else (-1, low)
     # A Poisson count's root is nearly straight in the square root of its mean.
     centre, end = np.exp(side * np.array([estimate, limit]) / 2)
-    return Root(
-        scores,
-        side * 2 * log(np.maximum(centre + (end - centre) * side * scores / _Z, 0)),
-        np.inf,
-        False,
-    )
+    limits = side * 2 * log(np.maximum(centre + (end - centre) * side * scores / _Z, 0))
+    return Root(scores, limits, np.inf, plain=False)
