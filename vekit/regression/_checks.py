@@ -1,4 +1,7 @@
-"""Findings about any fitted regression."""
+"""Findings about any fitted regression: convergence, separation, curves and priors.
+
+The codes that several designs share are defined here too. Their rules describe every design's use.
+"""
 
 from collections.abc import Iterator, Sequence
 
@@ -7,111 +10,181 @@ from scipy import special
 
 from vekit._findings import Caution, Code, Fact, Finding, Note, Notice
 from vekit._messages import first_few
-from vekit.numerics._intervals import EDGE_VARIANCE, LikelihoodResult
+from vekit.numerics._intervals import DIVERGED_VARIANCE, EDGE_VARIANCE, LikelihoodResult
 from vekit.numerics.matrix._products import row_products
 from vekit.numerics.posterior._mixture import Mixture
 from vekit.numerics.posterior._nodes import SCORE_RANGE, Observe, weighted_median
 from vekit.numerics.posterior._specificity import SpecificityProfile
 from vekit.regression._choice import METHOD_REPLACED
 from vekit.regression._driver import Fit, RegressionInference, RegressionModel
-from vekit.regression.terms._curve import Curve
+from vekit.regression.terms._curve import TIMES_FOR_A_CURVE, Curve
 from vekit.regression.terms._terms import Columns
 from vekit.study._levels import Strata
 from vekit.study._study import CodedStudy
 from vekit.study.tables._groups import group_rows
 
 # With false positives, a Wald interval covers too little beyond this variance of the log ratio.
-_SHAKY_VARIANCE = 0.1
+_MOST_WALD_VARIANCE = 0.1
 # k is too small where a curve uses this share of it, or the lower share with patterned residuals.
 _NEARLY_ALL, _MOST = 0.9, 0.7
 # A posterior median conflicts with its prior if it lies beyond the prior's 95% limits where the
 # density is under a quarter of the middle's, or beyond the second score whatever the density.
 _TAIL_SCORE, _THIN, _FAR_SCORE = 1.96, 0.25, 4.5
+AT_EDGE = 1e-6  # a fitted risk this near to 0 or 1 is held there only by the barrier
+# Residuals are autocorrelated if their lag-one correlation is this many standard errors above 0.
+CORRELATED = 2
+# Rare events make large residuals by chance, so only times that expect this many can show a jump.
+AMPLE_FOR_JUMP = 5
+FEWEST_STEPS = 10  # differences between successive residuals, from which to judge their spread
+FALSE_ALARMS = 0.01  # the chance that a study without a jump is told of one
 _CLEAR_GAIN = 1.92  # in a log-likelihood: half of the 95% point of chi-squared
 _LARGEST_SHORTFALL = 12  # times the numerical error aimed for, which is far below what is printed
 
 NO_CASES = Code(
     "no_cases",
-    meaning="",
-    rule="",
-    action="",
+    meaning="A stratum has no cases, so it says nothing about VE. Its estimate is missing, or "
+    "reflects only the priors.",
+    rule="A warning, when no group of a stratum has a case, in a design that compares exposure "
+    "groups.",
+    action="Check how the outcome is coded. Merge the stratum with another, or leave it out.",
 )
 EMPTY_GROUP = Code(
     "empty_group",
-    meaning="",
-    rule="",
-    action="",
+    meaning="A group that a VE compares has nobody in it, so that VE is not estimable.",
+    rule="A warning, when a stratum has no data, or one of its exposure groups has no people. In a "
+    "cohort or matched sets: when a VE of a stratum with cases is not estimable, and its group has "
+    "no people or person-time.",
+    action="Check the exposure's labels. Merge levels, or use fewer strata in `by`.",
 )
 NOT_ESTIMABLE = Code(
     "not_estimable",
-    meaning="",
-    rule="",
-    action="",
+    meaning="The data do not determine a VE, which is reported as missing or infinite.",
+    rule="A warning. In a binomial regression: a covariate is aliased with the exposure. In a "
+    "cohort or matched sets: that, or no case's set holds both the group and one to compare it "
+    "with. In a doubly robust fit: a group is empty, or the covariates tell it from the reference "
+    "for nearly everyone. In `compare`: the relative VE is not finite. In any fit: a VE is not "
+    "finite, and there is no other warning.",
+    action="Remove or coarsen the covariate that is named, merge exposure levels, or use coarser "
+    "strata or sets.",
 )
 ALIASED_COVARIATE = Code(
     "aliased_covariate",
-    meaning="",
-    rule="",
-    action="",
+    meaning="A covariate adds nothing to the rest of the model. Its coefficient is not estimable, "
+    "and VE is unaffected.",
+    rule="A note, when a covariate's column is constant in a stratum or a linear combination of "
+    "other columns, and no VE is lost by it. In a cohort or matched sets, also when it is the same "
+    "throughout each set, or when `n_tests` gives each period a baseline that takes its place.",
+    action="Nothing, unless you expected the covariate to vary. Removing it gives the same VE.",
 )
 BOUNDARY = Code(
     "boundary",
-    meaning="",
-    rule="",
-    action="",
+    meaning="An estimate lies at the limit of what is possible, such as a true risk of 0. VE is "
+    "then 100% or not finite, and only one limit of its interval informs; a posterior leans on its "
+    "priors.",
+    rule="A warning. In a comparison of groups or a trial: a group has no more positives than the "
+    "false ones expected, or at least as many as the sensitivity allows (with person-time, more). "
+    f"In a cohort or matched sets: a log ratio's variance is over {EDGE_VARIANCE:,.0f}. In the "
+    "screening method: there are no vaccinated or no unvaccinated cases beyond the false positives "
+    "expected, or a posterior with no curve has a log ratio with such a variance at the maximum. "
+    "In a doubly robust fit: a group's true risk is estimated at 0 or below. With contacts: a "
+    "transmission probability is estimated at 0 or 1, or VIPE is not estimable. In `pool`: the "
+    "pooled log ratio is infinite.",
+    action="Report the interval's finite limit with the counts. If the test's errors are the "
+    "cause, check the accuracy assumed for it.",
 )
 SEPARATION = Code(
     "separation",
-    meaning="",
-    rule="",
-    action="",
+    meaning="At some values of the covariates everyone has the same outcome, so some coefficients "
+    "are infinite. Those rows say nothing about VE, unless the separation puts VE itself at a "
+    "limit.",
+    rule="Without a posterior, or with contacts: a coefficient's variance is over "
+    f"{DIVERGED_VARIANCE:,.0f} and a fitted risk is within {AT_EDGE:g} of 0 or 1, in a stratum "
+    "whose counts have not been reported as on a boundary. It is a warning if a log ratio's "
+    f"variance there is over {EDGE_VARIANCE:,.0f}, and otherwise a note. In a cohort or matched "
+    "sets it is a note, and needs only that variance of a covariate's coefficient.",
+    action="Merge the sparse levels that are named. If VE is at a limit, report the interval's "
+    "finite limit.",
 )
 SMOOTHING_UNCERTAINTY = Code(
     "smoothing_uncertainty",
-    meaning="",
-    rule="",
-    action="",
+    meaning="Says how a curve's bands treat the smoothing parameter. Bands that take it as known "
+    "cover less than they claim where VE changes quickly.",
+    rule="A note, for any curve whose `penalty` is not `'bayes'`. With `dispersion='ar1'` it says "
+    "instead that the smoothing is averaged over, unless `penalty` is a number.",
+    action="Use `penalty='bayes'` where the bands' coverage matters.",
 )
 NOT_CONVERGED = Code(
     "not_converged",
-    meaning="",
-    rule="",
-    action="",
+    meaning="An iterative search stopped short of its solution, so the estimates and intervals are "
+    "not reliable.",
+    rule="A warning, when the search for a maximum or a smoothing parameter, or a refit that a "
+    "profile or a posterior needs, fails to converge in some stratum. In `pool`: when the variance "
+    "between studies fails to converge or is 25 or more, at over 10% of the values tried for what "
+    "the studies share.",
+    action="Simplify the covariates, and check the test's accuracy. For a pool, compare "
+    "`method='fixed'`.",
 )
 WALD_UNRELIABLE = Code(
     "wald_unreliable",
-    meaning="",
-    rule="",
-    action="",
+    meaning="The likelihood of a log ratio is far from normal, so a Wald interval covers too "
+    "little, or biases a pool.",
+    rule="A warning, for a Wald interval with false positives and no curve, when the log ratio's "
+    f"variance is between {_MOST_WALD_VARIANCE:g} and {EDGE_VARIANCE:,.0f}. In `pool`: when "
+    "some fit has Wald intervals without clusters, and some informative study has an empty group "
+    "or false positives.",
+    action="Refit with `method='profile'`, or with `method='bayes'` if there are clusters.",
 )
 STIFF_CURVE = Code(
     "stiff_curve",
-    meaning="",
-    rule="",
-    action="",
+    meaning="The spline may not be flexible enough to follow VE, so its band can miss the truth "
+    "where VE changes fastest.",
+    rule="A note, when a curve has more distinct times than `k`, and its effective degrees of "
+    f"freedom are over {_NEARLY_ALL:.0%} of its basis's size, or over {_MOST:.0%} if binomial "
+    f"residuals have a lag-one correlation over {CORRELATED} standard errors. A warning, when the "
+    "mean of two successive binomial residuals differs from that of the next two, in a test at "
+    f"{FALSE_ALARMS:.0%} with Bonferroni's correction. That test uses the times that expect "
+    f"{AMPLE_FOR_JUMP} or more of each outcome, in strata with {FEWEST_STEPS} or more steps "
+    "between such times. Residuals are not judged with `dispersion='ar1'`.",
+    action="Double `k`, and see whether the curve changes. For an abrupt change, use `basis='ad'`, "
+    "or split the period there with `by`.",
 )
 SIMPLIFIED_CURVE = Code(
     "simplified_curve",
-    meaning="",
-    rule="",
-    action="",
+    meaning="The data cannot support the spline that was asked for, so VE is a simpler curve, a "
+    "line on the log-ratio scale, or a constant.",
+    rule="A note, when the table has too few distinct times for `k`, and a smaller spline is "
+    f"fitted. A warning, when a curve has fewer than {TIMES_FOR_A_CURVE} distinct times, or when "
+    f"the variance of its linear trend is over {DIVERGED_VARIANCE:,.0f}, which makes it a "
+    "constant.",
+    action="Give finer times, or merge strata or levels. Do not read a forced constant as evidence "
+    "that VE does not wane.",
 )
 NUMERICAL_ERROR = Code(
     "numerical_error",
-    meaning="",
-    rule="",
-    action="",
+    meaning="The posterior's quantiles are less precise than intended, and will vary with "
+    "`random_state`.",
+    rule="A warning, when at the largest number of nodes a reported quantile's numerical standard "
+    f"error is still over {_LARGEST_SHORTFALL} times the error aimed for.",
+    action="Round VE to the precision that the message gives. Merge sparse covariate levels, or "
+    "narrow the test's priors.",
 )
 PRIOR_CONFLICT = Code(
     "prior_conflict",
-    meaning="",
-    rule="",
-    action="",
+    meaning="The data disagree with the prior for the test's accuracy. Either the prior or the "
+    "model is wrong, and VE may be biased.",
+    rule="A warning, when the posterior median of one of the test's unknowns is beyond a normal "
+    f"score of {_TAIL_SCORE:g} in its prior, where the prior's density is under {_THIN:g} times "
+    f"that at its median; or beyond a score of {_FAR_SCORE:g}, whatever the density. In a "
+    "two-stage posterior, also when a specificity outside the first stage's central 95% fits the "
+    f"regression better than any inside it, by over {_CLEAR_GAIN:g} in log-likelihood. In a doubly "
+    "robust fit: when under 5% of the posterior's draws give possible risks.",
+    action="Check that the prior suits this test and setting, and that the model fits. Report how "
+    "VE changes with a wider prior.",
 )
 
 
 def check_inference(inference: RegressionInference) -> Iterator[Finding]:
-    """What every likelihood shares: its variance, its convergence and its kind of interval."""
+    """The checks of every likelihood: its variance, its convergence and its kind of interval."""
     model, fit, result = inference.model, inference.fit, inference.result
     strata = model.study.strata
     if fit is not None:
@@ -132,37 +205,48 @@ def converged(inference: RegressionInference) -> np.ndarray:
     fit, result = inference.fit, inference.result
     if isinstance(result, Mixture):
         # A posterior takes only its smoothing from the maximum.
-        has_smoothing = fit is not None and fit.smoothing is not None
-        return result.converged & (
-            inference.required_fit.maximum.converged if has_smoothing else True
-        )
-    found = inference.required_fit.maximum.converged.copy()
+        if fit is not None and fit.smoothing is not None:
+            return result.converged & fit.maximum.converged
+        return result.converged.copy()
+    settled = inference.required_fit.maximum.converged.copy()
     if isinstance(result, LikelihoodResult):
-        found[result.failed] = False
-    return found
+        settled[result.failed] = False
+    return settled
+
+
+def not_converged(where: str) -> Caution:
+    return Caution(
+        NOT_CONVERGED,
+        f"The fit did not converge{where}, so its numbers are not reliable. Simplify the "
+        "covariates, or check the test's accuracy.",
+    )
 
 
 def _check_wald(fit: Fit, result: LikelihoodResult) -> Iterator[Finding]:
+    """Warn where a Wald interval covers too little, or has been replaced by the profile's."""
     study, targets = fit.model.study, fit.model.targets.answerable
-    covariance, clustered = fit.variation.covariance(targets), fit.variation.clusters is not None
-    doubtful = fit.maximum.has_false_positives and fit.smoothing is None  # a curve steadies it
-    variance, where = (
-        row_products(targets.contrast, targets.stratum, covariance),
-        study.strata.where,
-    )
-    if (shaky := (variance > _SHAKY_VARIANCE) & (variance < EDGE_VARIANCE) & doubtful).any():
+    covariance = fit.variation.covariance(targets)
+    clustered = fit.variation.clusters is not None
+    skewed = fit.maximum.has_false_positives and fit.smoothing is None  # a curve steadies it
+    variance = row_products(targets.contrast, targets.stratum, covariance)
+    where = study.strata.where
+    unreliable = (variance > _MOST_WALD_VARIANCE) & (variance < EDGE_VARIANCE) & skewed
+    if unreliable.any():
         yield Caution(
             WALD_UNRELIABLE,
-            f"True cases are too few beside the false positives{where(targets.stratum[shaky])} for "
-            "a Wald interval, which then covers too little. "
+            f"True cases are too few beside the false positives"
+            f"{where(targets.stratum[unreliable])} for a Wald interval, which then covers too "
+            "little. The log ratio's standard error reaches "
+            f"{np.sqrt(variance[unreliable].max()):.2f}. "
             f"Use method={'bayes' if clustered else 'profile'!r}.",
         )
     if (replaced := result.profiled(targets)).any():
+        proviso = ", without clustering" if clustered else ""
         yield Caution(
             METHOD_REPLACED,
             f"No Wald interval exists{where(targets.stratum[replaced])}, because a risk or a "
             "ratio is on an edge. The profile-likelihood interval is given "
-            f"instead{', without clustering' * clustered}.",
+            f"instead{proviso}.",
         )
 
 
@@ -204,55 +288,34 @@ def _separated_values(
         if variable.levels is not None and any(variable.name in name for name in names)
     ]
     # Only a factor with a level for each value of its column can be named by those values.
-    for factor in (each for each in factors if len(each.columns) == 1):
-        column = cells.table.columns[name := factor.columns[0]].compact()
+    for factor in factors:
+        if len(factor.columns) != 1:
+            continue
+        name = factor.columns[0]
+        column = cells.table.columns[name].compact()
         if column.size > len(factor.levels or ()):
             continue
         group, first = group_rows([cells.stratum, column.codes], len(cells))
-        whole = (np.bincount(group, ~at_edge) == 0) & np.any(diverged, axis=1)[cells.stratum[first]]
-        for value in column.distinct().iloc[np.unique(column.codes[first[whole]])]:
+        separated = (np.bincount(group, ~at_edge) == 0) & np.any(diverged, axis=1)[
+            cells.stratum[first]
+        ]
+        for value in column.distinct().iloc[np.unique(column.codes[first[separated]])]:
             yield f"{name}={first_few([value])}"
 
 
 def covariates_named(columns: Columns, marked: np.ndarray) -> str:
-    """The covariate columns that are marked in any stratum."""
+    """The names of the covariate columns that are `marked`, (strata, columns), in any stratum."""
     names = columns.covariate_names()
     chosen = np.flatnonzero(marked[:, columns.n_effects :].any(axis=0))
-    return first_few(names[at] for at in chosen)
-
-
-def curve_sizes(
-    curve: Curve, by_column: np.ndarray, patterned: np.ndarray | bool = False
-) -> tuple[np.ndarray, np.ndarray]:
-    """From its columns' degrees of freedom, each stratum's, and whether `k` is too small."""
-    edf = 1 + by_column.reshape(len(by_column), -1, curve.size).sum(axis=2)
-    edf *= curve.n_times[:, 1:] > 0
-    used = np.where(curve.width[:, 1:] > 1, edf / curve.k[:, 1:], 0).max(axis=1)
-    cramped = (used > _NEARLY_ALL) | ((used > _MOST) & patterned)
-    return edf.sum(axis=1), cramped & (curve.n_times.max(axis=1) > curve.spline.k)
-
-
-def check_smoothing(
-    curve: Curve, cramped: np.ndarray, strata: Strata, plugged_in: bool = True
-) -> Iterator[Finding]:
-    if cramped.any():
-        yield Note(
-            STIFF_CURVE,
-            f"k={curve.spline.k} looks too small{strata.where(cramped)}. Double it, and see "
-            "whether the curve changes.",
-        )
-    if plugged_in and curve.spline.penalty != "bayes":
-        yield Note(
-            SMOOTHING_UNCERTAINTY,
-            "These bands treat the smoothing as known, and cover less than they claim where "
-            "VE changes quickly. penalty='bayes' allows for it.",
-        )
+    return first_few(names[column] for column in chosen)
 
 
 def check_form(curve: Curve, study: CodedStudy) -> Iterator[Finding]:
+    """Report where the spline that was asked for is made smaller, a line or a constant."""
+
     def where(marked: np.ndarray) -> str:
         names, levels = study.coding.group_names, np.flatnonzero(marked.any(axis=0))
-        groups = f" for {first_few(names[at] for at in levels)}" if len(names) > 2 else ""
+        groups = f" for {first_few(names[level] for level in levels)}" if len(names) > 2 else ""
         return groups + study.strata.where(np.any(marked, axis=1))
 
     yield Fact("Smooth", repr(curve.spline))
@@ -266,7 +329,9 @@ def check_form(curve: Curve, study: CodedStudy) -> Iterator[Finding]:
         yield Caution(
             SIMPLIFIED_CURVE,
             f"There are too few distinct times for a curve{where(curve.too_short)}, so VE there is "
-            "a line on the log-ratio scale, or a constant if there is one time.",
+            "a line on the log-ratio scale, or a constant if there is one time. A curve needs "
+            f"{TIMES_FOR_A_CURVE} times, and the fewest here is "
+            f"{curve.n_times[curve.too_short].min()}.",
         )
     if curve.flat.any():
         yield Caution(
@@ -276,10 +341,48 @@ def check_form(curve: Curve, study: CodedStudy) -> Iterator[Finding]:
         )
 
 
+def curve_sizes(
+    curve: Curve, by_column: np.ndarray, autocorrelated: np.ndarray | bool = False
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each stratum's effective degrees of freedom in its curves, and whether `k` is too small.
+
+    `by_column` has those of each of the curves' columns, (strata, curve columns). Each curve's
+    constant adds one. `autocorrelated` marks the strata whose residuals are so.
+    """
+    edf = 1 + by_column.reshape(len(by_column), -1, curve.size).sum(axis=2)
+    edf *= curve.n_times[:, 1:] > 0
+    share_used = np.where(curve.width[:, 1:] > 1, edf / curve.k[:, 1:], 0).max(axis=1)
+    too_small = (share_used > _NEARLY_ALL) | ((share_used > _MOST) & autocorrelated)
+    return edf.sum(axis=1), too_small & (curve.n_times.max(axis=1) > curve.spline.k)
+
+
+def check_smoothing(
+    curve: Curve, too_small: np.ndarray, strata: Strata, plugged_in: bool = True
+) -> Iterator[Finding]:
+    """`too_small` is from `curve_sizes`. A `plugged_in` smoothing parameter is taken as known."""
+    if too_small.any():
+        yield Note(
+            STIFF_CURVE,
+            f"k={curve.spline.k} looks too small{strata.where(too_small)}. Double it, and see "
+            "whether the curve changes.",
+        )
+    if plugged_in and curve.spline.penalty != "bayes":
+        yield Note(
+            SMOOTHING_UNCERTAINTY,
+            "These bands treat the smoothing as known, and cover less than they claim where "
+            "VE changes quickly. penalty='bayes' allows for it.",
+        )
+
+
 def check_integration(posterior: Mixture, observe: Observe, strata: Strata) -> Iterator[Finding]:
+    """Check a posterior for conflict with the test's priors, and for numerical error."""
     # Each VE has its own update of the test, and each unknown is judged by the one that moves most.
-    pairs = zip(posterior.scores, posterior.weights, strict=True)
-    medians = np.array([[weighted_median(scores, w) for w in each[1:]] for scores, each in pairs])
+    medians = np.array(  # as normal scores: (strata, levels - 1, unknowns)
+        [
+            [weighted_median(scores, weight) for weight in weights[1:]]
+            for scores, weights in zip(posterior.scores, posterior.weights, strict=True)
+        ]
+    )
     furthest = np.take_along_axis(medians, np.abs(medians).argmax(axis=1)[:, None], 1)[:, 0]
     moved = (np.abs(furthest) > _TAIL_SCORE).any(axis=1)
     where = strata.where(moved) if moved.any() and not moved.all() else ""
@@ -294,10 +397,41 @@ def check_integration(posterior: Mixture, observe: Observe, strata: Strata) -> I
         )
 
 
+def check_conflict(observe: Observe, scores: np.ndarray, where: str = "") -> Iterator[Finding]:
+    """Warn where the posterior medians lie in a thin tail of the priors.
+
+    `scores` has the medians as normal scores of their priors, (unknowns,).
+    """
+    for unknown in np.flatnonzero(np.abs(scores) > _TAIL_SCORE):
+        # Two short steps, at the prior's median and at the posterior's, give the density at each.
+        points = np.zeros((4, len(scores)))
+        points[:, unknown] = np.clip(
+            [-0.05, 0.05, scores[unknown] - 0.05, scores[unknown] + 0.05], *SCORE_RANGE
+        )
+        u = special.ndtr(points)
+        report = observe(u).report
+        name = max(report, key=lambda k: abs(report[k][2] - report[k][0]))
+        values = report[name]
+        # A vague prior is as dense in its tail as in its middle, and the data only narrow it.
+        width, mass = np.abs(values[1::2] - values[::2]), u[1::2, unknown] - u[::2, unknown]
+        if mass[1] * width[0] < _THIN * mass[0] * width[1] or abs(scores[unknown]) > _FAR_SCORE:
+            what = {"se": "sensitivity", "sp": "specificity"}[name[:2]]
+            what += name[2:].replace("_", " in the ")
+            message = (
+                f"The data conflict with the test's prior{where}: they move {what} from about "
+                f"{values[:2].mean():.4g} to {values[2:].mean():.4g}, into the prior's outer "
+                f"{special.ndtr(-abs(scores[unknown])):.2g} of probability. The posterior is a "
+                "compromise between them; check that the prior suits this test and setting."
+            )
+            if not SCORE_RANGE[0] + 1 < scores[unknown] < SCORE_RANGE[1] - 1:
+                message += " The data ask for more than can be computed: do not use the result."
+            yield Caution(PRIOR_CONFLICT, message)
+
+
 def check_specificity(profiles: Sequence[SpecificityProfile], strata: Strata) -> Iterator[Finding]:
-    """For one profile in all, or one for each stratum."""
+    """Warn if the regression prefers another specificity. `profiles` has one, or one a stratum."""
     for higher in (True, False):
-        gains = np.array([each.gain * (each.higher == higher) for each in profiles])
+        gains = np.array([profile.gain * (profile.higher == higher) for profile in profiles])
         if (clear := gains > _CLEAR_GAIN).any():
             where = strata.where(clear) if len(profiles) == len(strata) else ""
             yield Caution(
@@ -307,36 +441,3 @@ def check_specificity(profiles: Sequence[SpecificityProfile], strata: Strata) ->
                 "model is wrong. VE trusts the prior, so check that it suits this test and "
                 "setting.",
             )
-
-
-def not_converged(where: str) -> Caution:
-    return Caution(
-        NOT_CONVERGED,
-        f"The fit did not converge{where}, so its numbers are not reliable. Simplify the "
-        "covariates, or check the test's accuracy.",
-    )
-
-
-def check_conflict(observe: Observe, scores: np.ndarray, where: str = "") -> Iterator[Finding]:
-    """Where the posterior medians, as normal scores, lie in a thin tail of the priors."""
-    for at in np.flatnonzero(np.abs(scores) > _TAIL_SCORE):
-        points = np.zeros((4, len(scores)))
-        points[:, at] = np.clip([-0.05, 0.05, scores[at] - 0.05, scores[at] + 0.05], *SCORE_RANGE)
-        u = special.ndtr(points)
-        report = observe(u).report
-        name = max(report, key=lambda k: abs(report[k][2] - report[k][0]))
-        values = report[name]
-        # A vague prior is as dense in its tail as in its middle, and the data only narrow it.
-        width, mass = np.abs(values[1::2] - values[::2]), u[1::2, at] - u[::2, at]
-        if mass[1] * width[0] < _THIN * mass[0] * width[1] or abs(scores[at]) > _FAR_SCORE:
-            what = {"se": "sensitivity", "sp": "specificity"}[name[:2]]
-            what += name[2:].replace("_", " in the ")
-            message = (
-                f"The data conflict with the test's prior{where}: they move {what} from about "
-                f"{values[:2].mean():.4g} to {values[2:].mean():.4g}, into the prior's outer "
-                f"{special.ndtr(-abs(scores[at])):.2g} of probability. The posterior is a "
-                "compromise between them; check that the prior suits this test and setting."
-            )
-            if not SCORE_RANGE[0] + 1 < scores[at] < SCORE_RANGE[1] - 1:
-                message += " The data ask for more than can be computed: do not use the result."
-            yield Caution(PRIOR_CONFLICT, message)

@@ -22,9 +22,19 @@ _MOST_PROFILE_WORK = 3e6
 
 METHOD_REPLACED = Code(
     "method_replaced",
-    meaning="",
-    rule="",
-    action="",
+    meaning="The result comes from another method than the one asked for or expected, which does "
+    "not exist or is not practical for these data.",
+    rule="A warning, when a regression's Wald interval gives way to the profile interval, because "
+    "a risk or a ratio is on a boundary; when a trial's Wald or Fisher interval gives way to the "
+    "score interval, because a risk is estimated at 0 or 1; when least squares for contacts breaks "
+    "down, or has covariates with `background=False`, and maximum likelihood is given; and when "
+    "`compare` or `pool` uses the likelihood of a fit with `method='wls'`. A note, when the "
+    "screening method's `'auto'` gives Wald intervals because covariates enter VE, and the number "
+    f"of VEs times the cells a stratum is over {_MOST_PROFILE_WORK:,.0f}; and when a doubly robust "
+    "fit gives Fieller's interval, because a log ratio's variance is 1 or more, or 0.1 or more "
+    "with false positives.",
+    action="Report the method that the message names. Where `method` offers it, ask for it by "
+    "name.",
 )
 
 
@@ -63,6 +73,7 @@ class Method:
     feedback: bool = False
 
     def updating(self, update_test: str, study: CodedStudy) -> "Method":
+        """With the estimator's `update_test` argument applied."""
         check_choice("update_test", update_test, ("crude", "model"))
         if update_test == "crude":
             return self
@@ -85,12 +96,12 @@ class Method:
         slow = bool(study.roles.modifiers) and work > _MOST_PROFILE_WORK
         if not (slow and self.automatic and self.name == "profile"):
             return self
-        remark = Note(
+        note = Note(
             METHOD_REPLACED,
             f"Wald intervals are given, because profiling {len(study.reported):,} VEs would be "
             "slow. method='profile' insists.",
         )
-        return replace(self, name="wald", findings=(*self.findings, remark))
+        return replace(self, name="wald", findings=(*self.findings, note))
 
 
 def choose_method(
@@ -100,8 +111,10 @@ def choose_method(
     prior: RiskPrior,
     spline: Spline | None = None,
 ) -> Method:
+    """Resolve "auto", and refuse a method that cannot carry the test, clusters, curve or prior."""
     check_choice("method", asked, ("auto", "wald", "profile", "bayes"))
-    uncertain, clustered = study.test.n_parameters > 0, variance.cluster is not None
+    uncertain = study.test.n_parameters > 0
+    clustered = variance.cluster is not None
     if uncertain and asked in ("wald", "profile"):
         raise ValueError(
             f"method={asked!r} cannot carry the uncertainty of test={study.test!r}. Use "
@@ -111,15 +124,17 @@ def choose_method(
         what = "allow for cluster" if clustered else "fit a smooth"
         raise ValueError(f"method='profile' cannot {what}. Use 'wald' or 'auto'.")
     one_table = study.coding.n_levels == 2 and len(study.roles.for_fit()) == 1
-    large = uncertain and not one_table
+    large_model = uncertain and not one_table
     if uncertain or asked == "bayes" or (spline is not None and spline.penalty == "bayes"):
+        prior = prior.for_large_model() if large_model else prior
+        if asked != "wald":
+            return Method("bayes", asked == "auto", prior)
         overruled = Caution(
             UNUSED_ARGUMENT,
             "method='wald' has no effect: penalty='bayes' gives a posterior. Leave method out, or "
             "use penalty='reml' for Wald bands.",
         )
-        prior = prior.for_large_model() if large else prior
-        return Method("bayes", asked == "auto", prior, (overruled,) * (asked == "wald"))
+        return Method("bayes", automatic=False, prior=prior, findings=(overruled,))
     name = "wald" if asked == "wald" or clustered or spline is not None else "profile"
     if prior.given is not None:
         raise ValueError(
@@ -130,18 +145,22 @@ def choose_method(
 
 
 def likelihood_fact(method: Method, clustered: bool) -> Fact:
+    """The summary's line on a Wald or profile method."""
     name = {"wald": "Wald", "profile": "profile-likelihood"}[method.name]
-    robust = "cluster-robust " * clustered
+    robust = "cluster-robust " if clustered else ""
     return Fact("Method", f"{method.name}: maximum likelihood, {robust}{name} interval", True)
 
 
 def posterior_facts(
     posterior: Mixture, solver: Solver, method: Method, study: CodedStudy
 ) -> list[Finding]:
-    stage, is_table = solver.first_stage, isinstance(solver, GroupSolver)
+    """The summary's lines on a posterior: its kind, its prior, and what updates the test."""
+    stage = solver.first_stage
+    is_table = isinstance(solver, GroupSolver)
     has_all_data = stage.feedback or (is_table and study.coding.n_levels == 2)
     is_cut = stage.n_unknowns > 0 and not has_all_data
-    text = f"bayes: {'two-stage (cut) ' * is_cut}posterior median and equal-tailed interval"
+    kind = "two-stage (cut) posterior" if is_cut else "posterior"
+    text = f"bayes: {kind} median and equal-tailed interval"
     if study.roles.covariates is not None and isinstance(solver, TracedSolver):
         text += ", covariates profiled out"
     facts = [
@@ -149,7 +168,9 @@ def posterior_facts(
         Fact("Prior", f"{Beta(*method.prior.shapes)!r} on {method.prior.on}", True),
     ]
     if stage.feedback:
-        update = "updated by the whole regression" + " of each stratum" * (stage.n_strata > 1)
+        update = "updated by the whole regression"
+        if stage.n_strata > 1:
+            update += " of each stratum"
     elif is_table:
         update = "updated by each VE's own two groups"
     elif isinstance(stage, CrudeTables):

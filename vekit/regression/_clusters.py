@@ -1,5 +1,17 @@
-"""Clusters: the robust covariance, and the design effects that a posterior or a profile takes."""
+"""Clusters: the robust covariance, and the design effects that a posterior or a profile takes.
 
+Each likelihood supplies its own sandwich covariance R. With V the covariance for independent
+people, the design effect of a contrast c is
+
+    max(1, (c' R c / c' V c) (t / z)^2, c' E c / c' V c),
+
+where t and z are the 97.5% points of Student's distribution, on the sandwich's degrees of freedom,
+and of the normal. E is the covariance under an exchangeable correlation, which is used with few
+clusters. Dividing the counts by the design effect gives an interval about as wide as the robust
+one.
+"""
+
+import math
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 
@@ -19,21 +31,31 @@ from vekit.numerics._result import Targets, t_quantile
 from vekit.numerics.matrix._products import row_products
 from vekit.study._study import CodedStudy
 
-_MOSTLY = 0.25  # of a variance, that no residual shows, before it is worth a warning
-_SAMPLED = 9  # points of a curve whose degrees of freedom stand for all
+_MOST_UNSEEN = (
+    0.25  # the share of a variance that no residual shows, above which it draws a warning
+)
+_POINTS_FOR_DF = 9  # points of a curve whose degrees of freedom stand for all
 MANY = 30  # clusters of equal size, in each group, with which the plain sandwich covers
 
 FEW_CLUSTERS = Code(
     "few_clusters",
-    meaning="",
-    rule="",
-    action="",
+    meaning="The cluster-robust variance rests on few clusters, and is itself uncertain. Where the "
+    "clusters cannot show a VE's variation at all, its interval treats those people as independent "
+    "and may be too narrow.",
+    rule=f"A warning, when a group of some stratum has fewer than {MANY} clusters. Also when a "
+    f"VE's robust variance, widened for its degrees of freedom, is under {COLLAPSED:g} times that "
+    f"for independent people, or when over {_MOST_UNSEEN:.0%} of the latter is fitted exactly and "
+    "leaves no residual, as where a group lies in one cluster.",
+    action="Report the number of clusters with the interval. Merge strata or levels, or cluster on "
+    "smaller units if those are independent.",
 )
 DESIGN_EFFECT = Code(
     "design_effect",
-    meaning="",
-    rule="",
-    action="",
+    meaning="The interval allows for clusters approximately: the counts are divided by a design "
+    "effect, which is estimated from the cluster-robust variance.",
+    rule="A note, whenever `cluster` is combined with an interval that comes from a posterior or a "
+    "profile likelihood.",
+    action="Nothing, as a rule. Report the design effect with the interval.",
 )
 
 
@@ -41,7 +63,9 @@ DESIGN_EFFECT = Code(
 class Clusters:
     """For the clusters in the column `name`, of which there are `size`.
 
-    `plain` is the covariance for independent people. `correction` names that for few clusters.
+    `plain` is the covariance for independent people, (strata, compared, compared), where "compared"
+    counts the coefficients that VEs involve. `clustered` has the sandwiches, and `correction` names
+    their small-sample correction.
     """
 
     name: Hashable
@@ -53,7 +77,8 @@ class Clusters:
 
     def __post_init__(self) -> None:
         occupied = np.any(self.study.by_group(self.study.cells.trials), axis=1)
-        if (single := occupied & [each.n_clusters == 1 for each in self.strata]).any():
+        single = occupied & [sandwich.n_clusters == 1 for sandwich in self.strata]
+        if single.any():
             raise ValueError(
                 f"cluster={self.name!r} has only one cluster{self.study.strata.where(single)}, "
                 "from which no variance can be estimated. Cluster on smaller units, or drop the "
@@ -68,29 +93,34 @@ class Clusters:
         return SmallSampleCorrection(self.df(targets), targets[self.blind(targets)], self.clustered)
 
     def df(self, targets: Targets) -> np.ndarray:
-        """With shape (strata, levels). A curve has the median of its points'."""
-        found = np.full((len(self.strata), self.study.coding.n_levels), np.inf)
+        """The degrees of freedom, (strata, levels). A curve has the median of its points'."""
+        df = np.full((len(self.strata), self.study.coding.n_levels), np.inf)
         for (stratum, level), rows in targets.by_curve().items():
-            some = targets.contrast[rows[:: -(-len(rows) // _SAMPLED)]]
-            found[stratum, level] = np.median([self.clustered.df(stratum, c) for c in some])
-        return found
+            step = math.ceil(len(rows) / _POINTS_FOR_DF)
+            contrasts = targets.contrast[rows[::step]]
+            df[stratum, level] = np.median([self.clustered.df(stratum, c) for c in contrasts])
+        return df
 
     def covariance(self, targets: Targets) -> np.ndarray:
-        """Where a target's has collapsed, its stratum gains the variance of independent people."""
-        covariance = np.array([each.covariance for each in self.strata])
+        """The robust covariance, in the shape of `plain`.
+
+        Where a target's variance has collapsed, a rank-one term raises it to that for independent
+        people.
+        """
+        covariance = np.array([sandwich.covariance for sandwich in self.strata])
         for row in np.flatnonzero(self._collapsed(targets)):
             stratum, contrast = targets.stratum[row], targets.contrast[row]
-            along = self.plain[stratum] @ contrast
-            short = max(along @ contrast - contrast @ covariance[stratum] @ contrast, 0)
-            covariance[stratum] += np.outer(along, along) * short / (along @ contrast) ** 2
+            direction = self.plain[stratum] @ contrast
+            shortfall = max(direction @ contrast - contrast @ covariance[stratum] @ contrast, 0)
+            covariance[stratum] += (
+                np.outer(direction, direction) * shortfall / (direction @ contrast) ** 2
+            )
         return covariance
 
-    def _ratio(self, targets: Targets, covariance: np.ndarray) -> np.ndarray:
-        """To the variance for independent people; NaN at an edge, where that is unbounded."""
-        plain, other = (
-            row_products(targets.contrast, targets.stratum, each)
-            for each in (self.plain, covariance)
-        )
+    def _variance_ratio(self, targets: Targets, covariance: np.ndarray) -> np.ndarray:
+        """Each target's variance over that for independent people; NaN if that is unbounded."""
+        plain = row_products(targets.contrast, targets.stratum, self.plain)
+        other = row_products(targets.contrast, targets.stratum, covariance)
         return other / np.where((plain < EDGE_VARIANCE) & (plain > 0), plain, np.nan)
 
     def _widening(self, targets: Targets) -> np.ndarray:
@@ -99,27 +129,34 @@ class Clusters:
         return (t_quantile(df, 0.05) / special.ndtri(0.975)) ** 2
 
     def _collapsed(self, targets: Targets) -> np.ndarray:
-        ratio = self._ratio(targets, np.array([each.covariance for each in self.strata]))
+        """Mark the targets whose robust variance is implausibly small."""
+        ratio = self._variance_ratio(
+            targets, np.array([sandwich.covariance for sandwich in self.strata])
+        )
         if (ratio < COLLAPSED).any():
             ratio = ratio * self._widening(targets)
         return ratio < COLLAPSED
 
     def blind(self, targets: Targets) -> np.ndarray:
-        """Mark the ratios whose variance the clusters cannot show."""
-        unseen = self._ratio(targets, np.array([each.unseen for each in self.strata]))
-        return (unseen > _MOSTLY) | self._collapsed(targets)
+        """Mark the targets whose variance the clusters cannot show."""
+        unseen = self._variance_ratio(
+            targets, np.array([sandwich.unseen for sandwich in self.strata])
+        )
+        return (unseen > _MOST_UNSEEN) | self._collapsed(targets)
 
     def effects(self, targets: Targets) -> np.ndarray:
-        """The design effect of each stratum and level's ratio, at least 1, or NaN at an edge."""
-        each = self._ratio(targets, self.covariance(targets)) * self._widening(targets)
+        """The design effects, (strata, levels): at least 1, or NaN where no ratio is finite."""
+        by_target = self._variance_ratio(targets, self.covariance(targets)) * self._widening(
+            targets
+        )
         # A few clusters that happen to have few cases also happen to vary little, which would
         # narrow the interval just where it is off.
-        alike = self._ratio(targets, np.array([each.exchangeable for each in self.strata]))
-        each = np.maximum(each, alike)
-        found = np.full((len(self.strata), self.study.coding.n_levels), np.nan)
+        exchangeable = np.array([sandwich.exchangeable for sandwich in self.strata])
+        by_target = np.maximum(by_target, self._variance_ratio(targets, exchangeable))
+        effects = np.full((len(self.strata), self.study.coding.n_levels), np.nan)
         for (stratum, level), rows in targets.by_curve().items():
-            found[stratum, level] = np.maximum(np.median(each[rows]), 1)
-        return found
+            effects[stratum, level] = np.maximum(np.median(by_target[rows]), 1)
+        return effects
 
     def findings(self, targets: Targets) -> Iterator[Finding]:
         where, size = self.study.strata.where, self.size
@@ -129,7 +166,7 @@ class Clusters:
             degrees = value_range(df[np.isfinite(df)].clip(max=size).round(1))
             corrected = f", with {self.correction} on {degrees} degrees of freedom"
         yield Fact("Clusters", f"{size:,} of {self.name!r}{corrected}")
-        counts = np.array([each.in_group for each in self.strata])
+        counts = np.array([sandwich.in_group for sandwich in self.strata])
         if (few := (counts > 0) & (counts < MANY)).any():
             place = self.study.place(*np.nonzero(few))
             yield Caution(
@@ -141,7 +178,7 @@ class Clusters:
         if (blind := self.blind(targets)).any():
             names = self.study.coding.group_names
             levels = np.unique(targets.level[blind])
-            what = f" of {first_few(names[at] for at in levels)}" if names else ""
+            what = f" of {first_few(names[level] for level in levels)}" if names else ""
             yield Caution(
                 FEW_CLUSTERS,
                 f"The clusters cannot show how the VE{what} varies{where(targets.stratum[blind])}: "
@@ -150,7 +187,8 @@ class Clusters:
             )
 
 
-def discount_remark(effects: np.ndarray) -> Finding:
+def design_effect_note(effects: np.ndarray) -> Finding:
+    """Say by which design `effects`, of any shape, the counts were divided."""
     return Note(
         DESIGN_EFFECT,
         "The interval allows for clusters by dividing the counts by a design effect of "

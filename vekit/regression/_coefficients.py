@@ -1,4 +1,20 @@
-"""The covariates' coefficients, as the formula's own columns measure them."""
+"""The covariates' coefficients, in terms of the formula's own columns.
+
+A model is fitted to centred, scaled and recoded columns. With b its coefficients, s the columns'
+scales and M the map back to the formula's coding, the reported coefficients are
+
+    g = M (b / s),    with Wald limits g +- t se(g),
+
+where t is the 97.5% point of the normal or of Student's distribution. A posterior is summarised as
+a mixture of normals with weights w_k, means m_k and standard deviations d_k, one for each node k of
+the test's unknowns:
+
+    F(x) = sum_k w_k Phi((x - m_k) / d_k)
+    variance = sum_k w_k ((m_k - sum_j w_j m_j)^2 + d_k^2)
+    p = 2 min(F(0), 1 - F(0))
+
+A "table" has the shape (5, strata, coefficients): estimate, standard error, 95% limits and p.
+"""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -20,7 +36,11 @@ from vekit.regression.terms._terms import Columns
 
 @dataclass(frozen=True)
 class CoefficientMap:
-    """The `named` coefficients are ``matrix @ (coef / scale)``, where they are `estimable`."""
+    """The reported coefficients are ``matrix @ (coef / scale)``, where they are `estimable`.
+
+    `matrix` is sparse, (coefficients, columns), with a row for each of the `names`. `scale` is
+    (strata, columns), and `estimable` (strata, coefficients).
+    """
 
     names: list[str]
     matrix: Any
@@ -29,21 +49,27 @@ class CoefficientMap:
 
     @classmethod
     def of(cls, columns: Columns, aliasing: Aliasing) -> Self | None:
+        """None for a model with no covariates."""
         if (covariates := columns.covariates) is None or not covariates.terms:
             return None
         names, matrix = covariates.as_written()
         before = sparse.csr_array((len(names), columns.n_effects))
-        matrix, scale = sparse.hstack([before, matrix], format="csr"), columns.scaling.scale
+        matrix = sparse.hstack([before, matrix], format="csr")
+        scale = columns.scaling.scale
         return cls(names, matrix, scale, aliasing.estimable_rows(matrix, scale))
 
     def rows(self, stratum: int) -> Any:
+        """The map for one stratum, with its scales applied: sparse, (coefficients, columns)."""
         return self.matrix @ sparse.diags_array(1 / self.scale[stratum])
 
     def values(self, coef: np.ndarray) -> np.ndarray:
+        """From the model's `coef`, (strata, columns), to those reported, (strata, coefficients)."""
         return (self.matrix @ (coef / self.scale).T).T
 
 
 class Coefficients(Protocol):
+    """The source of ``coefficients_``, whose table is computed only when it is asked for."""
+
     @property
     def functions(self) -> CoefficientMap: ...
 
@@ -51,18 +77,9 @@ class Coefficients(Protocol):
         """Estimate, error, 95% limits and p, with shape (5, strata, coefficients)."""
 
 
-def _wald(coef: np.ndarray, variance: np.ndarray, df: Any, test_df: Any) -> np.ndarray:
-    error = np.sqrt(variance)
-    with np.errstate(invalid="ignore", divide="ignore"):
-        margin, size = error * t_quantile(df, 0.05), -np.abs(coef / error)
-        p = 2 * np.where(np.isinf(test_df), special.ndtr(size), special.stdtr(test_df, size))
-        limits = np.where(
-            np.isinf(error), [[[-np.inf]], [[np.inf]]], [coef - margin, coef + margin]
-        )
-    return np.array([coef, error, *limits, p])
-
-
 class LikelihoodCoefficients(Coefficients, Protocol):
+    """Coefficients at a maximum of the likelihood."""
+
     def wald(self) -> "WaldCoefficients":
         """With their variances, which may be worked out only now."""
 
@@ -88,18 +105,33 @@ class WaldCoefficients:
         coef: np.ndarray,
         variance: np.ndarray,
         diverged: np.ndarray,
-        *df: np.ndarray,
+        df: np.ndarray,
+        limit_df: np.ndarray,
     ) -> Self:
-        """From the model's own `coef`, of which those marked `diverged` have run to an edge."""
-        values, diverged = functions.values(coef), (abs(functions.matrix) @ diverged.T).T > 0
-        values[diverged], variance[diverged] = np.copysign(np.inf, values[diverged]), np.inf
-        return cls(functions, values, variance, *(each[:, None] for each in df))
+        """Make infinite any reported coefficient that involves one that has `diverged`.
+
+        `coef` and `diverged` are the model's own, (strata, columns). `variance` is that of the
+        reported coefficients, and is changed in place. The degrees of freedom are (strata,).
+        """
+        values = functions.values(coef)
+        infinite = (abs(functions.matrix) @ diverged.T).T > 0
+        values[infinite] = np.copysign(np.inf, values[infinite])
+        variance[infinite] = np.inf
+        return cls(functions, values, variance, df[:, None], limit_df[:, None])
 
     def wald(self) -> Self:
         return self
 
     def table(self) -> np.ndarray:
-        return _wald(self.coef, self.variance, self.limit_df, self.df)
+        coef, error = self.coef, np.sqrt(self.variance)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            margin = error * t_quantile(self.limit_df, 0.05)
+            z = -np.abs(coef / error)
+            p = 2 * np.where(np.isinf(self.df), special.ndtr(z), special.stdtr(self.df, z))
+            limits = np.where(
+                np.isinf(error), [[[-np.inf]], [[np.inf]]], [coef - margin, coef + margin]
+            )
+        return np.array([coef, error, *limits, p])
 
 
 def _robust_table(robust: WaldCoefficients, components: Iterable[np.ndarray]) -> np.ndarray:
@@ -109,7 +141,7 @@ def _robust_table(robust: WaldCoefficients, components: Iterable[np.ndarray]) ->
     simply be added.
     """
     table, variance = robust.table(), robust.variance
-    means = [each[0] for each in components]
+    means = [node_means for node_means, _ in components]
     if means[0].shape[1] == 1:
         return table
     finite = np.isfinite(table).all(axis=0)
@@ -117,14 +149,17 @@ def _robust_table(robust: WaldCoefficients, components: Iterable[np.ndarray]) ->
     widths = np.where(finite, (table[3] - table[2]) / (2 * t_quantile(np.inf, 0.05)), 1)
     pairs = zip(means, widths, strict=True)
     mixed = mixture_table(np.array(np.broadcast_arrays(m, w[:, None])) for m, w in pairs)
-    degrees = np.broadcast_to(np.minimum(robust.df, 1e9), variance.shape)
-    for at, each in enumerate(means):
-        own = np.where(finite[at], variance[at], 1).clip(1e-300)
-        scores = each / np.sqrt(own)[:, None]
+    df = np.broadcast_to(np.minimum(robust.df, 1e9), variance.shape)
+    for stratum, node_means in enumerate(means):
+        robust_variance = np.where(finite[stratum], variance[stratum], 1).clip(1e-300)
+        scores = node_means / np.sqrt(robust_variance)[:, None]
         tails = [
-            special.stdtr(degrees[at, :, None], side * scores).mean(axis=1) for side in (1, -1)
+            special.stdtr(df[stratum, :, None], side * scores).mean(axis=1) for side in (1, -1)
         ]
-        mixed[1, at], mixed[4, at] = np.sqrt(own + each.var(axis=1)), 2 * np.minimum(*tails)
+        mixed[1, stratum], mixed[4, stratum] = (
+            np.sqrt(robust_variance + node_means.var(axis=1)),
+            2 * np.minimum(*tails),
+        )
     return np.where(finite, mixed, table)
 
 
@@ -152,23 +187,26 @@ class PosteriorCoefficients:
 def _laplace_components(
     functions: CoefficientMap, strata: Sequence[Conditional], observe: Observe, posterior: Mixture
 ) -> Iterator[np.ndarray]:
-    """For each stratum, means and deviations with shape (coefficients, nodes)."""
+    """For each stratum, Laplace's means and standard deviations: (2, coefficients, nodes)."""
     levels = even_levels(posterior.unknowns(0).size)
-    points = (posterior.unknowns(at).quantiles(levels) for at in range(len(strata)))
-    for number, (stratum, seen) in enumerate(
+    points = (posterior.unknowns(number).quantiles(levels) for number in range(len(strata)))
+    for number, (stratum, observation) in enumerate(
         zip(strata, per_stratum(observe, points), strict=True)
     ):
-        seen = seen.take(np.flatnonzero(seen.valid))
+        observation = observation.take(np.flatnonzero(observation.valid))
         rows, parts = functions.rows(number).toarray(), []
-        for fits in stratum.fits(seen, np.ones(stratum.groups, bool)):
+        for fits in stratum.fits(observation, np.ones(stratum.groups, bool)):
             variances = ((rows @ inverse(fits.information())) * rows).sum(axis=2)
             parts.append([fits.coef @ rows.T, np.sqrt(variances)])
         yield np.concatenate(parts, axis=1).swapaxes(1, 2)
 
 
 def mixture_table(components: Iterable[np.ndarray]) -> np.ndarray:
-    found = [_described(np.full(m.shape[1], 1 / m.shape[1]), m, d) for m, d in components]
-    return np.stack(found, axis=1)
+    """The table for equally weighted normals. Each stratum's are (2, coefficients, nodes)."""
+    by_stratum = [
+        _mixture_summary(np.full(m.shape[1], 1 / m.shape[1]), m, d) for m, d in components
+    ]
+    return np.stack(by_stratum, axis=1)
 
 
 @dataclass(frozen=True)
@@ -179,16 +217,20 @@ class MixtureCoefficients:
     posterior: NormalMixture
 
     def table(self) -> np.ndarray:
-        found = []
+        by_stratum = []
         for number, wanted in enumerate(self.functions.estimable):
             stratum = np.full(len(wanted), number)
             targets = Targets(stratum, stratum + 1, self.functions.rows(number).toarray(), wanted)
-            parts = [_described(*part[1:]) for part in self.posterior.components(targets)]
-            found.append(np.hstack(parts))
-        return np.stack(found, axis=1)
+            parts = [
+                _mixture_summary(weight, means, deviations)
+                for _, weight, means, deviations in self.posterior.components(targets)
+            ]
+            by_stratum.append(np.hstack(parts))
+        return np.stack(by_stratum, axis=1)
 
 
-def _described(weight: np.ndarray, means: np.ndarray, deviations: np.ndarray) -> np.ndarray:
+def _mixture_summary(weight: np.ndarray, means: np.ndarray, deviations: np.ndarray) -> np.ndarray:
+    """One stratum's table, from `weight`, (nodes,), and components, (coefficients, nodes)."""
     scores = special.ndtri([[0.5], [0.025], [0.975]])
     median, lower, upper = mixture_quantiles(weight, means, deviations, scores)
     error = np.sqrt(((means - (means @ weight)[:, None]) ** 2 + deviations**2) @ weight)

@@ -1,4 +1,15 @@
-"""A dispersion from the squared residuals of counts, binomial or Poisson, and what to say of it."""
+"""The dispersion of binomial or Poisson counts: its estimate, and the findings about it.
+
+A quasi-likelihood takes the variance of a count y_i to be phi V_i, where V_i is its binomial or
+Poisson variance at the fitted mean m_i (Wedderburn 1974, Biometrika 61, 439-447). Pearson's
+estimate is
+
+    phi = X2 / df,    X2 = sum_i (y_i - m_i)^2 / V_i,
+
+where df is the number of observations less the effective number of coefficients. Both are summed
+over the strata, unless each stratum has its own dispersion. If phi is 1 and the counts are not
+sparse, X2 is about chi-squared on df degrees of freedom.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -12,86 +23,120 @@ from vekit._findings import Caution, Code, Fact, Finding, Note
 from vekit._messages import first_few, value_range
 from vekit.study._levels import Strata
 
-_WILD = 15  # times the other cells' average square, which is nearly four standard deviations
-# A dispersion on fewer degrees of freedom gets a remark, and on fewer still a warning.
+_OUTLYING = 15  # times the other cells' average square, which is nearly four standard deviations
+# A dispersion on fewer degrees of freedom gets a note, and on fewer still a warning.
 FEW_DF, _VERY_FEW_DF = 15, 4
 # Overdispersion is reported when it is both this large and this unlikely by chance.
 _CLEAR_DISPERSION, _CLEAR_P = 1.5, 0.001
 _DILUTED = 1.25  # a dispersion that is too low by this factor leaves 92% coverage
 # With more than this share of sparse cells, Pearson's estimate is usually too low.
 SPARSE_SHARE = 0.2
+FEW_EXPECTED = 5  # Cochran's rule: a count is sparse if its binomial variance is below this
+_DECISIVE_SHARE = 0.5  # of Pearson's statistic, above which one cell decides the dispersion
+_LEAST_DF_TO_COMPARE = 2  # one degree of freedom for that cell, and one for the others
 
 DISPERSION_RAISED = Code(
     "dispersion_raised",
-    meaning="",
-    rule="",
-    action="",
+    meaning="The estimated dispersion was below 1, as is common by chance with sparse counts. "
+    "vekit uses 1, so that the intervals are not too narrow.",
+    rule="A note, when an estimated dispersion is below 1 and the counts are sparse. Binomial "
+    f"counts are sparse if over {SPARSE_SHARE:.0%} of the observations have a variance below "
+    f"{FEW_EXPECTED}; a binomial fit with a curve is exempt, as it uses Fletcher's estimate. A "
+    "cohort's counts are sparse if the rows that expect under one event hold over "
+    f"{SPARSE_SHARE:.0%} of the degrees of freedom. With a sampled positivity, the dispersion is "
+    "kept at 1 or more without this note.",
+    action="Nothing, as a rule. If the dispersion is known, pass it as a number.",
 )
 UNCERTAIN_DISPERSION = Code(
     "uncertain_dispersion",
-    meaning="",
-    rule="",
-    action="",
+    meaning="The data say little or nothing about the dispersion. The intervals treat it as known, "
+    "so they may cover less than they claim.",
+    rule=f"With an estimated dispersion: a note if it has fewer than {FEW_DF} degrees of freedom, "
+    f"and a warning if fewer than {_VERY_FEW_DF}. With a sampled positivity the limits are "
+    "Student's, and neither is given. Also a warning if the model fits every cell exactly, in the "
+    "whole study or, with `dispersion='by'`, in a stratum.",
+    action="Give finer cells, let the strata share a dispersion with `dispersion='estimate'`, or "
+    "pass a known dispersion as a number.",
 )
 OVERDISPERSION = Code(
     "overdispersion",
-    meaning="",
-    rule="",
-    action="",
+    meaning="The counts vary more than the intervals allow for, so the intervals may be too "
+    "narrow.",
+    rule="A warning. Pearson's statistic is taken over the observations whose binomial or Poisson "
+    "variance is at least 1. With `dispersion=1` and no clusters, it is over "
+    f"{_CLEAR_DISPERSION:g} times its degrees of freedom, with p below {_CLEAR_P:g}. In a cohort "
+    "with an estimated dispersion, the same holds, and those observations' dispersion is over "
+    f"{_DILUTED:g} times the one used.",
+    action="Add the covariates that explain the variation, use `by` if VE itself differs, or pass "
+    "`dispersion='estimate'`. If nearly empty rows lower the estimate, merge them or leave them "
+    "out.",
 )
 INFLUENTIAL_CELL = Code(
     "influential_cell",
-    meaning="",
-    rule="",
-    action="",
+    meaning="One observation makes most of the estimated dispersion, and so widens every interval "
+    "that shares it.",
+    rule=f"A warning, when a dispersion is estimated on {_LEAST_DF_TO_COMPARE} or more degrees of "
+    f"freedom, and one squared Pearson residual is over {_DECISIVE_SHARE:.0%} of their sum, over "
+    f"{_OUTLYING}, and over {_OUTLYING} times the dispersion of the other observations.",
+    action="Check the counts and the population of the row that is named. Leave it out if it is "
+    "wrong or tiny.",
 )
 
 
 @dataclass(frozen=True)
 class PearsonStatistic:
-    """Each stratum's `total` of squared residuals, and their `spare` degrees of freedom.
+    """Each stratum's `total` of squared residuals, and their `residual_df`.
 
-    Strata share one dispersion, unless it is `by_stratum`.
+    These, and the arrays that the methods return, have the shape (strata,). Strata share one
+    dispersion, unless it is `by_stratum`.
     """
 
     total: np.ndarray
-    spare: np.ndarray
+    residual_df: np.ndarray
     by_stratum: bool = False
 
     def shared(self) -> tuple[np.ndarray, np.ndarray]:
-        """The total and the freedom behind each stratum's dispersion."""
+        """The statistic and the degrees of freedom behind each stratum's dispersion."""
         if self.by_stratum:
-            return self.total, self.spare
+            return self.total, self.residual_df
         ones = np.ones(len(self.total))
-        return self.total.sum() * ones, self.spare.sum() * ones
+        return self.total.sum() * ones, self.residual_df.sum() * ones
 
     @property
     def df(self) -> np.ndarray:
-        """Infinite where there is none to estimate a dispersion from."""
-        spare = self.shared()[1]
-        return np.where(spare >= 1, spare, np.inf)
+        """Those of each stratum's dispersion; infinite where none can be estimated."""
+        residual_df = self.shared()[1]
+        return np.where(residual_df >= 1, residual_df, np.inf)
 
     def pooled(self) -> np.ndarray:
-        total, spare = self.total.sum(), self.spare.sum()
-        shared = np.full(len(self.total), total / spare if has_spare(total, spare) else 1.0)
-        separate = has_spare(self.total, self.spare) & self.by_stratum
-        return np.divide(self.total, self.spare, out=shared, where=separate)
+        """Each stratum's dispersion. Where it has no estimate, that of all strata, or else 1."""
+        total, residual_df = self.total.sum(), self.residual_df.sum()
+        overall = total / residual_df if has_spare(total, residual_df) else 1.0
+        shared = np.full(len(self.total), overall)
+        separate = has_spare(self.total, self.residual_df) & self.by_stratum
+        return np.divide(self.total, self.residual_df, out=shared, where=separate)
 
     def clearly_over(self) -> np.ndarray:
-        total, spare = self.shared()
-        unlikely = special.chdtrc(spare.clip(1), total) < _CLEAR_P
-        return (spare >= 1) & (total > _CLEAR_DISPERSION * spare) & unlikely
+        """Mark the strata whose overdispersion is both large and significant."""
+        total, residual_df = self.shared()
+        unlikely = special.chdtrc(residual_df.clip(1), total) < _CLEAR_P
+        return (residual_df >= 1) & (total > _CLEAR_DISPERSION * residual_df) & unlikely
 
 
 def estimate_dispersion(
     squares: PearsonStatistic, sparse: Any, strata: Strata, sampled: bool
 ) -> tuple[np.ndarray, list[Finding]]:
-    """At least 1 where the counts are `sparse`, and everywhere if a positivity is `sampled`."""
+    """Each stratum's dispersion, (strata,), and the findings about it.
+
+    It is at least 1 where the counts are `sparse`, which is one flag or one for each stratum, and
+    everywhere if a positivity is `sampled`.
+    """
     dispersion, findings = squares.pooled(), list[Finding]()
     if sampled:
         dispersion = np.maximum(dispersion, 1)
-        if has_spare(squares.total.sum(), df := squares.spare.sum()):
-            where = " in all" * squares.by_stratum
+        df = squares.residual_df.sum()
+        if has_spare(squares.total.sum(), df):
+            where = " in all" if squares.by_stratum else ""
             text = f"{value_range(dispersion)}, estimated on {df:,.0f} degrees of freedom{where}"
             return dispersion, [Fact("Dispersion", f"{text} and at least 1, with Student's limits")]
     if (raised := sparse & (dispersion < 1)).any():
@@ -110,7 +155,8 @@ def estimate_dispersion(
 def _describe(
     dispersion: np.ndarray, squares: PearsonStatistic, strata: Strata
 ) -> Iterator[Finding]:
-    values, df = value_range(dispersion), squares.spare.sum()
+    """The summary's line on the dispersion, and any doubt about its degrees of freedom."""
+    values, df = value_range(dispersion), squares.residual_df.sum()
     if not has_spare(squares.total.sum(), df):
         yield Caution(
             UNCERTAIN_DISPERSION,
@@ -119,34 +165,37 @@ def _describe(
         )
     elif squares.by_stratum:
         yield Fact("Dispersion", f"{values}, estimated for each stratum")
-        if (borrowed := ~has_spare(squares.total, squares.spare)).any():
+        if (borrowed := ~has_spare(squares.total, squares.residual_df)).any():
             yield Caution(
                 UNCERTAIN_DISPERSION,
                 f"The dispersion cannot be estimated{strata.where(borrowed)}, where the model "
                 "fits every cell exactly. The estimate from all strata is used there.",
             )
-        yield from _check_df(np.where(borrowed, df, squares.spare), strata.where)
+        yield from _check_df(np.where(borrowed, df, squares.residual_df), strata.where)
     else:
         yield Fact("Dispersion", f"{values}, estimated on {df:,.0f} degrees of freedom")
         yield from _check_df(np.array([df]), lambda _: "")
 
 
 def _check_df(df: np.ndarray, where: Callable[[np.ndarray], str]) -> Iterator[Finding]:
-    """Of the dispersion that has least."""
+    """Judge the dispersion that has the fewest `df`. `where` names the strata that are marked."""
     if (least := df.min()) >= FEW_DF:
         return
     hardly_any = least < _VERY_FEW_DF
     place = where(df < (_VERY_FEW_DF if hardly_any else FEW_DF))
-    yield (Caution if hardly_any else Note)(
+    advice = "Give finer cells, or fix the dispersion if it is known."
+    if place:
+        advice = f"There are few{place}; dispersion='estimate' pools them. {advice}"
+    level = Caution if hardly_any else Note
+    yield level(
         UNCERTAIN_DISPERSION,
         f"A dispersion estimated on {least:.0f} degrees of freedom is itself uncertain, so a 95% "
-        f"interval covers about {2 * special.stdtr(least, 1.96) - 1:.0%}. "
-        + f"There are few{place}; dispersion='estimate' pools them. " * bool(place)
-        + "Give finer cells, or fix the dispersion if it is known.",
+        f"interval covers about {2 * special.stdtr(least, 1.96) - 1:.0%}. {advice}",
     )
 
 
 def check_overdispersion(ample: PearsonStatistic, family: str) -> Iterator[Finding]:
+    """For a dispersion fixed at 1. `ample` covers only the observations that are not sparse."""
     if ample.clearly_over().any():
         yield Caution(
             OVERDISPERSION,
@@ -160,31 +209,43 @@ def check_overdispersion(ample: PearsonStatistic, family: str) -> Iterator[Findi
 def check_diluted(dispersion: np.ndarray, ample: PearsonStatistic) -> Iterator[Finding]:
     """Rows that expect no events have no residual, and still add a degree of freedom."""
     excess = ample.pooled() / dispersion * ample.clearly_over()
-    if excess[at := excess.argmax()] > _DILUTED:
+    worst = excess.argmax()
+    if excess[worst] > _DILUTED:
         yield Caution(
             OVERDISPERSION,
-            f"The dispersion is {ample.pooled()[at]:.1f} in the rows that expect events, and those "
-            f"that expect hardly any lower it to {dispersion[at]:.1f}. The intervals may be too "
-            "narrow. Leave out strata with no events, merge small rows, or fix the dispersion.",
+            f"The dispersion is {ample.pooled()[worst]:.1f} in the rows that expect events, and "
+            f"those that expect hardly any lower it to {dispersion[worst]:.1f}. The intervals may "
+            "be too narrow. Leave out strata with no events, merge small rows, or fix the "
+            "dispersion.",
         )
 
 
 def check_wild_cells(
-    squares: PearsonStatistic, each: np.ndarray, stratum: np.ndarray, rows: pd.Index, strata: Strata
+    squares: PearsonStatistic,
+    cell_squares: np.ndarray,
+    stratum: np.ndarray,
+    rows: pd.Index,
+    strata: Strata,
 ) -> Iterator[Finding]:
-    """Name any one observation that makes most of a large dispersion. `each` has its square."""
-    (total, df), largest = squares.shared(), np.zeros(len(squares.total))
-    np.maximum.at(largest, stratum, each)
+    """Name any one observation that makes most of a large dispersion.
+
+    `cell_squares`, `stratum` and `rows` give each cell's squared residual, stratum and row label.
+    """
+    total, df = squares.shared()
+    largest = np.zeros(len(squares.total))
+    np.maximum.at(largest, stratum, cell_squares)
     rest = (total - largest) / np.maximum(df - 1, 1)
-    wild = (largest > total / 2) & (largest > _WILD * np.maximum(rest, 1)) & (df >= 2)
-    if wild.any():
-        named, at = first_few(rows[(each == largest[stratum]) & wild[stratum]]), wild.argmax()
+    outlying = (largest > _DECISIVE_SHARE * total) & (largest > _OUTLYING * np.maximum(rest, 1))
+    outlying &= df >= _LEAST_DF_TO_COMPARE
+    if outlying.any():
+        named = first_few(rows[(cell_squares == largest[stratum]) & outlying[stratum]])
+        first = outlying.argmax()
         yield Caution(
             INFLUENTIAL_CELL,
-            f"One cell decides the dispersion: that of row {named}{strata.where(wild)}. Pearson's "
-            f"estimate is {total[at] / df[at]:.3g} with it and about {rest[at]:.3g} without, "
-            "and every interval that shares it is widened. Check that row's counts and population, "
-            "and leave it out if it is wrong or tiny.",
+            f"One cell decides the dispersion: that of row {named}{strata.where(outlying)}. "
+            f"Pearson's estimate is {total[first] / df[first]:.3g} with it and about "
+            f"{rest[first]:.3g} without, and every interval that shares it is widened. Check that "
+            "row's counts and population, and leave it out if it is wrong or tiny.",
         )
 
 

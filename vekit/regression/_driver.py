@@ -6,6 +6,13 @@
    Biometrika 61, 439-447).
 4. Give Wald or profile intervals around its maximum, or integrate it over the test's unknowns.
 
+With l the log-likelihood of a stratum's coefficients b, u the test's unknowns, S the penalty matrix
+and phi the dispersion, the function of step 3 is
+
+    Q(b, u) = (l(b, u) - b' S b / 2) / phi.
+
+Each VE is 1 - exp(c' b) for a contrast c, and is called a target.
+
 A likelihood takes part as a `Family`, with its own `RegressionModel`, `Fit` and `PosteriorModel`.
 """
 
@@ -32,7 +39,7 @@ from vekit.numerics.posterior._specificity import profile_specificity
 from vekit.numerics.posterior._traced import TracedSolver
 from vekit.numerics.smoothing._search import Smoothing
 from vekit.regression._choice import Method, likelihood_fact, posterior_facts
-from vekit.regression._clusters import discount_remark
+from vekit.regression._clusters import design_effect_note
 from vekit.regression._coefficients import (
     CoefficientMap,
     LikelihoodCoefficients,
@@ -72,6 +79,7 @@ class RegressionModel(ABC):
         """What answers for new rows, given coefficients with shape (strata, columns)."""
 
     def at(self, unknowns: np.ndarray) -> Self:
+        """The same model, with the test's unknowns at another point."""
         return replace(self, unknowns=unknowns)
 
     @property
@@ -90,7 +98,7 @@ M = TypeVar("M", bound=RegressionModel)
 
 @dataclass(frozen=True, kw_only=True)
 class Fit(ABC, Generic[M]):
-    """A model at its maximum, with any `smoothing` chosen, and the `variation` around it."""
+    """A model at its maximum, with any `smoothing` chosen, and the estimate of its variance."""
 
     model: M
     maximum: Maximised
@@ -113,8 +121,9 @@ F = TypeVar("F", bound=Fit)
 class PosteriorModel(ABC, Generic[M, F]):
     """A model with its priors, and its log-likelihood divided by the `inflation`.
 
-    That is a dispersion or, with clusters, a design effect. `ridge` is the smoothing penalty,
-    divided likewise, with shape (strata, columns). A plain table needs no `fit`.
+    That is a dispersion or, with clusters, a design effect, and has a row for each stratum. `ridge`
+    is the diagonal of the smoothing penalty, divided likewise, and broadcasts to (strata, columns).
+    A plain table needs no `fit`.
     """
 
     model: M
@@ -136,11 +145,13 @@ class PosteriorModel(ABC, Generic[M, F]):
         """None without clusters."""
 
     def solver(self) -> Solver:
+        """What computes the VEs' posterior at each node of the test's unknowns."""
         return self._regression_solver(self.model.first_stage(), self.conditionals())
 
     def _regression_solver(self, stage: FirstStage, strata: Sequence[Conditional]) -> Solver:
-        """Each VE's density is traced, unless there is a curve or there are very many."""
-        model, smoothing = self.model, None if self.fit is None else self.fit.smoothing
+        """Trace each VE's density, or take it as normal if there is a curve or very many VEs."""
+        model = self.model
+        smoothing = None if self.fit is None else self.fit.smoothing
         reported = model.targets.answerable
         cells = np.bincount(model.study.cells.stratum, minlength=len(strata))
         very_many = model.open_ended and cells[reported.stratum].sum() > _MOST_TRACED
@@ -185,6 +196,7 @@ def infer(
     method: Method,
     rng: np.random.Generator,
 ) -> RegressionInference[M, F]:
+    """Take the steps that the module's docstring lists."""
     fit = recentred_fit(family, model, variance, method)
     if method.bayesian:
         inference = posterior_inference(family.posterior(fit, method), rng)
@@ -211,26 +223,28 @@ def recentred_fit(family: Family[M, F], model: M, variance: VarianceOptions, met
         return fit
     for _ in range(_MOST_RECENTRINGS):
         # Its own lattice, so that a dispersion does not depend on the seed.
-        rng, before = np.random.default_rng(0), fit.variation.dispersion
+        rng = np.random.default_rng(0)
+        previous = fit.variation.dispersion
         evidence = partial(_log_likelihood, family.posterior(fit, method).conditionals())
         proposal = locate(evidence, model.observed, n_unknowns, rng, size=_RECENTRING_NODES)[0]
         fit = family.fit(model.at(special.ndtr(proposal.centre)[None]), variance)
-        if (fit.variation.dispersion > _SETTLED * before).all():
+        if (fit.variation.dispersion > _SETTLED * previous).all():
             break
     return fit
 
 
 def _log_likelihood(strata: Sequence[Conditional], observation: Observation) -> np.ndarray:
-    """Roughly the maximum at each node, summed over the strata."""
-    return np.sum([each.maximum(observation, ROUGH) for each in strata], axis=0)
+    """Roughly the maximum at each node, summed over the strata: (nodes,)."""
+    return np.sum([stratum.maximum(observation, ROUGH) for stratum in strata], axis=0)
 
 
 def _likelihood_inference(fit: F, method: Method) -> RegressionInference:
+    """Wald or profile intervals around the maximum."""
     model, variation, reported = fit.model, fit.variation, fit.model.targets.answerable
-    wald = variation.covariance(reported) if method.name == "wald" else None
+    wald_covariance = variation.covariance(reported) if method.name == "wald" else None
     maximum = fit.maximum.with_dispersion(variation.divisor)
     correction = variation.small_sample_correction(reported)
-    result = LikelihoodResult(maximum, reported, wald, model.open_ended, correction)
+    result = LikelihoodResult(maximum, reported, wald_covariance, model.open_ended, correction)
     functions = CoefficientMap.of(model.columns, model.aliasing)
     return RegressionInference(
         method=method.name,
@@ -240,7 +254,7 @@ def _likelihood_inference(fit: F, method: Method) -> RegressionInference:
         predictor=model.predictor(maximum.all_coef, model.unknowns),
         targets=model.targets,
         findings=(likelihood_fact(method, variation.clusters is not None), *method.findings),
-        band_covariance=None if fit.smoothing is None else wald,
+        band_covariance=None if fit.smoothing is None else wald_covariance,
         model=model,
         fit=fit,
     )
@@ -249,13 +263,16 @@ def _likelihood_inference(fit: F, method: Method) -> RegressionInference:
 def posterior_inference(
     prepared: PosteriorModel[M, F], rng: np.random.Generator
 ) -> RegressionInference[M, F]:
+    """Integrate over the test's unknowns, and add what the coefficients and the checks need."""
     _progress.begin("posterior")
-    model, fit, method, solver = prepared.model, prepared.fit, prepared.method, prepared.solver()
+    model, fit, method = prepared.model, prepared.fit, prepared.method
+    solver = prepared.solver()
     posterior = integrate(solver, rng)
-    evidence, design_effects = prepared.evidence(posterior), prepared.design_effects()
+    evidence = prepared.evidence(posterior)
+    design_effects = prepared.design_effects()
     findings = posterior_facts(posterior, solver, method, model.study)
     if design_effects is not None:
-        findings.append(discount_remark(prepared.inflation))
+        findings.append(design_effect_note(prepared.inflation))
     inference = describe_posterior(model, fit, posterior, method, findings, evidence)
     if (functions := CoefficientMap.of(model.columns, model.aliasing)) is not None:
         robust = None if fit is None or design_effects is None else fit.coefficients(functions)
@@ -275,6 +292,7 @@ def describe_posterior(
     findings: Iterable[Finding],
     evidence: Evidence,
 ) -> RegressionInference[M, F]:
+    """The inference for a posterior that is already integrated."""
     covariance = None
     if isinstance(posterior, NormalMixture) and model.columns.terms.curve is not None:
         covariance = posterior.covariance()
@@ -295,7 +313,7 @@ def describe_posterior(
 def uncorrected_ratios(
     model: RegressionModel, maximise: Callable[[], Maximised]
 ) -> np.ndarray | None:
-    """What the study would give if its test were taken as perfect; None if it has no test."""
+    """Each target's ratio if the test were taken as perfect; None if the study has no test."""
     if not model.study.has_test:
         return None
     _progress.begin("the uncorrected fit")

@@ -1,4 +1,10 @@
-"""Each VE's likelihood, at any value of what studies share, to compare strata and to pool."""
+"""Each VE's likelihood, at any value of what studies share, to compare strata and to pool.
+
+The likelihood of a log ratio is kept as a `Root`: the log ratios at which its signed likelihood
+root takes some normal `scores`, (scores,). What studies share is the test's unknowns. They are
+given as `points` of the unit cube, (points, unknowns), whose coordinates are quantiles of their
+priors.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -16,21 +22,23 @@ from vekit.numerics.posterior._nodes import Observe, Unknowns
 from vekit.numerics.posterior._normal_mixture import NormalMixture
 
 NODES = 32  # each costs a refit; the outermost lie just beyond a 95% interval
-SLACK = 500  # roots to a thousandth, which takes a quarter of the rounds
+SLACK = 500  # times the usual tolerance: roots to a thousandth, in a quarter of the iterations
 
 
 def even_levels(dimensions: int) -> np.ndarray:
-    """`NODES` points whose every coordinate takes each of as many evenly spaced levels."""
+    """A Latin hypercube, (`NODES`, dimensions), or one empty point if there are no dimensions."""
     if not dimensions:
         return np.empty((1, 0))
     ranks = lattice(dimensions, NODES, np.random.default_rng(0)).argsort(axis=0).argsort(axis=0)
     return (ranks + 0.5) / NODES
 
 
-Roots = list[list[Root]]
+Roots = list[list[Root]]  # by point, then by target
 
 
 class Evidence(Protocol):
+    """The likelihoods of a fit's VEs, and the distribution of the `unknowns` that they share."""
+
     @property
     def unknowns(self) -> Unknowns: ...
 
@@ -50,26 +58,34 @@ class Refittable(Evidence, Protocol):
 
 @dataclass(frozen=True)
 class ProfileEvidence:
-    """What a fit with a known test has already."""
+    """For a known test, whose likelihood is the same at every point."""
 
     result: LikelihoodResult
     false_positives: bool
     unknowns: Unknowns = field(default_factory=Unknowns)
 
     def at(self, targets: Targets, points: np.ndarray, scores: np.ndarray) -> Roots:
-        limits, variances = self.result.log_limits(targets, scores), self.result.variance(targets)
+        limits = self.result.log_limits(targets, scores)
+        variances = self.result.variance(targets)
         plain = (
             np.isfinite(limits[:, len(scores) // 2])
             & np.isfinite(variances)
             & (not self.false_positives)
         )
-        roots = [Root(scores, *each) for each in zip(limits, variances, plain, strict=True)]
+        roots = [
+            Root(scores, target_limits, variance, is_plain)
+            for target_limits, variance, is_plain in zip(limits, variances, plain, strict=True)
+        ]
         return [roots] * len(points)
 
 
 @dataclass(frozen=True)
 class LinearisedEvidence:
-    """For a mixture of normals, whose means are taken as straight in the unknowns' scores."""
+    """For a mixture of normals, whose means are taken as linear in the unknowns' normal scores.
+
+    The line is fitted by weighted least squares over the nodes. A target's variance is the weighted
+    mean of its components' variances and squared residuals from that line.
+    """
 
     posterior: NormalMixture
 
@@ -78,16 +94,15 @@ class LinearisedEvidence:
         return self.posterior.unknowns(0)
 
     def at(self, targets: Targets, points: np.ndarray, scores: np.ndarray) -> Roots:
-        known, asked = (
-            np.insert(each, 0, 1, axis=1) for each in (self.unknowns.scores, special.ndtri(points))
-        )
+        at_nodes = np.insert(self.unknowns.scores, 0, 1, axis=1)  # with an intercept
+        at_points = np.insert(special.ndtri(points), 0, 1, axis=1)
         centres, variances = np.empty((len(points), len(targets))), np.empty(len(targets))
         for rows, weight, means, deviations in self.posterior.components(targets):
-            root = np.sqrt(weight)[:, None]
-            slopes = np.linalg.lstsq(known * root, means.T * root, rcond=None)[0]
-            centres[:, rows] = asked @ slopes
-            variances[rows] = ((means - (known @ slopes).T) ** 2 + deviations**2) @ weight
+            root_weight = np.sqrt(weight)[:, None]
+            slopes = np.linalg.lstsq(at_nodes * root_weight, means.T * root_weight, rcond=None)[0]
+            centres[:, rows] = at_points @ slopes
+            variances[rows] = ((means - (at_nodes @ slopes).T) ** 2 + deviations**2) @ weight
         return [
-            [Root.normal(scores, *each) for each in zip(row, variances, strict=True)]
+            [Root.normal(scores, mean, var) for mean, var in zip(row, variances, strict=True)]
             for row in centres
         ]

@@ -1,4 +1,4 @@
-"""What every method returns."""
+"""What every method returns: an `Inference`, with its predictor and any design effects."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -23,7 +23,7 @@ class Predictor(Protocol):
         """The ratio that applies to each row."""
 
     def check(self, rows: Rows) -> Iterator[Finding]:
-        """Warnings about rows that the fit speaks for less surely."""
+        """Warnings about rows for which the fit is less reliable, such as extrapolated ones."""
 
 
 @runtime_checkable
@@ -31,44 +31,63 @@ class OutcomePredictor(Predictor, Protocol):
     """For a model that has a baseline risk."""
 
     def probability(self, rows: Rows) -> np.ndarray:
-        """The probability of the outcome; NaN where the data cannot tell."""
+        """The probability of the outcome, (rows,); NaN where it is not estimable."""
 
 
 def robust_wald(fit: Maximised, variation: VarianceEstimate, targets: Targets) -> LikelihoodResult:
-    covariance, t_quantile = (
-        variation.covariance(targets),
-        variation.small_sample_correction(targets),
-    )
-    return LikelihoodResult(fit, targets, covariance, False, t_quantile)
+    """Wald intervals that allow for the dispersion or the clusters of `variation`."""
+    covariance = variation.covariance(targets)
+    correction = variation.small_sample_correction(targets)
+    return LikelihoodResult(fit, targets, covariance, False, correction)
 
 
 @dataclass(frozen=True)
 class DesignEffects:
-    """Another contrast has another design effect, which two Wald intervals of it show.
+    """Corrects a comparison of two VEs, whose design effect differs from those of the VEs.
 
-    One is `robust`, and one has the `divided` counts. Both take the test as known.
+    Two Wald intervals of the comparison show by how much: one is cluster-`robust`, and one has the
+    counts `divided` by the VEs' design effects. Both take the test as known.
     """
 
     robust: LikelihoodResult
     divided: LikelihoodResult
 
-    def corrected(self, both: Targets, found: np.ndarray, alpha: float, least: float) -> np.ndarray:
-        """A comparison, stretched by at `least` so much."""
+    def corrected(
+        self, both: Targets, comparison: np.ndarray, alpha: float, least: float
+    ) -> np.ndarray:
+        """Stretch a `comparison` of `both` targets, which is its ratio, two limits and p.
+
+        The factor is the ratio of the two Wald intervals' log widths, and no less than `least`.
+        """
         rng = np.random.default_rng(0)
-        each = [r.relative(both[:1], both[1:], alpha, rng) for r in (self.robust, self.divided)]
-        widths = [np.log(k[2] / k[1]) for k in each if k is not None and 0 < k[1] < k[2] < np.inf]
-        return rescaled(found, max(widths[0] / widths[1], least)) if len(widths) == 2 else found
+        widths = []
+        for result in (self.robust, self.divided):
+            wald = result.relative(both[:1], both[1:], alpha, rng)
+            if wald is None or not 0 < wald[1] < wald[2] < np.inf:
+                return comparison
+            widths.append(np.log(wald[2] / wald[1]))
+        return rescaled(comparison, max(widths[0] / widths[1], least))
 
 
 @dataclass(frozen=True, kw_only=True)
 class Inference:
     """The `result` of a `method`, with the `targets` to report.
 
-    `uncorrected` has their ratios as a perfect test would give them. An `exact` interval is shown
-    beside one that is not a confidence interval. A curve has its coefficients' `band_covariance`.
-    The `evidence` serves to compare strata and to pool, with any `caveat`. A posterior with
-    clusters has `design_effects`. A two-stage posterior has the model's own view of the
-    `specificity`, for each stratum or for all.
+    Attributes
+    ----------
+    evidence, caveat
+        The likelihoods that serve to compare strata and to pool, and any warning for those uses.
+    design_effects
+        For a posterior with clusters.
+    specificity
+        For a two-stage posterior, the regression's profile likelihood of the specificity, for each
+        stratum or for all.
+    uncorrected : (targets,)
+        The ratios if the test were taken as perfect.
+    exact
+        An exact interval, to show beside one that is not a confidence interval.
+    band_covariance : (strata, compared, compared)
+        With a curve, the covariance of the coefficients that VEs involve.
     """
 
     method: str

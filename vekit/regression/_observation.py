@@ -1,4 +1,13 @@
-"""What the test does to true risks, at each point of its unknowns."""
+"""What the test does to true risks, at each point of its unknowns.
+
+With sensitivity se and specificity sp, a true risk p gives a positive test with probability
+
+    floor + span p,    floor = 1 - sp,    span = se + sp - 1
+
+(Rogan and Gladen 1978). A test is possible only if se + sp > 1. Cells that are observed alike share
+a pattern. Points `u` of the unit cube have the shape (nodes, unknowns), and their coordinates are
+quantiles of the unknowns' priors.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -26,7 +35,7 @@ class TestResult:
         return cells.pattern
 
     def observe(self, u: np.ndarray, frame: pd.DataFrame, people: np.ndarray) -> Observation:
-        """At the points `u` of the unit cube, for rows that stand for so many `people`."""
+        """At the points `u`. `frame` has a row for each pattern, which holds so many `people`."""
         se, sp = evaluate(self.test, u, frame)
         valid = (se + sp > 1).all(axis=1)
         # Impossible nodes get no weight, but must still be safe to compute with.
@@ -36,7 +45,7 @@ class TestResult:
         return Observation(floor, span, np.zeros(floor.shape), valid, report)
 
     def periods(self, cells: Cells) -> CellPeriods | None:
-        """Where a sampled positivity is part of the observation. It has no rates as yet."""
+        """The cells' periods, if a sampled positivity is observed. Their rates are set later."""
         return None
 
     def outcome(self, event: np.ndarray) -> np.ndarray:
@@ -47,7 +56,11 @@ class TestResult:
 def average_accuracy(
     se: np.ndarray, sp: np.ndarray, vaccinated: np.ndarray, people: np.ndarray
 ) -> dict[str, np.ndarray]:
-    """Each node's accuracy averaged over people, and by group where the groups differ."""
+    """Each node's accuracy averaged over people, and by group where the groups differ.
+
+    `se` and `sp` are (nodes, patterns), and `vaccinated` and `people` (patterns,). Each average is
+    (nodes,).
+    """
     report = {}
     for name, values in (("se", se), ("sp", sp)):
         report[name] = values @ people / people.sum()
@@ -59,7 +72,11 @@ def average_accuracy(
 
 @dataclass(frozen=True)
 class ObservationModel:
-    """How a study's cells are observed. Each cell's `pattern` is a row of `frame`."""
+    """How a study's cells are observed.
+
+    `pattern`, (cells,), gives each cell's row of `frame`. `people`, (patterns,), counts the people
+    of each row.
+    """
 
     observer: TestResult
     pattern: np.ndarray
@@ -71,15 +88,18 @@ class ObservationModel:
 
     def cell_arrays(self, u: np.ndarray) -> dict[str, Any]:
         """Each cell's floor, span, offset and any rates, at one point of the test's unknowns."""
-        seen = self(u)
-        values = {name: each[0] for name, each in seen.arrays().items()}
-        return {
-            name: constant(v[0], len(self.pattern)) if (v == v[0]).all() else v[self.pattern]
-            for name, v in values.items()
-        }
+        arrays = {}
+        for name, values in self(u).arrays().items():
+            by_pattern = values[0]
+            if (by_pattern == by_pattern[0]).all():
+                arrays[name] = constant(by_pattern[0], len(self.pattern))
+            else:
+                arrays[name] = by_pattern[self.pattern]
+        return arrays
 
 
 def observed_cells(cells: Cells, observer: TestResult) -> ObservationModel:
+    """Group the cells into patterns, so that the test is evaluated once for each."""
     numbers = observer.patterns(cells)
     pattern, size = renumber(numbers, int(numbers.max()) + 1)
     frame = cells.table.take(first_rows(pattern, size)).frame()

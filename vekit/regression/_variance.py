@@ -1,4 +1,9 @@
-"""Variation beyond the likelihood's: a dispersion, or clusters."""
+"""Variation beyond the likelihood's: a dispersion, or clusters.
+
+With V the inverse information and phi the dispersion, the coefficients' covariance is phi V. Where
+the limits are Student's, phi is multiplied by (t / z)^2, with t and z the 97.5% points of Student's
+distribution and of the normal. With clusters, a sandwich takes the place of phi V.
+"""
 
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
@@ -11,10 +16,8 @@ from vekit._findings import Fact, Finding
 from vekit.accuracy._priors import is_number
 from vekit.numerics._intervals import SmallSampleCorrection
 from vekit.numerics._result import Targets, t_quantile
-from vekit.regression._clusters import Clusters, discount_remark
-from vekit.regression._dispersion import (
-    PearsonStatistic,
-)
+from vekit.regression._clusters import Clusters, design_effect_note
+from vekit.regression._dispersion import PearsonStatistic
 from vekit.study._arguments import optional_column
 from vekit.study._levels import Strata
 
@@ -50,10 +53,11 @@ class VarianceOptions:
 
     @property
     def adds_nothing(self) -> bool:
+        """Whether the variance is the likelihood's own."""
         return self.dispersion == 1 and self.cluster is None
 
     def pooled(self, squares: np.ndarray, df: np.ndarray) -> np.ndarray:
-        """Each stratum's dispersion, from its sum of squared residuals and their freedom."""
+        """Each stratum's dispersion, from its sum of squared residuals and its `df`: (strata,)."""
         if self.is_estimated:
             return PearsonStatistic(squares, df, self.by_stratum).pooled()
         return np.full(len(squares), float(self.dispersion))
@@ -61,17 +65,23 @@ class VarianceOptions:
 
 @dataclass(frozen=True)
 class VarianceEstimate(Generic[C]):
-    """What the data show: the `dispersion` used in each stratum, or else the `clusters`.
+    """The `dispersion` used in each stratum, or else the `clusters`.
 
-    `plain` is the covariance with neither. An estimated dispersion has degrees of `df`, and
-    with a sampled positivity its limits are Student's, as `small_sample` says.
+    Attributes
+    ----------
+    dispersion, df : (strata,)
+        The degrees of freedom are infinite where the dispersion is fixed.
+    plain : (strata, compared, compared)
+        The covariance of the coefficients that VEs involve, with no dispersion or clusters.
+    small_sample
+        Whether the limits are Student's, as they are with a sampled positivity.
     """
 
     options: VarianceOptions
     dispersion: np.ndarray
     plain: np.ndarray
     clusters: C | None
-    remarks: tuple[Finding, ...]
+    dispersion_findings: tuple[Finding, ...]
     df: np.ndarray
     small_sample: bool = False
 
@@ -84,8 +94,9 @@ class VarianceEstimate(Generic[C]):
         findings: Iterable[Finding] = (),
     ) -> Self:
         """Where no dispersion is estimated."""
-        ones, value = np.ones(len(plain)), variance.dispersion
-        facts = [Fact("Dispersion", f"{value:g}, fixed")] * bool(value != 1)
+        ones = np.ones(len(plain))
+        value = variance.dispersion
+        facts = [] if value == 1 else [Fact("Dispersion", f"{value:g}, fixed")]
         return cls(variance, value * ones, plain, clusters, (*facts, *findings), np.inf * ones)
 
     @property
@@ -96,7 +107,9 @@ class VarianceEstimate(Generic[C]):
     @property
     def shows_misfit(self) -> bool:
         """Whether the residuals set a dispersion, or draw a warning that there is one."""
-        return self.options.is_estimated or (self.options.adds_nothing and bool(self.remarks))
+        return self.options.is_estimated or (
+            self.options.adds_nothing and bool(self.dispersion_findings)
+        )
 
     @property
     def divisor(self) -> np.ndarray:
@@ -106,6 +119,7 @@ class VarianceEstimate(Generic[C]):
         return self.dispersion * (t_quantile(self.df, 0.05) / t_quantile(np.inf, 0.05)) ** 2
 
     def covariance(self, targets: Targets) -> np.ndarray:
+        """In the shape of `plain`, with the dispersion or the clusters."""
         if self.clusters is None:
             return self.plain * self.divisor[:, None, None]
         return self.clusters.covariance(targets)
@@ -114,14 +128,17 @@ class VarianceEstimate(Generic[C]):
         return None if self.clusters is None else self.clusters.small_sample_correction(targets)
 
     def findings(self, targets: Targets) -> list[Finding]:
-        return [*self.remarks, *(self.clusters.findings(targets) if self.clusters else ())]
+        return [
+            *self.dispersion_findings,
+            *(self.clusters.findings(targets) if self.clusters else ()),
+        ]
 
     def inflation(self, targets: Targets) -> tuple[np.ndarray, list[Finding]]:
-        """What to divide each stratum's counts by, where an interval is not Wald's."""
+        """What to divide each stratum's counts by, (strata,), where an interval is not Wald's."""
         if self.clusters is None:
             return self.divisor, []
         effect = np.fmax.reduce(self.clusters.effects(targets), axis=1, initial=1)
-        return effect, [discount_remark(effect)]
+        return effect, [design_effect_note(effect)]
 
 
 def reported_dispersion(variation: VarianceEstimate | None, strata: Strata) -> float | pd.Series:

@@ -1,4 +1,4 @@
-"""Findings about a fitted regression: aliasing, separation, convergence and Wald intervals."""
+"""Findings about a binomial regression: boundaries, aliasing, separation and the risks' prior."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -8,12 +8,13 @@ import pandas as pd
 
 from vekit._findings import Caution, Code, Finding, Note
 from vekit._grouping import stored
-from vekit._messages import count
+from vekit._messages import count, counted
 from vekit.numerics._intervals import DIVERGED_VARIANCE, EDGE_VARIANCE
 from vekit.numerics.matrix._products import row_products
 from vekit.numerics.posterior._mixture import Mixture
 from vekit.regression._checks import (
     ALIASED_COVARIATE,
+    AT_EDGE,
     BOUNDARY,
     EMPTY_GROUP,
     NO_CASES,
@@ -28,7 +29,6 @@ from vekit.regression.binomial._model import BinomialModel
 from vekit.regression.binomial._posterior import BinomialInference
 from vekit.study._study import CodedStudy
 
-_AT_EDGE = 1e-6  # a fitted risk this near to 0 or 1 is held there only by the barrier
 # With fewer people a coefficient, the log odds ratio is inflated by a tenth or more.
 _PEOPLE_A_COLUMN, _SOME_COLUMNS = 12, 10
 # A risk prior matters where the median ratio is this many times its lower limit, and matters
@@ -46,21 +46,35 @@ _ZERO_EXPOSED = (
 
 RISK_AT_LIMIT = Code(
     "risk_at_limit",
-    meaning="",
-    rule="",
-    action="",
+    meaning="A model of risk ratios has pushed some risk to its limit of 1. One ratio then fits "
+    "badly, and Wald intervals are unreliable.",
+    rule="A warning, when a fit with the log link and no posterior has a true risk within "
+    f"{AT_EDGE:g} of 1, in a stratum whose counts have not been reported as on a boundary. With "
+    "contacts, where covariates multiply the chance of infection in a contact: when that chance "
+    "reaches 1 at some fitted covariates, or would pass 1 for rows that are predicted.",
+    action="Check the covariates, or name them in `by`. Prefer a profile interval, and do not rely "
+    "on predictions beyond the fitted covariates.",
 )
 SPARSE_COVARIATE = Code(
     "sparse_covariate",
-    meaning="",
-    rule="",
-    action="",
+    meaning="The covariates have many coefficients for the number of people, which biases VE away "
+    "from zero. With a level for each matched pair, the odds ratio is squared.",
+    rule=f"A warning, when a stratum of a binomial regression has {_SOME_COLUMNS} or more "
+    f"estimable coefficients of covariates, and fewer than {_PEOPLE_A_COLUMN} people for each.",
+    action="Use `MatchedVE` for matched sets. Otherwise merge the covariate's levels.",
 )
 LEANS_ON_PRIOR = Code(
     "leans_on_prior",
-    meaning="",
-    rule="",
-    action="",
+    meaning="The data say little about a group's true risk, so the prior on risks visibly moves "
+    "VE.",
+    rule="With a prior Beta(a, b) and a above 1: a note when a ratio's posterior median is over "
+    f"{_LOOSE:g} times its lower 95% limit, and a warning if the group's fitted true cases, "
+    f"divided by any dispersion or design effect, are also fewer than {_FEW_CASES} times a. With a "
+    "below 1, exposure groups and no curve: a warning when the specificity's posterior standard "
+    f"deviation is over {_UNSETTLED:.0%} of the group's true risk, and a flat prior would move the "
+    f"median VE by over about {100 * _LEANING:g} percentage points.",
+    action="Compare another prior, such as `prior=Beta(0.5, 0.5)`, and report the interval with "
+    "the median. Validation data that narrow the specificity's prior help too.",
 )
 
 
@@ -77,7 +91,7 @@ def check_comparison(inference: BinomialInference) -> tuple[pd.DataFrame | None,
 
 
 def check_regression(inference: BinomialInference, explained: np.ndarray) -> Iterator[Finding]:
-    """`explained` marks the strata whose counts have already been reported as on an edge."""
+    """`explained`, (strata,), marks those whose counts were already reported as on a boundary."""
     model, fit, result = inference.model, inference.fit, inference.result
     yield from check_inference(inference)
     yield from check_aliasing(model)
@@ -90,6 +104,7 @@ def check_regression(inference: BinomialInference, explained: np.ndarray) -> Ite
 
 
 def check_aliasing(model: BinomialModel) -> Iterator[Finding]:
+    """Report empty strata, and aliased covariates, according to whether they cost a VE."""
     study, targets, where = model.study, model.targets, model.study.strata.where
     people = study.by_group(study.cells.trials)
     occupied = np.any(people, axis=1)
@@ -102,7 +117,8 @@ def check_aliasing(model: BinomialModel) -> Iterator[Finding]:
     if study.roles.exposure is not None:
         compared &= people[targets.stratum, 0] > 0
     aliased = involved[:, model.columns.n_effects :].any(axis=1)
-    lost = aliased & (np.bincount(targets.stratum, ~targets.estimable & compared, len(people)) > 0)
+    n_lost = np.bincount(targets.stratum, ~targets.estimable & compared, len(people))
+    lost = aliased & (n_lost > 0)
     if lost.any():
         named = covariates_named(model.columns, involved[lost])
         yield Caution(
@@ -123,11 +139,13 @@ def check_aliasing(model: BinomialModel) -> Iterator[Finding]:
 
 def _check_small_levels(model: BinomialModel) -> Iterator[Finding]:
     """A coefficient for each few people inflates a log odds ratio: for pairs, it doubles it."""
-    columns, people = model.columns, model.likelihood.total(model.study.cells.trials)
-    fitted = model.aliasing.rank - columns.n_effects
-    crowded = (fitted >= _SOME_COLUMNS) & (people < _PEOPLE_A_COLUMN * fitted)
-    if crowded.any() and columns.covariates is not None:
-        fewest, where = (people / fitted.clip(1))[crowded].min(), model.study.strata.where(crowded)
+    columns = model.columns
+    people = model.likelihood.total(model.study.cells.trials)
+    n_coefficients = model.aliasing.rank - columns.n_effects
+    sparse = (n_coefficients >= _SOME_COLUMNS) & (people < _PEOPLE_A_COLUMN * n_coefficients)
+    if sparse.any() and columns.covariates is not None:
+        fewest = (people / n_coefficients.clip(1))[sparse].min()
+        where = model.study.strata.where(sparse)
         yield Caution(
             SPARSE_COVARIATE,
             f"The covariate {columns.covariates.widest()!r} has too few people a level{where}: "
@@ -138,12 +156,13 @@ def _check_small_levels(model: BinomialModel) -> Iterator[Finding]:
 
 
 def check_separation(fit: BinomialFit, explained: np.ndarray) -> Iterator[Finding]:
-    """Of the strata whose edges have not been `explained` by their crude counts."""
-    diverged, risk = fit.mle.variances > DIVERGED_VARIANCE, fit.mle.risk
+    """Report diverged coefficients, in the strata not `explained` by their crude counts."""
+    diverged = fit.mle.variances > DIVERGED_VARIANCE
+    risk = fit.mle.risk
     if not diverged.any():
         return
     # Collinearity also inflates variances, but leaves no risk at an edge.
-    at_edge = (risk < _AT_EDGE) | (risk > 1 - _AT_EDGE)
+    at_edge = (risk < AT_EDGE) | (risk > 1 - AT_EDGE)
     separated = diverged.any(axis=1) & (fit.likelihood.total(at_edge) > 0) & ~explained
     if separated.any():
         targets = fit.model.targets.answerable
@@ -155,12 +174,14 @@ def check_separation(fit: BinomialFit, explained: np.ndarray) -> Iterator[Findin
 def _check_risk_bound(fit: BinomialFit, explained: np.ndarray) -> Iterator[Finding]:
     if not fit.likelihood.link.bounded:
         return
-    if (capped := (fit.likelihood.total(fit.mle.risk > 1 - _AT_EDGE) > 0) & ~explained).any():
+    n_at_limit = fit.likelihood.total(fit.mle.risk > 1 - AT_EDGE)
+    capped = (n_at_limit > 0) & ~explained
+    if capped.any():
         yield Caution(
             RISK_AT_LIMIT,
             f"A fitted risk is at its limit of 1{fit.model.study.strata.where(capped)}, so a "
-            "constant risk ratio fits badly and Wald intervals are unreliable. Check the "
-            "covariates.",
+            "constant risk ratio fits badly and Wald intervals are unreliable. That holds in "
+            f"{counted(n_at_limit[capped].sum(), 'cell')}. Check the covariates.",
         )
 
 
@@ -173,7 +194,7 @@ def _check_prior(
     if prior[0] > 1:
         yield from _check_risk_prior(model, posterior, prior, inflation)
     elif prior[0] < 1 and model.study.coding.exposure and model.columns.terms.curve is None:
-        yield from _check_unsettled_floor(model, posterior)
+        yield from _check_uncertain_specificity(model, posterior)
 
 
 def _check_risk_prior(
@@ -186,45 +207,56 @@ def _check_risk_prior(
     study, targets = model.study, model.targets.answerable
     if not len(targets):
         return
-    at = targets.stratum, targets.level
-    risk = model.likelihood.link.inverse(posterior.coef[at])[0]
-    lowest, middle = posterior.quantiles(targets, np.array([0.025, 0.5])).T
-    loose = middle > _LOOSE * lowest
-    strong = loose & (
-        (study.by_group(study.cells.trials) / inflation)[at] * risk < _FEW_CASES * prior[0]
-    )
+    group = targets.stratum, targets.level
+    risk = model.likelihood.link.inverse(posterior.coef[group])[0]
+    lowest, median = posterior.quantiles(targets, np.array([0.025, 0.5])).T
+    loose = median > _LOOSE * lowest
+    true_cases = (study.by_group(study.cells.trials) / inflation)[group] * risk
+    strong = loose & (true_cases < _FEW_CASES * prior[0])
     if loose.any():
-        where = study.strata.where(targets.stratum[strong if strong.any() else loose])
-        yield (Caution if strong.any() else Note)(
+        if strong.any():
+            where = study.strata.where(targets.stratum[strong])
+            figure = f"A group's true cases count as only {true_cases[strong].min():.1f}. "
+        else:
+            where = study.strata.where(targets.stratum[loose])
+            figure = ""
+        level = Caution if strong.any() else Note
+        yield level(
             LEANS_ON_PRIOR,
             f"The prior Beta({prior[0]:g}, {prior[1]:g}) holds small risks away from zero, which "
             f"matters here{where}: a very high VE would be understated, and its interval could "
-            "miss it. Compare prior=Beta(0.5, 0.5).",
+            f"miss it. {figure}Compare prior=Beta(0.5, 0.5).",
         )
 
 
-def _check_unsettled_floor(model: BinomialModel, posterior: Mixture) -> Iterator[Finding]:
+def _check_uncertain_specificity(model: BinomialModel, posterior: Mixture) -> Iterator[Finding]:
     """Where false positives could be many or few, no prior centres the median for every VE."""
     targets = model.targets.answerable
     risk = model.likelihood.link.inverse(posterior.coef[targets.stratum, targets.level])[0]
-    if not (unsettled := posterior.specificity_sd[targets.stratum] > _UNSETTLED * risk).any():
+    unsettled = posterior.specificity_sd[targets.stratum] > _UNSETTLED * risk
+    if not unsettled.any():
         return
-    low, middle, high = posterior.quantiles(targets, np.array([0.025, 0.5, 0.975])).T
+    low, median, high = posterior.quantiles(targets, np.array([0.025, 0.5, 0.975])).T
     # Going from Jeffreys' prior to a flat one moves the log ratio by half its variance.
     variance = (np.log(np.maximum(high, 1e-100) / np.maximum(low, 1e-100)) / 3.92) ** 2
-    if (leaning := unsettled & (middle * variance / 2 > _LEANING)).any():
+    leaning = unsettled & (median * variance / 2 > _LEANING)
+    if leaning.any():
+        first = leaning.argmax()
+        deviation = posterior.specificity_sd[targets.stratum[first]]
         yield Caution(
             LEANS_ON_PRIOR,
             "The specificity is too uncertain to say how many of the vaccinated's positives are "
             f"true{model.study.strata.where(targets.stratum[leaning])}. The interval allows for "
             "that, but the median leans on the priors and can be a few points off. Report it with "
-            "its interval, or narrow the specificity's prior with validation data.",
+            "its interval, or narrow the specificity's prior with validation data. The "
+            f"specificity's standard deviation is {deviation:.2g}, beside a true risk of "
+            f"{risk[first]:.2g}.",
         )
 
 
 @dataclass(frozen=True)
 class CountFindings:
-    """`on_edge` marks the strata in which the counts alone put an estimate on an edge."""
+    """`on_edge`, (strata,), marks those in which the counts alone put an estimate on a boundary."""
 
     findings: list[Finding]
     on_edge: np.ndarray
@@ -233,8 +265,12 @@ class CountFindings:
 def check_groups(
     study: CodedStudy, floor: np.ndarray, span: np.ndarray, bayes: bool
 ) -> CountFindings:
-    """For exposure groups, whose cells are observed with this `floor` and `span`."""
-    trials, findings = study.cells.trials, list[Finding]()
+    """Compare each group's positives with the fewest and the most that the test would give.
+
+    `floor` and `span` are (cells,). The sums and masks within are (strata, levels).
+    """
+    trials = study.cells.trials
+    findings: list[Finding] = []
     people, events = study.by_group(trials), study.by_group(study.cells.events)
     fewest = study.by_group(trials * floor)
     most = study.by_group(trials * (stored(floor) + stored(span)))
@@ -245,7 +281,7 @@ def check_groups(
     def figures(marked: np.ndarray, expected: np.ndarray) -> str:
         return f"{count(events[marked][0])} against {count(expected[marked][0])} expected"
 
-    def say(marked: np.ndarray, cause: str, effect: str, advice: str = "") -> None:
+    def add_warning(marked: np.ndarray, cause: str, effect: str, advice: str = "") -> None:
         effect = "The result leans on the priors." if bayes else effect
         findings.append(Caution(BOUNDARY, f"{cause} in {place(marked)}. {effect} {advice}".strip()))
 
@@ -270,17 +306,17 @@ def check_groups(
     reference = np.arange(study.coding.n_levels) == 0
     for marked, effect in ((low & reference, _ZERO_REFERENCE), (low & ~reference, _ZERO_EXPOSED)):
         if (zero := marked & (events == 0)).any():
-            say(zero, "There are no cases", effect)
+            add_warning(zero, "There are no cases", effect)
         if (few := marked & (events > 0)).any():
             cause = "There are fewer positives than the test's false positives "
             cause += f"({figures(few, fewest)})"
-            say(few, cause, effect, check)
+            add_warning(few, cause, effect, check)
     effect = "The true risk there is estimated at its limit of 1."
     if (every := high & (events == people)).any():
-        say(every, "Everyone is positive", effect)
+        add_warning(every, "Everyone is positive", effect)
     if (many := high & (events < people)).any():
         cause = (
             f"There are more positives than the test's sensitivity allows ({figures(many, most)})"
         )
-        say(many, cause, effect, check)
+        add_warning(many, cause, effect, check)
     return CountFindings(findings, no_cases | np.any(low | high, axis=1))

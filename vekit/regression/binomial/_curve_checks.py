@@ -1,4 +1,9 @@
-"""Findings about curves: their form in each stratum, and the patterns in their residuals."""
+"""Findings about a binomial regression's curves: their form, their bands and their residuals.
+
+Pearson residuals r_t are taken of each curve's totals at each time. With d_t their deviations from
+the stratum's mean, the lag-one autocorrelation is sum d_t d_(t+1) / sum d_t^2, over successive
+times of one curve. Its standard error is taken as 1 / sqrt(times).
+"""
 
 from collections.abc import Hashable, Iterator
 
@@ -11,6 +16,10 @@ from vekit._messages import first_few
 from vekit.numerics._result import Targets
 from vekit.numerics.matrix._products import row_products
 from vekit.regression._checks import (
+    AMPLE_FOR_JUMP,
+    CORRELATED,
+    FALSE_ALARMS,
+    FEWEST_STEPS,
     STIFF_CURVE,
     check_form,
     check_smoothing,
@@ -26,34 +35,40 @@ from vekit.study._levels import Strata, row_labels
 from vekit.study._rows import Cells
 from vekit.study._study import CodedStudy
 
-_CORRELATED = 2  # standard errors
-# Rare events make large residuals by chance, so only times that expect this many can show a jump.
-_AMPLE = 5
-_FEWEST_STEPS = 10  # from which to judge the residuals' usual step
-_FALSE_ALARMS = 0.01  # the chance that a study without a jump is told of one
+_FEWEST_TIMES = 5  # in a stratum, for an autocorrelation
+_MEDIAN_STEP = 0.954  # the median absolute difference of two independent standard normals
 _UNINFORMED = (0.2, 2.0)  # a band that holds both of these ratios says nothing of VE
 _WIDE = 0.2  # a variance of the log ratio that is too small for that; a normal's needs 0.35
 
 CORRELATED_NOISE = Code(
     "correlated_noise",
-    meaning="",
-    rule="",
-    action="",
+    meaning="The counts' noise appears to be autocorrelated in time. The intervals assume that it "
+    "is not, and may be too narrow.",
+    rule=f"A note, when a binomial curve's stratum has {_FEWEST_TIMES} or more times, and the "
+    f"lag-one correlation of its residuals is over {CORRELATED} divided by the square root of "
+    "their number. In the screening method with a time, a warning when an estimated dispersion is "
+    "over 2 in a stratum with 15 or more cells, and the cells that are not sparse are clearly "
+    "overdispersed, as for `overdispersion`. Neither is given with `dispersion='ar1'`.",
+    action="In the screening method, use `dispersion='ar1'`. If VE itself changes with time, fit a "
+    "smooth, or try a larger `k`.",
 )
 UNINFORMED_TIMES = Code(
     "uninformed_times",
-    meaning="",
-    rule="",
-    action="",
+    meaning="At some times the data say almost nothing about VE. The curve only continues its "
+    "trend there, and can be far off.",
+    rule="In a binomial regression's stratum with cases, the log ratio's variance at a reported "
+    f"time is over {_WIDE:g}, and its 95% band holds both a VE of {1 - _UNINFORMED[0]:.0%} and one "
+    f"of {1 - _UNINFORMED[1]:.0%}. It is a warning with `dispersion='ar1'`, and otherwise a note.",
+    action="Report the band with the curve, or leave those times out.",
 )
 
 
 def check_curves(
     inference: BinomialInference, noise: dict[str, np.ndarray] | None = None
 ) -> tuple[pd.DataFrame | None, list[Finding]]:
-    """The table for ``diagnostics_`` and the findings, if there are curves or correlated noise.
+    """The table for ``diagnostics_`` and the findings, if there are curves or AR(1) noise.
 
-    `noise` has the table's columns that describe such noise.
+    `noise` has the table's columns that describe such noise, each (strata,).
     """
     fit, curve = inference.fit, inference.model.columns.terms.curve
     if fit is None or (curve is None and noise is None):
@@ -71,24 +86,29 @@ def check_curves(
 def _diagnose(
     fit: BinomialFit, curve: Curve, independent: bool
 ) -> tuple[dict[str, np.ndarray], list[Finding]]:
-    """Patterns in the residuals count against the fit only if it takes them as `independent`."""
+    """The columns of ``diagnostics_``, each (strata,), and the findings.
+
+    Patterns in the residuals count against the fit only if it takes them as `independent`.
+    """
     assert fit.edf is not None
     study, mle = fit.model.study, fit.mle
-    correlation, times, abrupt = _residual_patterns(curve, study.cells, mle.mean)
-    patterned = independent & (correlation * np.sqrt(times) > _CORRELATED)
+    correlation, n_times, jump = _residual_patterns(curve, study.cells, mle.mean)
+    autocorrelated = independent & (correlation * np.sqrt(n_times) > CORRELATED)
+    if not independent:
+        jump = np.zeros_like(jump)
     by_column = fit.edf[:, fit.model.columns.curve_columns]
-    edf, cramped = curve_sizes(curve, by_column, patterned)
+    edf, too_small = curve_sizes(curve, by_column, autocorrelated)
     misfit = sum_residuals(fit.likelihood, mle, fit.rank, study.cells.copies)
     columns = {
         "edf": edf,
-        "k_too_small": cramped,
+        "k_too_small": too_small,
         "dispersion": misfit.separately(),
         "autocorrelation": correlation,
     }
     findings = [
         *check_form(curve, study),
-        *check_smoothing(curve, cramped, study.strata, independent),
-        *_check_residuals(patterned, abrupt & independent, study.strata),
+        *check_smoothing(curve, too_small, study.strata, independent),
+        *_check_residuals(autocorrelated, jump, study.strata),
     ]
     return columns, findings
 
@@ -96,10 +116,10 @@ def _diagnose(
 def _check_uninformed(
     inference: BinomialInference, curve: Curve, independent: bool
 ) -> Iterator[Finding]:
-    """Times with a band too wide to mean anything.
+    """Report the times whose band is too wide to mean anything.
 
-    Under lasting noise they draw a warning, since the noise takes over the bends that would guide
-    the curve through them.
+    With autocorrelated noise they draw a warning, since the noise absorbs the curvature that would
+    guide the curve through them.
     """
     targets, study = inference.targets, inference.model.study
     if inference.band_covariance is None:
@@ -107,12 +127,13 @@ def _check_uninformed(
     # Exact limits are slow, so only the bands that may be wide enough are looked at.
     variance = row_products(targets.contrast, targets.stratum, inference.band_covariance)
     has_cases = study.by_group(study.cells.events).sum(axis=1) > 0  # the others are told so
-    at = np.flatnonzero(targets.estimable & (variance > _WIDE) & has_cases[targets.stratum])
-    low, high = inference.result.interval(targets[at], 0.05).T
+    wide = np.flatnonzero(targets.estimable & (variance > _WIDE) & has_cases[targets.stratum])
+    low, high = inference.result.interval(targets[wide], 0.05).T
     marked = np.zeros(len(targets), bool)
-    marked[at] = (low < _UNINFORMED[0]) & (high > _UNINFORMED[1])
+    marked[wide] = (low < _UNINFORMED[0]) & (high > _UNINFORMED[1])
     if marked.any():
-        yield (Note if independent else Caution)(
+        level = Note if independent else Caution
+        yield level(
             UNINFORMED_TIMES,
             f"The data say almost nothing of VE at {curve.column!r} "
             f"{first_few(_spans(study, targets, curve.column, marked), 4, False)}. The curve only "
@@ -124,7 +145,7 @@ def _check_uninformed(
 def _spans(
     study: CodedStudy, targets: Targets, column: Hashable, marked: np.ndarray
 ) -> Iterator[str]:
-    """Each curve's runs of `marked` times, in words."""
+    """Each curve's runs of `marked` times, in words. `marked` is (targets,)."""
     times, names = study.reported.table[column], study.coding.group_names
     for (stratum, level), rows in targets.by_curve().items():
         if not marked[rows].any():
@@ -138,53 +159,67 @@ def _spans(
 
 
 def _check_residuals(
-    patterned: np.ndarray, abrupt: np.ndarray, strata: Strata
+    autocorrelated: np.ndarray, jump: np.ndarray, strata: Strata
 ) -> Iterator[Finding]:
-    if patterned.any():
+    if autocorrelated.any():
         yield Note(
             CORRELATED_NOISE,
-            f"Residuals are correlated from one time to the next{strata.where(patterned)}. The "
-            "bands assume that they are not, and may be too narrow.",
+            f"Residuals are correlated from one time to the next{strata.where(autocorrelated)}. "
+            "The bands assume that they are not, and may be too narrow.",
         )
-    if abrupt.any():
+    if (abrupt := jump > 0).any():
         yield Caution(
             STIFF_CURVE,
             f"The data change more abruptly than the curve can{strata.where(abrupt)}, so its band "
-            "misses the truth around that time. Try basis='ad' with a larger k, or split the "
+            "misses the truth around that time. The residuals jump by "
+            f"{jump.max():.1f} standard errors. Try basis='ad' with a larger k, or split the "
             "period there with by.",
         )
 
 
 def _residual_patterns(curve: Curve, cells: Cells, mean: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Each stratum's lag-one correlation of residuals, number of times, and whether they jump."""
-    amounts = cells.events, cells.trials * mean
-    rows, (trials, events, expected) = along_curves(cells, curve.column, *amounts)
+    """Each stratum's lag-one autocorrelation, number of times, and any significant jump.
+
+    `mean`, (cells,), has the fitted probabilities.
+    """
+    rows, totals = along_curves(cells, curve.column, cells.events, cells.trials * mean)
+    trials, events, expected = totals
     residuals = pearson_residuals(events, trials, expected / trials)
-    stratum, level, size = rows.stratum, rows.level, len(curve.width)
-    times = np.bincount(stratum, minlength=size)
-    following = (np.diff(stratum) == 0) & (np.diff(level) == 0)
+    stratum, level = rows.stratum, rows.level
+    n_strata = len(curve.width)
+    n_times = np.bincount(stratum, minlength=n_strata)
+    successive = (np.diff(stratum) == 0) & (np.diff(level) == 0)
 
-    ample = np.minimum(expected, trials - expected) >= _AMPLE
-    abrupt = _jumps(residuals, following & ample[1:] & ample[:-1], stratum, size)
+    ample = np.minimum(expected, trials - expected) >= AMPLE_FOR_JUMP
+    jump = _jumps(residuals, successive & ample[1:] & ample[:-1], stratum, n_strata)
 
-    residuals -= (np.bincount(stratum, residuals, size) / np.maximum(times, 1))[stratum]
-    lagged = np.bincount(stratum[1:], residuals[1:] * residuals[:-1] * following, size)
-    squares = np.bincount(stratum, residuals**2, size)
-    defined = (times > 4) & (squares > 1e-4)
-    correlation = np.divide(lagged, squares, out=np.full(size, np.nan), where=defined)
-    return correlation, times, abrupt
+    residuals -= (np.bincount(stratum, residuals, n_strata) / np.maximum(n_times, 1))[stratum]
+    lagged = np.bincount(stratum[1:], residuals[1:] * residuals[:-1] * successive, n_strata)
+    squares = np.bincount(stratum, residuals**2, n_strata)
+    defined = (n_times >= _FEWEST_TIMES) & (squares > 1e-4)
+    correlation = np.divide(lagged, squares, out=np.full(n_strata, np.nan), where=defined)
+    return correlation, n_times, jump
 
 
-def _jumps(residuals: np.ndarray, linked: np.ndarray, stratum: np.ndarray, size: int) -> np.ndarray:
-    """Mark the strata in which two residuals differ from the next two by more than chance."""
-    whole = linked[:-2] & linked[1:-1] & linked[2:]
-    if not whole.any():
-        return np.zeros(size, bool)
+def _jumps(
+    residuals: np.ndarray, linked: np.ndarray, stratum: np.ndarray, n_strata: int
+) -> np.ndarray:
+    """Each stratum's largest significant jump, in standard errors, or else 0: (strata,).
+
+    A jump is the difference between the mean of two residuals and that of the next two. `residuals`
+    and `stratum` are (times,), and `linked`, (times - 1,), marks the steps that may be used.
+    """
+    runs_of_four = linked[:-2] & linked[1:-1] & linked[2:]
+    if not runs_of_four.any():
+        return np.zeros(n_strata)
     steps = pd.Series(np.abs(np.diff(residuals))[linked]).groupby(stratum[1:][linked])
-    # A median ignores the jump itself. The step between normal residuals has a median of 0.954.
-    scale = np.maximum(steps.median().where(steps.size() >= _FEWEST_STEPS) / 0.954, 1).reindex(
-        range(size)
-    )
-    pairs, where = (residuals[1:] + residuals[:-1]) / 2, stratum[3:][whole]
-    z = np.abs(pairs[2:] - pairs[:-2])[whole] / scale.to_numpy()[where]
-    return np.bincount(where, z > -special.ndtri(_FALSE_ALARMS / 2 / len(z)), size) > 0
+    # A median ignores the jump itself.
+    median_step = steps.median().where(steps.size() >= FEWEST_STEPS)
+    scale = np.maximum(median_step / _MEDIAN_STEP, 1).reindex(range(n_strata))
+    pairs = (residuals[1:] + residuals[:-1]) / 2
+    run_stratum = stratum[3:][runs_of_four]
+    z = np.abs(pairs[2:] - pairs[:-2])[runs_of_four] / scale.to_numpy()[run_stratum]
+    significant = z > -special.ndtri(FALSE_ALARMS / 2 / len(z))  # with Bonferroni's correction
+    largest = np.zeros(n_strata)
+    np.maximum.at(largest, run_stratum[significant], z[significant])
+    return largest

@@ -1,4 +1,4 @@
-"""The maximum of a regression's likelihood, with its smoothing and the variation around it."""
+"""The steps of a binomial fit: its maximum, any smoothing, and any dispersion or clusters."""
 
 from dataclasses import dataclass, replace
 
@@ -36,10 +36,10 @@ _AT_ONCE = 64  # coefficients in one sandwich, whose memory grows with their squ
 
 @dataclass(frozen=True, kw_only=True)
 class BinomialFit(Fit[BinomialModel]):
-    """A curve with no finite trend is flat in `model`.
+    """A binomial model at its maximum. A curve with no finite trend is a constant in `model`.
 
-    `rank` is each stratum's effective number of coefficients. With a curve, `edf` has each one's
-    part of that, with shape (strata, columns).
+    `rank`, (strata,), is the effective number of coefficients. With a curve, `edf` has each
+    column's part of that: (strata, columns).
     """
 
     maximum: BinomialMaximum
@@ -63,9 +63,10 @@ class BinomialFit(Fit[BinomialModel]):
         for strata, information in mle.information:
             variance[strata] = information.variances(functions.matrix, functions.scale[strata])
         variance *= variation.dispersion[:, None]
-        diverged, df = mle.variances > DIVERGED_VARIANCE, variation.df
+        diverged = mle.variances > DIVERGED_VARIANCE
+        normal_limits = np.full_like(variation.df, np.inf)
         plain = WaldCoefficients.with_edges(
-            functions, mle.coef, variance, diverged, df, df + np.inf
+            functions, mle.coef, variance, diverged, variation.df, normal_limits
         )
         if variation.clusters is None:
             return plain
@@ -76,17 +77,20 @@ class BinomialFit(Fit[BinomialModel]):
 
 
 def find_maximum(model: BinomialModel, variance: VarianceOptions) -> BinomialFit:
+    """Fit the model, and fit it again with a constant in place of any curve that diverges."""
     _progress.begin("maximum likelihood")
     likelihood, mle, smoothed = penalised_fit(model, variance)
     curved = smoothed is not None
-    if curved and (curve := without_diverged_trends(model.columns, mle.variances)) is not None:
+    curve = without_diverged_trends(model.columns, mle.variances) if curved else None
+    if curve is not None:
         terms = replace(model.columns.terms, curve=curve)
         return find_maximum(model.with_terms(terms), variance)
     if mle.profiled is not None:  # checks and pictures need the false positives as fitted
         floor, span = mle.profiled.floor, mle.profiled.span
         likelihood = replace(likelihood, floor=floor, span=span)
         model = replace(model, likelihood=replace(model.likelihood, floor=floor, span=span))
-    smoothing, edf = (None, None) if smoothed is None else (smoothed.smoothing, smoothed.edf)
+    smoothing = None if smoothed is None else smoothed.smoothing
+    edf = None if smoothed is None else smoothed.edf
     rank = model.aliasing.rank if edf is None else edf.sum(axis=1)
     variation = estimate_variation(variance, model.study, likelihood, mle, rank, fletcher=curved)
     maximum = BinomialMaximum(likelihood, mle)
@@ -104,7 +108,8 @@ def penalised_fit(
         return likelihood, find_mle(likelihood), None
     weights = model.columns.smoothing_weights()
     observations = likelihood.total(model.study.cells.copies)
-    least = float(likelihood.periods is not None and variance.is_estimated)
+    # As in `estimate_dispersion`, a sampled positivity keeps an estimate at 1 or more.
+    least = 1.0 if likelihood.periods is not None and variance.is_estimated else 0.0
 
     def dispersion(squares: np.ndarray, df: np.ndarray) -> np.ndarray:
         return np.maximum(variance.pooled(squares, df), least)
@@ -127,35 +132,39 @@ def estimate_variation(
     rank: np.ndarray,
     fletcher: bool,
 ) -> VarianceEstimate[BinomialClusters]:
-    """By Pearson's estimate, as R's glm gives, or Fletcher's, as mgcv does."""
+    """The clusters' sandwich, a fixed dispersion, or an estimated one.
+
+    The estimate is Pearson's, as in R's glm, or with `fletcher` Fletcher's, as in mgcv. `rank` is
+    each stratum's effective number of coefficients.
+    """
     copies, by_stratum = study.cells.copies, variance.by_stratum
     if variance.cluster is not None:
         clusters = BinomialClusters.of(variance.cluster, study, model, mle)
         return VarianceEstimate.fixed(variance, mle.covariance, clusters)
     if variance.adds_nothing:
-        over = check_overdispersion(
-            PearsonStatistic(*ample_squares(model, mle, rank, copies)), "binomial"
-        )
-        return VarianceEstimate.fixed(variance, mle.covariance, None, over)
+        squares, df = ample_squares(model, mle, rank, copies)
+        overdispersion = check_overdispersion(PearsonStatistic(squares, df), "binomial")
+        return VarianceEstimate.fixed(variance, mle.covariance, None, overdispersion)
     if not variance.is_estimated:
         return VarianceEstimate.fixed(variance, mle.covariance)
-    found = sum_residuals(model, mle, rank, copies)
-    pearson = used = PearsonStatistic(found.squares, found.df, by_stratum)
+    sums = sum_residuals(model, mle, rank, copies)
+    pearson = used = PearsonStatistic(sums.squares, sums.df, by_stratum)
     if fletcher:
-        separate, shared = found.fletcher()
+        separate, shared = sums.fletcher()
         used = replace(pearson, total=separate if by_stratum else shared)
-    sparse, sampled = found.sparse(by_stratum) & (not fletcher), model.periods is not None
+    sparse = sums.sparse(by_stratum) & (not fletcher)
+    sampled = model.periods is not None
     dispersion, findings = estimate_dispersion(used, sparse, study.strata, sampled)
     rows = study.cells.table.index
-    findings += check_wild_cells(pearson, found.each, model.stratum, rows, study.strata)
+    findings += check_wild_cells(pearson, sums.cell_squares, model.stratum, rows, study.strata)
     return VarianceEstimate(
-        variance, dispersion, mle.covariance, None, (*findings,), used.df, sampled
+        variance, dispersion, mle.covariance, None, tuple(findings), used.df, small_sample=sampled
     )
 
 
 @dataclass(frozen=True)
 class ClusteredCoefficients:
-    """Worked out when asked for, since many coefficients cost far more than the VEs did."""
+    """Cluster-robust, and computed only on demand, as many coefficients cost more than the VEs."""
 
     plain: WaldCoefficients
     clustered: BinomialSandwiches
@@ -165,14 +174,16 @@ class ClusteredCoefficients:
         return self.plain.functions
 
     def wald(self) -> WaldCoefficients:
-        variance, df = self.plain.variance.copy(), np.full(self.plain.coef.shape, np.inf)
+        variance = self.plain.variance.copy()
+        df = np.full(self.plain.coef.shape, np.inf)
         for stratum, wanted in enumerate(np.isfinite(variance) & self.functions.estimable):
-            rows, chosen = self.functions.rows(stratum), np.flatnonzero(wanted)
+            rows = self.functions.rows(stratum)
+            chosen = np.flatnonzero(wanted)
             for start in range(0, len(chosen), _AT_ONCE):
-                at = chosen[start : start + _AT_ONCE]
-                found = self.clustered.sandwich_of(stratum, rows[at].toarray())
-                variance[stratum, at] = np.diag(found.covariance)
-                df[stratum, at] = list(map(found.df, np.eye(len(at))))
+                part = chosen[start : start + _AT_ONCE]
+                sandwich = self.clustered.sandwich_of(stratum, rows[part].toarray())
+                variance[stratum, part] = np.diag(sandwich.covariance)
+                df[stratum, part] = list(map(sandwich.df, np.eye(len(part))))
         return replace(self.plain, variance=variance, df=df, limit_df=df)
 
     def table(self) -> np.ndarray:

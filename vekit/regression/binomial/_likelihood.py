@@ -1,8 +1,25 @@
-"""The binomial likelihood with mean ``floor + span * inverse_link(design @ beta + offset)``.
+"""The binomial log-likelihood of an imperfectly observed outcome, and its derivatives.
 
-A test with false positives and negatives puts a floor under the chance of a positive, and shrinks
-its span (Magder and Hughes 1997, American Journal of Epidemiology 146, 195-203). The barrier that
-Newton's method needs is a small pseudo-count of true events and non-events in every cell.
+A cell has y `events` and m non-events (`others`), a linear predictor eta = x' b + offset, and a
+true risk p = 1 - q, which is the inverse logit or the exponential of eta. A test with false
+positives and negatives puts a floor under the chance of a positive, and shrinks its span (Magder
+and Hughes 1997, American Journal of Epidemiology 146, 195-203). With S the penalty matrix,
+
+    mu = floor + span p
+    l(b) = sum over cells of (y log(mu) + m log(1 - mu)) - b' S b / 2.
+
+With primes for derivatives by eta, so that mu' = span p', each cell has
+
+    score = y mu' / mu - m mu' / (1 - mu)
+    observed information = y (mu' / mu)^2 + m (mu' / (1 - mu))^2 - score p'' / p'
+    expected information = (y + m) mu'^2 / (mu (1 - mu)).
+
+Newton's method adds a small multiple of a barrier, which acts as pseudo-counts of true events and
+non-events and keeps each risk inside (0, 1):
+
+    barrier = sum over cells of w (r log(p) + log(q)).
+
+Under the logit link w = r = 1. Under the log link w = 1 + y, and r is `barrier_ratio`.
 """
 
 from collections.abc import Callable
@@ -27,19 +44,31 @@ _PIECE = 1 << 13
 # final barrier stops it. Newton's method would take a step for each unit of the way.
 _TO_THE_EDGE = 19.0
 
-Pair = tuple[np.ndarray, np.ndarray]
+Pair = tuple[np.ndarray, np.ndarray]  # a probability and its complement
 
 
 @dataclass(frozen=True)
 class BinomialBatch(PenalisedLikelihood):
     """Problems stacked for one vectorised solve.
 
-    Each array leads with the problem's axis, of length one where all share it. Problems are
-    padded to one length with empty cells, in which `real` is False. `baseline` is a direction of
-    the coefficients that raises every predictor and changes no contrast. Under the log link, the
-    barrier at a risk of zero is `lift` times as strong as that at one.
+    Each array leads with the problems' axis, of length one where all share it. In the methods,
+    `coef` is (problems, columns), `eta`, `p` and `q` are (problems, cells), and a log-likelihood is
+    (problems,).
 
-    With `periods`, floor and span depend on the coefficients, and come from `at_best_positivity`.
+    Attributes
+    ----------
+    events, others, floor, span, offset : (problems, cells)
+        As in the module's docstring.
+    real : (problems, cells)
+        False in the empty cells that pad the problems to one length.
+    baseline : (columns,)
+        A direction of the coefficients that raises every linear predictor. It changes no contrast
+        between groups.
+    barrier_ratio
+        Under the log link, the strength of the barrier at a risk of zero over that at one.
+    periods, profiled
+        With a sampled positivity, floor and span depend on the coefficients. `at_best_positivity`
+        sets them, and `profiled`.
     """
 
     link: Link
@@ -52,7 +81,7 @@ class BinomialBatch(PenalisedLikelihood):
     real: np.ndarray
     penalty: Bordered
     baseline: np.ndarray
-    lift: float = 1.0
+    barrier_ratio: float = 1.0
     periods: CellPeriods | None = None
     profiled: ProfiledCells | None = None
 
@@ -93,7 +122,7 @@ class BinomialBatch(PenalisedLikelihood):
 
     @cached_property
     def magnitude(self) -> np.ndarray:
-        """Of the log-likelihood with one risk for all, to within a small factor."""
+        """The size of the log-likelihood with one risk for all, to within a small factor."""
         fewer, more = np.minimum(*self.totals), np.maximum(*self.totals)
         return fewer * (1 + np.log1p(more / (fewer + 1)))
 
@@ -105,27 +134,33 @@ class BinomialBatch(PenalisedLikelihood):
     def take(self, problems: np.ndarray | slice) -> Self:
         arrays = {name: getattr(self, name) for name in (*PER_CELL, "real", "penalty")}
         chosen = {name: values[problems] for name, values in arrays.items() if len(values) > 1}
-        periods = self.periods and self.periods.map(lambda v: v[problems] if len(v) > 1 else v)
+        periods = self.periods
+        if periods is not None:
+            periods = periods.map(lambda values: values[problems] if len(values) > 1 else values)
         return replace(self, design=self.design.take(problems), periods=periods, **chosen)
 
     def at_best_positivity(self, eta: np.ndarray) -> Self:
         """With the floor and span of each period's likeliest positivity, given this predictor."""
         if self.periods is None:
             return self
-        found = self.periods.profile(self.events, self.others, self.link.inverse(eta)[0])
-        return replace(self, floor=found.floor, span=found.span, profiled=found)
+        best = self.periods.profile(self.events, self.others, self.link.inverse(eta)[0])
+        return replace(self, floor=best.floor, span=best.span, profiled=best)
 
     @property
     def positivity_log_likelihood(self) -> np.ndarray | float:
+        """The term that the periods' tests add, if their positivities are profiled out."""
         return 0.0 if self.profiled is None else self.profiled.log_likelihood
 
     def information(self, weights: np.ndarray, expected: bool) -> Bordered:
-        """From the cells' own information, observed or `expected`. It lacks the penalty."""
-        found = self.design.gram(weights)
+        """X' W X, less what profiling any positivities takes away, and without the penalty.
+
+        `weights` is each cell's own information, observed or `expected`: (problems, cells).
+        """
+        gram = self.design.gram(weights)
         if self.profiled is None:
-            return found
+            return gram
         lost = self.profiled.lost_information(self.design, expected)
-        return replace(found, border=found.border - lost)
+        return replace(gram, border=gram.border - lost)
 
     @property
     def pieces(self) -> list[tuple[slice, Self]]:
@@ -148,20 +183,20 @@ class BinomialBatch(PenalisedLikelihood):
             return function(self, *arrays)
         results: tuple[np.ndarray, ...] = ()
         for run, piece in self.pieces:
-            found = function(piece, *(values[:, run] for values in arrays))
-            results = results or tuple(np.empty((len(each), self.n_cells)) for each in found)
-            for result, each in zip(results, found, strict=True):
-                result[:, run] = each
+            outputs = function(piece, *(values[:, run] for values in arrays))
+            results = results or tuple(np.empty((len(output), self.n_cells)) for output in outputs)
+            for result, output in zip(results, outputs, strict=True):
+                result[:, run] = output
         return results
 
     def predictor(self, coef: np.ndarray) -> np.ndarray:
         eta = self.design.times(coef)
-        return (
-            eta + self.offset if stored(self.offset).any() or len(self.offset) > len(eta) else eta
-        )
+        if stored(self.offset).any() or len(self.offset) > len(eta):
+            return eta + self.offset
+        return eta
 
-    def at(self, coef: np.ndarray, eta: np.ndarray) -> "_Point":
-        return _Point(self.at_best_positivity(eta), coef, eta)
+    def at(self, coef: np.ndarray, eta: np.ndarray) -> "_BinomialPoint":
+        return _BinomialPoint(self.at_best_positivity(eta), coef, eta)
 
     def observed(self, p: np.ndarray, q: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The probabilities of an observed event and of none, given the true ones."""
@@ -177,11 +212,12 @@ class BinomialBatch(PenalisedLikelihood):
     def log_likelihood(
         self, p: np.ndarray, q: np.ndarray, observed: Pair | None = None
     ) -> np.ndarray:
-        """A caller that has the `observed` probabilities already may give them."""
-        mean, rest = observed or self.observed(p, q)
-        return _dot(self.events, np.log(mean)) + _dot(self.others, np.log(rest))
+        """Without the penalty. A caller that has the `observed` probabilities may give them."""
+        mean, complement = self.observed(p, q) if observed is None else observed
+        return _dot(self.events, np.log(mean)) + _dot(self.others, np.log(complement))
 
     def roughness(self, coef: np.ndarray) -> np.ndarray:
+        """The quadratic form b' S b."""
         return _dot(self.penalty.times(coef), coef)
 
     def derivatives(
@@ -190,49 +226,60 @@ class BinomialBatch(PenalisedLikelihood):
         """Each cell's score and observed information with respect to its predictor."""
         if self.concave:
             return self.events * q - self.others * p, (self.events + self.others) * p * q
-        mean, rest = observed or self.observed(p, q)
+        mean, complement = self.observed(p, q) if observed is None else observed
         slope, growth = self.link.derivatives(p, q)
         slope = self.span * slope
-        up, down = slope / mean, slope / rest
-        gained, lost = self.events * up, self.others * down
-        score = gained - lost
-        gained *= up  # in place from here, since a posterior spends most time in this method
-        gained += np.multiply(lost, down, out=lost)
-        gained -= score if self.bounded else score * growth
-        return score, gained
+        per_event, per_non_event = slope / mean, slope / complement
+        from_events, from_non_events = self.events * per_event, self.others * per_non_event
+        score = from_events - from_non_events
+        # In place from here, since a posterior spends most of its time in this method.
+        information = from_events
+        information *= per_event
+        information += np.multiply(from_non_events, per_non_event, out=from_non_events)
+        information -= score if self.bounded else score * growth
+        return score, information
 
     def expected_information(self, p: np.ndarray, q: np.ndarray) -> np.ndarray:
+        """Each cell's Fisher information with respect to its linear predictor."""
         if self.concave:
             return (self.events + self.others) * p * q
-        mean, rest = self.observed(p, q)
+        mean, complement = self.observed(p, q)
         slope = self.span * self.link.derivatives(p, q)[0]
-        return (self.events + self.others) * (slope / mean) * (slope / rest)
+        return (self.events + self.others) * (slope / mean) * (slope / complement)
 
     def quadratic(self, coef: np.ndarray) -> tuple[np.ndarray, Bordered, np.ndarray]:
-        batch = self.at_best_positivity(eta := self.predictor(coef))
-        score, weight, drift = batch.per_cell(BinomialBatch._with_drift, eta)
-        return self.design.transposed_times(score), batch.information(weight, expected=True), drift
+        eta = self.predictor(coef)
+        batch = self.at_best_positivity(eta)
+        score, weight, weight_slope = batch.per_cell(BinomialBatch._with_weight_slope, eta)
+        return (
+            self.design.transposed_times(score),
+            batch.information(weight, expected=True),
+            weight_slope,
+        )
 
-    def _with_drift(self, eta: np.ndarray) -> tuple[np.ndarray, ...]:
+    def _with_weight_slope(self, eta: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Each cell's score, its expected information, and the derivative of that by eta."""
         p, q = self.link.inverse(eta)
         score, weight = self.derivatives(p, q)
         if self.concave:
             return score, weight, weight * (q - p)
-        (mean, rest), weight = self.observed(p, q), self.expected_information(p, q)
+        mean, complement = self.observed(p, q)
+        weight = self.expected_information(p, q)
         slope, growth = self.link.derivatives(p, q)
-        growth = 2 * growth - (rest - mean) * self.span * slope / (mean * rest)
+        growth = 2 * growth - (complement - mean) * self.span * slope / (mean * complement)
         return score, weight, weight * growth
 
     def saturated(self) -> np.ndarray:
+        """The log-likelihood of the model that fits every cell exactly."""
         share = self.events / np.maximum(self.people, 1e-300)
-        return (special.xlogy(self.events, share) + special.xlog1py(self.others, -share)).sum(
-            axis=1
-        )
+        by_cell = special.xlogy(self.events, share) + special.xlog1py(self.others, -share)
+        return by_cell.sum(axis=1)
 
     def start(self, spared: np.ndarray | None = None) -> np.ndarray:
         """Weighted least squares on the cells' own risks, as the first step of a GLM fit.
 
-        Levels of the factor with one outcome go straight to their edge, unless `spared`.
+        Levels of the eliminated factor with one outcome go straight to their boundary, unless they
+        are marked in `spared`, (problems, columns).
         """
         events, others = self.totals
         pooled = ((events + 0.5) / (events + others + 1))[:, None]
@@ -247,12 +294,15 @@ class BinomialBatch(PenalisedLikelihood):
         return coef
 
     def _least_squares(self, pooled: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each cell's weight, and its weight times its own risk on the link's scale."""
         trials = self.events + self.others
         # Two pseudo-people at the pooled risk steady the cells that lack either outcome.
         extra = 2.0 * (np.minimum(self.events, self.others) < 1)
-        risk = seen = (self.events + extra * pooled) / (trials + extra)
+        risk = apparent = (self.events + extra * pooled) / (trials + extra)
         if not self.perfect:
-            risk = np.clip((seen - self.floor) / self.span, seen / 10, 1 - (1 - seen) / 10)
+            risk = np.clip(
+                (apparent - self.floor) / self.span, apparent / 10, 1 - (1 - apparent) / 10
+            )
         weights = trials * risk * (1 - risk)
         return weights, weights * (self.link(risk) - self.offset)
 
@@ -269,17 +319,17 @@ class BinomialBatch(PenalisedLikelihood):
         return self.real + self.events if self.link.bounded else self.real
 
 
-class _Point:
-    """The likelihood and its barrier at one value of the coefficients."""
+class _BinomialPoint:
+    """The penalised log-likelihood and its barrier at one value of the coefficients."""
 
     def __init__(self, batch: BinomialBatch, coef: np.ndarray, eta: np.ndarray) -> None:
         self._batch, self.coef, self.eta = batch, coef, eta
-        # Those of many cells are worked out afresh, which is quicker than storing them.
-        self._kept = batch.link.inverse(eta) if batch.n_cells <= _PIECE else None
-        self._observed = self._kept and batch.observed(*self._kept)
+        # The risks of many cells are computed afresh, which is quicker than storing them.
+        self._stored_risks = batch.link.inverse(eta) if batch.n_cells <= _PIECE else None
+        self._observed = None if self._stored_risks is None else batch.observed(*self._stored_risks)
 
     def _risks(self, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self._kept or self._batch.link.inverse(eta)
+        return self._batch.link.inverse(eta) if self._stored_risks is None else self._stored_risks
 
     @property
     def log_likelihood(self) -> np.ndarray:
@@ -293,14 +343,16 @@ class _Point:
     def _sums(self) -> tuple[np.ndarray, np.ndarray]:
         total, barrier = np.zeros((2, len(self.eta)))
         for run, piece in self._batch.pieces:
-            p, q = self._risks(eta := self.eta[:, run])
+            eta = self.eta[:, run]
+            p, q = self._risks(eta)
             log_p, log_q = piece.link.logs(eta, p, q)
             if piece.perfect:
                 total += _dot(piece.events, log_p) + _dot(piece.others, log_q)
             else:
                 total += piece.log_likelihood(p, q, self._observed)
-            log_p = log_p * piece.lift if piece.bounded else log_p
-            if (weight := stored(piece.barrier_weight)).shape[1] == 1:
+            log_p = log_p * piece.barrier_ratio if piece.bounded else log_p
+            weight = stored(piece.barrier_weight)
+            if weight.shape[1] == 1:
                 barrier += weight[:, 0] * (log_p.sum(axis=1) + log_q.sum(axis=1))
             else:
                 barrier += (weight * (log_p + log_q)).sum(axis=1)
@@ -309,13 +361,17 @@ class _Point:
 
     def derivatives(self, strength: np.ndarray) -> tuple[np.ndarray, Bordered]:
         def with_barrier(piece: BinomialBatch, eta: np.ndarray) -> tuple[np.ndarray, ...]:
-            (p, q), weight = self._risks(eta), strength * stored(piece.barrier_weight)
+            p, q = self._risks(eta)
+            weight = strength * stored(piece.barrier_weight)
             if piece.concave:
                 events, others = piece.events + weight, piece.others + weight
                 return events * q - others * p, (events + others) * p * q
             score, information = piece.derivatives(p, q, self._observed)
-            push, bend = (piece.lift - p / q, p / q**2) if piece.bounded else (q - p, 2 * p * q)
-            return score + weight * push, information + weight * bend
+            if piece.bounded:
+                barrier_score, barrier_information = piece.barrier_ratio - p / q, p / q**2
+            else:
+                barrier_score, barrier_information = q - p, 2 * p * q
+            return score + weight * barrier_score, information + weight * barrier_information
 
         batch = self._batch
         score, information = batch.per_cell(with_barrier, self.eta)
@@ -324,6 +380,7 @@ class _Point:
 
 
 def _dot(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The sum of products along the last axis, for each problem."""
     if first.shape[:-1] == (1,):  # BLAS is several times quicker
         return second @ first[0]
     return np.einsum("...i,...i->...", first, second)

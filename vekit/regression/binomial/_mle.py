@@ -1,11 +1,17 @@
-"""The maximum-likelihood fit, whose covariance is the inverse of the expected information.
+"""The maximum of the penalised binomial likelihood, and the sums of its residuals.
 
-Only the part of it that contrasts involve is ever formed.
+With W the cells' expected information and S the penalty, the coefficients' covariance is
 
-Pearson's residuals, and the sums from which a dispersion is estimated.
+    V = (X' W X + S)^-1,
 
-Pearson's statistic over its degrees of freedom is the usual estimate. Fletcher (2012, Biometrika
-99, 230-237) corrects it for the skewness of sparse counts.
+of which only the part that contrasts involve is formed. A column j with smoothing penalty s_j has 1
+- V_jj s_j effective degrees of freedom, less its share in any aliasing.
+
+An observation with y events among n people, and a fitted probability mu, has the Pearson residual
+(y - n mu) / sqrt(n mu (1 - mu)). Fletcher (2012, Biometrika 99, 230-237) corrects Pearson's
+estimate of the dispersion for the skewness of sparse counts, dividing it by
+
+    1 + mean over observations of (1 - 2 mu) (y - n mu) / (n mu (1 - mu)).
 """
 
 from dataclasses import dataclass, field, replace
@@ -16,18 +22,16 @@ import numpy as np
 from vekit.numerics._newton import Optimum, maximise
 from vekit.numerics.matrix._bordered import Bordered
 from vekit.numerics.smoothing._search import Pooling, Smoothing, choose_smoothing
-from vekit.regression._dispersion import SPARSE_SHARE, has_spare
+from vekit.regression._dispersion import FEW_EXPECTED, SPARSE_SHARE, has_spare
 from vekit.regression.binomial._likelihood import BinomialBatch
 from vekit.regression.binomial._stacking import BinomialLikelihood
 
-# Cochran's rule: counts are sparse if more than a fifth of the cells expect fewer than five.
-_FEW_EXPECTED = 5
-_ON_EDGE = 1e-7
+_ON_EDGE = 1e-7  # a risk this near to 0 or 1 says nothing of the dispersion
 _LEAST_CORRECTION = 0.1  # as in mgcv: a divisor near zero would make the estimate explode
 
 
 class AtBestPositivity(NamedTuple):
-    """By cell. The Pearson square of a period's tests stands at its first cell."""
+    """Each is (cells,). The Pearson square of a period's tests stands at its first cell."""
 
     floor: np.ndarray
     span: np.ndarray
@@ -36,12 +40,24 @@ class AtBestPositivity(NamedTuple):
 
 @dataclass(frozen=True)
 class BinomialMLE:
-    """A fitted model. `risk`, `mean` and `score` have one entry a cell, the rest one a stratum.
+    """A fitted model, with no dispersion unless `with_dispersion` made it.
 
-    `covariance` is that of the compared coefficients, as the likelihood's `compared` measures them.
-    `covariance_rows` has their covariances with all, and `variances` every coefficient's own.
-    `information` is the binomial one, for each batch of strata. `profiled` is None unless
-    positivities are profiled out.
+    Attributes
+    ----------
+    coef, variances : (strata, columns)
+        Every coefficient, and its variance.
+    covariance : (strata, compared, compared)
+        That of the compared coefficients, as the likelihood's `compared` measures them.
+    covariance_rows : (strata, compared, columns)
+        Their covariances with all the coefficients.
+    log_likelihood, converged : (strata,)
+        The log-likelihood includes the penalty.
+    risk, mean, score : (cells,)
+        The true risk p, the observed probability mu, and the score by the linear predictor.
+    profiled
+        None unless positivities are profiled out.
+    information
+        For each batch, its strata and their X' W X + S, never divided by a dispersion.
     """
 
     coef: np.ndarray
@@ -58,6 +74,7 @@ class BinomialMLE:
 
     @classmethod
     def empty(cls, model: BinomialLikelihood) -> "BinomialMLE":
+        """Arrays for `record` to fill in."""
         strata, columns, cells = model.n_strata, model.n_columns, len(model.events)
         return cls(
             np.zeros((strata, columns)),
@@ -86,17 +103,18 @@ class BinomialMLE:
         self, model: BinomialLikelihood, strata: np.ndarray, batch: BinomialBatch, optimum: Optimum
     ) -> None:
         """Fill in the strata of one batch."""
-        batch = batch.at_best_positivity(eta := batch.predictor(optimum.coef))
+        eta = batch.predictor(optimum.coef)
+        batch = batch.at_best_positivity(eta)
         if self.profiled is not None and batch.profiled is not None:
-            found = batch.floor, batch.span, batch.profiled.pearson_squares
-            for target, each in zip(self.profiled, found, strict=True):
-                model.store(target, strata, each)
+            at_best = batch.floor, batch.span, batch.profiled.pearson_squares
+            for target, by_cell in zip(self.profiled, at_best, strict=True):
+                model.store(target, strata, by_cell)
         self.coef[strata], self.converged[strata] = optimum.coef, optimum.converged
         self.log_likelihood[strata] = optimum.log_likelihood
         information, *values = batch.per_cell(_at_maximum, eta)
-        for target, each in zip((self.risk, self.mean, self.score), values, strict=True):
-            model.store(target, strata, each)
-        del eta, values, each  # each is as long as the cells
+        for target, by_cell in zip((self.risk, self.mean, self.score), values, strict=True):
+            model.store(target, strata, by_cell)
+        del eta, values, by_cell  # all are as long as the cells
         matrix = batch.information(information, expected=True) + batch.penalty
         self.information.append((strata, matrix))
         parts = matrix.covariance(model.compared)
@@ -104,11 +122,13 @@ class BinomialMLE:
 
 
 def _at_maximum(batch: BinomialBatch, eta: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Each cell's expected information, true risk, observed probability and score."""
     p, q = batch.link.inverse(eta)
     return batch.expected_information(p, q), p, batch.observed(p, q)[0], batch.derivatives(p, q)[0]
 
 
 def find_mle(model: BinomialLikelihood) -> BinomialMLE:
+    """Maximise each stratum's likelihood, with its penalty as it stands."""
     mle = BinomialMLE.empty(model)
     for strata, batch in model.batches():
         optimum = maximise(batch, batch.start(), 0 if batch.concave else batch.first_barrier)
@@ -118,7 +138,10 @@ def find_mle(model: BinomialLikelihood) -> BinomialMLE:
 
 @dataclass(frozen=True)
 class Smoothed:
-    """`model` holds the chosen penalty. `edf` has an entry for each stratum and column."""
+    """A fit whose `model` holds the chosen penalty.
+
+    `edf`, (strata, columns), has each column's effective degrees of freedom.
+    """
 
     model: BinomialLikelihood
     mle: BinomialMLE
@@ -133,8 +156,13 @@ def smooth(
     pooling: Pooling,
     observations: np.ndarray,
 ) -> Smoothed:
-    """A binomial model, fitted with the smoothing that `choose_smoothing` gives it."""
-    batches, mle = list(model.batches()), BinomialMLE.empty(model)
+    """A binomial model, fitted with the smoothing that `choose_smoothing` gives it.
+
+    `weights` is (columns, smoothing parameters), and `observations` counts each stratum's.
+    `pooling` turns the strata's sums of squares and degrees of freedom into their dispersions.
+    """
+    batches = list(model.batches())
+    mle = BinomialMLE.empty(model)
     smoothing, optima = choose_smoothing(batches, weights, penalty, pooling, observations)
     for (strata, batch), optimum in zip(batches, optima, strict=True):
         mle.record(model, strata, batch.with_ridge(smoothing.ridge[strata]), optimum)
@@ -150,19 +178,20 @@ def pearson_residuals(events: np.ndarray, trials: np.ndarray, mean: np.ndarray) 
 
 @dataclass(frozen=True)
 class ResidualSums:
-    """Sums over each stratum's `cells`, of which `few` are sparse.
+    """Sums over each stratum's `cells`, of which `n_sparse` are sparse. They are (strata,).
 
-    A stratum fitted exactly, or at 0 or 1 throughout, is not `informative`, and has no `squares`,
-    `skew` or `df`. `each` has every cell's own square, for one of its copies.
+    `skew` is the sum of the terms in Fletcher's mean. A stratum fitted exactly, or at 0 or 1
+    throughout, is not `informative`, and has no `squares`, `skew` or `df`. `cell_squares`,
+    (cells,), has the squared residual of one observation in each cell.
     """
 
     cells: np.ndarray
-    few: np.ndarray
+    n_sparse: np.ndarray
     informative: np.ndarray
     squares: np.ndarray
     skew: np.ndarray
     df: np.ndarray
-    each: np.ndarray
+    cell_squares: np.ndarray
 
     def fletcher(self) -> tuple[np.ndarray, np.ndarray]:
         """The squares corrected by each stratum's own skewness, and by that of all."""
@@ -180,47 +209,50 @@ class ResidualSums:
     def sparse(self, by_stratum: bool) -> np.ndarray:
         """Where Pearson's estimate usually falls below the truth, by chance alone."""
         if by_stratum:
-            return self.few > SPARSE_SHARE * self.cells
-        return self.few.sum() > SPARSE_SHARE * self.cells.sum()
+            return self.n_sparse > SPARSE_SHARE * self.cells
+        return self.n_sparse.sum() > SPARSE_SHARE * self.cells.sum()
 
 
 def sum_residuals(
     model: BinomialLikelihood, mle: BinomialMLE, rank: np.ndarray, copies: np.ndarray
 ) -> ResidualSums:
-    """A cell stands for so many identical observations, its `copies`."""
+    """`rank`, (strata,), counts effective coefficients, and `copies`, (cells,), observations.
+
+    A cell stands for so many identical observations.
+    """
     trials = model.events + model.others
     excess = model.events - trials * mle.mean
     variance = np.maximum(trials * mle.mean * (1 - mle.mean), 1e-300)
-    cells, squares = model.total(copies), excess**2 / variance
+    cells = model.total(copies)
+    squares = excess**2 / variance
     inner = (trials > 0) & (mle.risk > _ON_EDGE) & (mle.risk < 1 - _ON_EDGE)
     informative = (model.total(inner) > 0) & (cells - rank > 1e-3)
-    # A period's tests add one observation and one unknown, and so no freedom.
-    of_tests = 0 if mle.profiled is None else mle.profiled.pearson_squares
+    # A period's tests add one observation and one unknown, and so no degree of freedom.
+    test_squares = 0 if mle.profiled is None else mle.profiled.pearson_squares
     return ResidualSums(
-        cells,
-        model.total(copies * (variance < _FEW_EXPECTED * copies)),
-        informative,
-        model.total(squares + of_tests) * informative,
-        model.total(copies * excess * (1 - 2 * mle.mean) / variance) * informative,
-        (cells - rank) * informative,
-        squares / np.maximum(copies, 1) * informative[model.stratum],
+        cells=cells,
+        n_sparse=model.total(copies * (variance < FEW_EXPECTED * copies)),
+        informative=informative,
+        squares=model.total(squares + test_squares) * informative,
+        skew=model.total(copies * excess * (1 - 2 * mle.mean) / variance) * informative,
+        df=(cells - rank) * informative,
+        cell_squares=squares / np.maximum(copies, 1) * informative[model.stratum],
     )
 
 
 def ample_squares(
     model: BinomialLikelihood, mle: BinomialMLE, rank: np.ndarray, copies: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each stratum's Pearson statistic and its freedom, in the observations that are ample.
+    """Each stratum's Pearson statistic and degrees of freedom, in its ample observations.
 
-    Those expect some of each outcome, and only there is it chi-squared.
+    Those have a binomial variance of at least 1. Only there is the statistic about chi-squared.
     """
     trials = model.events + model.others
-    at = np.flatnonzero(trials >= 4)  # a variance of 1 needs that many
-    at = at[trials[at] * mle.mean[at] * (1 - mle.mean[at]) >= copies[at]]
-    squares = pearson_residuals(model.events[at], trials[at], mle.mean[at]) ** 2
+    chosen = np.flatnonzero(trials >= 4)  # a variance of 1 needs that many
+    chosen = chosen[trials[chosen] * mle.mean[chosen] * (1 - mle.mean[chosen]) >= copies[chosen]]
+    squares = pearson_residuals(model.events[chosen], trials[chosen], mle.mean[chosen]) ** 2
     observations = model.total(copies)
-    spare = np.maximum(observations - rank, 0).sum() / observations.sum()
-    total, ample = (
-        np.bincount(model.stratum[at], k, model.n_strata) for k in (squares, copies[at])
-    )
-    return total.astype(float), spare * ample
+    df_per_observation = np.maximum(observations - rank, 0).sum() / observations.sum()
+    total = np.bincount(model.stratum[chosen], squares, model.n_strata)
+    n_ample = np.bincount(model.stratum[chosen], copies[chosen], model.n_strata)
+    return total.astype(float), df_per_observation * n_ample

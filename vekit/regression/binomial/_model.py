@@ -1,4 +1,4 @@
-"""A regression: a study, its terms and its observation, put together as the engine's model."""
+"""A binomial regression, put together from a study, its terms and how its cells are observed."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -22,7 +22,7 @@ from vekit.study._study import CodedStudy
 
 @dataclass(frozen=True, kw_only=True)
 class BinomialModel(RegressionModel):
-    """The `likelihood` has the test's unknowns at `unknowns`."""
+    """The `likelihood` has the floor, span and offset that the test gives at `unknowns`."""
 
     likelihood: BinomialLikelihood
 
@@ -32,43 +32,41 @@ class BinomialModel(RegressionModel):
 
     def with_perfect_test(self) -> "BinomialModel":
         observer = replace(self.observed.observer, test=DiagnosticTest())
-        return replace(self, observed=replace(self.observed, observer=observer)).at(
-            np.empty((1, 0))
-        )
+        observed = replace(self.observed, observer=observer)
+        return replace(self, observed=observed).at(np.empty((1, 0)))
 
     def with_terms(self, terms: Terms) -> "BinomialModel":
-        found = regression(self.study, terms, self.likelihood.link, self.observed.observer)
-        return found.at(self.unknowns)
+        model = regression(self.study, terms, self.likelihood.link, self.observed.observer)
+        return model.at(self.unknowns)
 
     def predictor(self, coef: np.ndarray, unknowns: np.ndarray) -> "BinomialPredictor":
-        parts = self.columns, self.likelihood.link, self.observed.observer, self.aliasing
-        return BinomialPredictor(*parts, coef, unknowns)
+        link, observer = self.likelihood.link, self.observed.observer
+        return BinomialPredictor(self.columns, link, observer, self.aliasing, coef, unknowns)
 
 
 def regression(study: CodedStudy, terms: Terms, link: Link, observer: TestResult) -> BinomialModel:
     """The binomial likelihood, with the test's unknowns at their prior medians."""
     _progress.begin("building the model")
-    cells, (columns, design) = study.cells, learn_columns(study, terms)
-    observed, unknowns = (
-        observed_cells(study.cells, observer),
-        np.full((1, study.test.n_parameters), 0.5),
-    )
+    cells = study.cells
+    columns, design = learn_columns(study, terms)
+    observed = observed_cells(cells, observer)
+    unknowns = np.full((1, study.test.n_parameters), 0.5)
     # A smoothing penalty will determine its columns even where no data do.
     penalised = np.tile(columns.smoothing_weights().any(axis=1), (len(study.strata), 1))
-    seen = observed.cell_arrays(unknowns)
+    by_cell = observed.cell_arrays(unknowns)
     likelihood = BinomialLikelihood(
         link,
         design,
         cells.events,
         cells.others,
-        seen["floor"],
-        seen["span"],
-        seen["offset"],
+        by_cell["floor"],
+        by_cell["span"],
+        by_cell["offset"],
         baseline=(np.arange(columns.n_columns) < terms.leading.width).astype(float),
         penalty=Bordered.ridge(penalised.astype(float), columns.factor),
         compared=terms.leading.relative(columns.n_compared),
         periods=observer.periods(cells),
-    ).observed_as(seen)
+    ).observed_as(by_cell)
     aliasing, penalty = find_aliasing(likelihood)
     likelihood = replace(likelihood, penalty=penalty)
     targets = columns.targets(study.reported, aliasing)
@@ -85,7 +83,11 @@ def regression(study: CodedStudy, terms: Terms, link: Link, observer: TestResult
 
 @dataclass(frozen=True)
 class BinomialPredictor:
-    """What a fitted regression keeps for new rows. `unknowns` has one point, or one a stratum."""
+    """What a fitted regression keeps for new rows.
+
+    `coef` is (strata, columns). `unknowns` is one point for all, (1, unknowns), or has a row for
+    each stratum.
+    """
 
     columns: Columns
     link: Link
@@ -98,15 +100,21 @@ class BinomialPredictor:
         return self.columns.targets(rows, self.aliasing)
 
     def probability(self, rows: Rows) -> np.ndarray:
-        design, outcome = self.columns.design(rows), np.empty(len(rows))
-        predictor, frame = design.predict(self.coef), rows.table.frame()
+        design = self.columns.design(rows)
+        eta = design.predict(self.coef)
+        frame = rows.table.frame()
+        outcome = np.empty(len(rows))
         points, place = np.unique(self.unknowns, axis=0, return_inverse=True)
         place = np.broadcast_to(place.ravel(), len(self.coef))[rows.stratum]
         for number in np.unique(place):
-            at = place == number
-            seen = self.observer.observe(points[[number]], frame[at], np.ones(at.sum()))
-            risk = self.link.inverse(predictor[at] + seen.offset[0])[0]
-            outcome[at] = self.observer.outcome(seen.floor[0] + seen.span[0] * risk)
+            chosen = place == number
+            observation = self.observer.observe(
+                points[[number]], frame[chosen], np.ones(chosen.sum())
+            )
+            risk = self.link.inverse(eta[chosen] + observation.offset[0])[0]
+            outcome[chosen] = self.observer.outcome(
+                observation.floor[0] + observation.span[0] * risk
+            )
         return np.where(self.aliasing.predictable(design), outcome, np.nan)
 
     def check(self, rows: Rows) -> Iterator[Finding]:
@@ -115,20 +123,24 @@ class BinomialPredictor:
 
 
 def find_aliasing(model: BinomialLikelihood) -> tuple[Aliasing, Bordered]:
-    """The null spaces, given the model's own penalty, and the penalty that pins them down."""
-    factor, strata, columns = model.design.factor, model.n_strata, model.n_columns
-    projectors, empty = np.zeros(model.penalty.border.shape), np.zeros(model.penalty.levels.shape)
-    probes = np.zeros((strata, PROBES, columns))
-    for at, batch in model.batches():
+    """Each stratum's null space, given the model's own penalty, and a penalty that removes it.
+
+    That penalty is the projector on the null space. It makes the information invertible, and
+    changes no estimable function. Random vectors of the null space, the probes, show which
+    functions are estimable.
+    """
+    factor, n_strata, n_columns = model.design.factor, model.n_strata, model.n_columns
+    projectors = np.zeros(model.penalty.border.shape)
+    empty = np.zeros(model.penalty.levels.shape)
+    probes = np.zeros((n_strata, PROBES, n_columns))
+    for strata, batch in model.batches():
         gram = batch.design.gram((batch.events + batch.others > 0).astype(float)) + batch.penalty
         reduced = gram.eliminated()
-        empty[at], projectors[at] = (
-            gram.levels == 0,
-            null_projector(gram.border, reduced.complement),
-        )
-        if empty[at].any() or projectors[at].any():
+        empty[strata] = gram.levels == 0
+        projectors[strata] = null_projector(gram.border, reduced.complement)
+        if empty[strata].any() or projectors[strata].any():
             border, levels = split(np.random.default_rng(0).normal(size=probes.shape[1:]), factor)
-            probes[at] = reduced.lift(border @ projectors[at])
-            probes[at, :, factor] += levels * empty[at, None, :]
-    rank = columns - diagonal_of(projectors).sum(axis=1).round() - empty.sum(axis=1)
+            probes[strata] = reduced.lift(border @ projectors[strata])
+            probes[strata, :, factor] += levels * empty[strata, None, :]
+    rank = n_columns - diagonal_of(projectors).sum(axis=1).round() - empty.sum(axis=1)
     return Aliasing(rank, probes), Bordered.unlinked(projectors, empty, factor)

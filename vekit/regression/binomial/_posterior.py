@@ -1,4 +1,10 @@
-"""The binomial likelihood as a family of the driver, and what its posterior needs."""
+"""The binomial likelihood as a family of the driver, and what its posterior needs.
+
+Given the test's unknowns, the log posterior is the log-likelihood of the counts divided by a
+dispersion or design effect, plus the Beta priors of the groups' risks, less b' S b / 2. Here b has
+the coefficients, and S is the sum of the covariates' g-prior, the normal prior of a curve's linear
+trend, the smoothing penalty (divided like the counts), and a term that fixes any aliased columns.
+"""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -15,11 +21,7 @@ from vekit.numerics.posterior._first_stage import CrudeTables, WholeModel
 from vekit.numerics.posterior._mixture import Mixture, Solver
 from vekit.numerics.posterior._nodes import Unknowns
 from vekit.numerics.posterior._quadrature import GroupSolver
-from vekit.regression._choice import (
-    COVARIATE_SD,
-    TREND_SD,
-    Method,
-)
+from vekit.regression._choice import COVARIATE_SD, TREND_SD, Method
 from vekit.regression._driver import (
     Family,
     PosteriorModel,
@@ -37,17 +39,13 @@ from vekit.regression.binomial._conditional import (
     conditionals,
     covariate_penalty,
 )
-from vekit.regression.binomial._fit import (
-    BinomialFit,
-    find_maximum,
-    uncorrected_maximum,
-)
+from vekit.regression.binomial._fit import BinomialFit, find_maximum, uncorrected_maximum
 from vekit.regression.binomial._mle import find_mle
 from vekit.regression.binomial._model import BinomialModel
 from vekit.regression.binomial._profile import BinomialMaximum
 from vekit.regression.binomial._stacking import BinomialLikelihood
 
-_CELLS_AT_ONCE = 20_000
+_CELLS_AT_ONCE = 20_000  # in one refit of several points, to bound its memory
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,8 +60,11 @@ class BinomialPosterior(PosteriorModel[BinomialModel, BinomialFit]):
 
     @classmethod
     def of(cls, model: BinomialModel, fit: BinomialFit | None, method: Method) -> Self:
-        cells, n_strata, uncorrected = model.study.cells, len(model.study.strata), None
-        inflation, ridge = np.ones((n_strata, model.study.coding.n_levels)), np.zeros((n_strata, 1))
+        cells = model.study.cells
+        n_strata = len(model.study.strata)
+        inflation = np.ones((n_strata, model.study.coding.n_levels))
+        ridge = np.zeros((n_strata, 1))
+        uncorrected = None
         if fit is not None and fit.variation.clusters is None:
             inflation *= fit.variation.divisor[:, None]
         elif fit is not None:
@@ -89,14 +90,16 @@ class BinomialPosterior(PosteriorModel[BinomialModel, BinomialFit]):
         )
 
     def conditionals(self) -> list[BinomialConditional]:
-        pattern, groups = self.model.observed.pattern, self.model.columns.terms.leading.width
+        pattern = self.model.observed.pattern
+        groups = self.model.columns.terms.leading.width
         likelihood, first = self.likelihood.merged(pattern)
         return conditionals(likelihood, pattern[first], groups, self.method.prior.shapes)
 
     def solver(self) -> Solver:
         """A table of groups is integrated by quadrature."""
         model, feedback = self.model, self.method.feedback
-        groups, stage = model.columns.terms.leading.width, model.first_stage()
+        groups = model.columns.terms.leading.width
+        stage = model.first_stage()
         if groups > 1:
             stage = crude = _crude_tables(model, self.likelihood, self.method.prior.shapes)
             is_table = model.columns.n_columns == groups and _observed_alike(model)
@@ -108,7 +111,8 @@ class BinomialPosterior(PosteriorModel[BinomialModel, BinomialFit]):
         return self._regression_solver(stage, strata)
 
     def evidence(self, posterior: Mixture) -> "RefittedEvidence":
-        groups, prior = self.model.columns.terms.leading.width, self.method.prior.shapes
+        groups = self.model.columns.terms.leading.width
+        prior = self.method.prior.shapes
         likelihood = self.likelihood.light()
         return RefittedEvidence(likelihood, self.model.observed, posterior, groups, prior)
 
@@ -146,14 +150,19 @@ def infer_binomial(
 def _crude_tables(
     model: BinomialModel, likelihood: BinomialLikelihood, prior: tuple[float, float]
 ) -> CrudeTables:
+    """The first stage in which each VE's unadjusted table updates the test's priors.
+
+    Its counts are (strata, levels). `shares`, (patterns, strata * levels), has the share of each
+    group's people in each pattern.
+    """
     cells, observed, by_group = model.study.cells, model.observed, model.study.by_group
     events, others = by_group(likelihood.events), by_group(likelihood.others)
     group = cells.stratum.astype(np.intp) * events.shape[1] + cells.level
     # A group with nobody in it is given the first pattern.
     empty = np.flatnonzero(totals(group, events.size, cells.trials) == 0)
-    at = np.append(observed.pattern, 0 * empty), np.append(group, empty)
+    entries = np.append(observed.pattern, np.zeros_like(empty)), np.append(group, empty)
     people = np.append(cells.trials, np.ones(len(empty)))
-    shares = sparse.csc_array((people, at), (len(observed.frame), events.size))
+    shares = sparse.csc_array((people, entries), (len(observed.frame), events.size))
     shares.data /= shares.sum(axis=0).repeat(np.diff(shares.indptr))
     stage = vars(model.first_stage())
     return CrudeTables(**stage, events=events, others=others, shares=shares, prior=prior)
@@ -162,8 +171,10 @@ def _crude_tables(
 def vague_penalty(model: BinomialModel, likelihood: BinomialLikelihood) -> Bordered:
     """The priors of the covariates and of a curve's trend, with what pins any aliased columns."""
     columns = model.columns
-    trend, curve = np.zeros((likelihood.n_strata, columns.n_columns)), columns.curve_columns
-    trend[:, curve] = ~np.any(columns.smoothing_weights()[curve], axis=1) / TREND_SD**2
+    curve = columns.curve_columns
+    is_trend = ~np.any(columns.smoothing_weights()[curve], axis=1)
+    trend = np.zeros((likelihood.n_strata, columns.n_columns))
+    trend[:, curve] = is_trend / TREND_SD**2
     vague = covariate_penalty(likelihood, columns.n_effects, COVARIATE_SD)
     return (model.likelihood.penalty + vague).plus_ridge(trend)
 
@@ -171,9 +182,9 @@ def vague_penalty(model: BinomialModel, likelihood: BinomialLikelihood) -> Borde
 def _observed_alike(model: BinomialModel) -> bool:
     """Whether all the cells of each stratum's group have one accuracy."""
     cells, pattern = model.study.cells, model.observed.pattern
-    found = np.zeros((len(model.study.strata), model.study.coding.n_levels), int)
-    found[cells.stratum, cells.level] = pattern
-    return bool((found[cells.stratum, cells.level] == pattern).all())
+    of_group = np.zeros((len(model.study.strata), model.study.coding.n_levels), int)
+    of_group[cells.stratum, cells.level] = pattern
+    return bool((of_group[cells.stratum, cells.level] == pattern).all())
 
 
 @dataclass(frozen=True)
@@ -195,33 +206,35 @@ class RefittedEvidence:
 
     @property
     def unknowns(self) -> Unknowns:
-        """Each stratum has its own distribution of them, and a pool needs one for all."""
+        """The average of the strata's distributions of them, since a pool needs one for all."""
         return Unknowns.averaged(
             list(map(self.posterior.unknowns, range(self.likelihood.n_strata)))
         )
 
     def at(self, targets: Targets, points: np.ndarray, scores: np.ndarray) -> Roots:
         distinct, place = np.unique(points, axis=0, return_inverse=True)
-        together = max(1, _CELLS_AT_ONCE // self.likelihood.sizes[targets.stratum].sum())
-        parts = np.split(distinct, range(together, len(distinct), together))
-        found = [roots for part in parts for roots in self._together(targets, part, scores)]
-        return [found[at] for at in place.ravel()]
+        points_at_once = max(1, _CELLS_AT_ONCE // self.likelihood.sizes[targets.stratum].sum())
+        parts = np.split(distinct, range(points_at_once, len(distinct), points_at_once))
+        by_point = [roots for part in parts for roots in self._roots_at(targets, part, scores)]
+        return [by_point[position] for position in place.ravel()]
 
-    def _together(self, targets: Targets, points: np.ndarray, scores: np.ndarray) -> Roots:
+    def _roots_at(self, targets: Targets, points: np.ndarray, scores: np.ndarray) -> Roots:
         """Each target at each point is a stratum of one model, so that one solve serves all."""
-        seen, count, likelihood = self.observed(points), len(points), self.likelihood
-        patterns = [self.observed.pattern[likelihood.cells_of(at)] for at in targets.stratum]
-        arrays = {
-            name: np.hstack(
-                [np.broadcast_to(values, seen.floor.shape)[:, at].ravel() for at in patterns]
-            )
-            for name, values in seen.arrays().items()
-        }
-        model = likelihood.of_strata(targets.stratum.repeat(count)).observed_as(arrays)
-        every = targets[np.arange(len(targets)).repeat(count)]
-        every = replace(every, stratum=np.arange(len(every)))
+        likelihood, n_points = self.likelihood, len(points)
+        observation = self.observed(points)
+        patterns = [self.observed.pattern[likelihood.cells_of(s)] for s in targets.stratum]
+        arrays = {}
+        for name, values in observation.arrays().items():
+            by_pattern = np.broadcast_to(values, observation.floor.shape)
+            arrays[name] = np.hstack([by_pattern[:, pattern].ravel() for pattern in patterns])
+        model = likelihood.of_strata(targets.stratum.repeat(n_points)).observed_as(arrays)
+        repeated = targets[np.arange(len(targets)).repeat(n_points)]
+        repeated = replace(repeated, stratum=np.arange(len(repeated)))
         result = LikelihoodResult(
-            BinomialMaximum(model, find_mle(model)), every, None, False, slack=SLACK
+            BinomialMaximum(model, find_mle(model)), repeated, None, False, slack=SLACK
         )
-        (roots,) = ProfileEvidence(result, bool(model.floor.any())).at(every, points[:1], scores)
-        return [roots[at::count] if possible else [] for at, possible in enumerate(seen.valid)]
+        (roots,) = ProfileEvidence(result, bool(model.floor.any())).at(repeated, points[:1], scores)
+        return [
+            roots[point::n_points] if possible else []
+            for point, possible in enumerate(observation.valid)
+        ]

@@ -1,8 +1,17 @@
 """The profile likelihood of a contrast: the best fit with that log ratio held at each value.
 
-Near a well-determined maximum each fit starts on the tangent to the path of such fits, and one or
-two Newton steps finish it (Venzon and Moolgavkar 1988, Applied Statistics 37, 87-94). Elsewhere it
-starts afresh, because false positives can give the likelihood several local maxima.
+With l the penalised log-likelihood, b0 its maximum, V the covariance there and c the contrast,
+
+    loss(x) = l(b0) - max { l(b) : c' b = x },
+
+and an interval's limits are where twice the loss equals a quantile of chi-squared. The loss's slope
+is minus the constraint's Lagrange multiplier. Near a well-determined maximum each fit starts on the
+tangent to the path of such fits,
+
+    b = b0 + V c (x - c' b0) / (c' V c),
+
+and one or two Newton steps finish it (Venzon and Moolgavkar 1988, Applied Statistics 37, 87-94).
+Elsewhere it starts afresh, because false positives can give the likelihood several local maxima.
 """
 
 from dataclasses import dataclass, replace
@@ -33,6 +42,8 @@ _FIRM_BARRIER, _ON_BOUND = 1e-6, 1e-6
 
 @dataclass(frozen=True)
 class BinomialMaximum:
+    """A binomial likelihood with its fit, as the `Maximised` that intervals are computed from."""
+
     model: BinomialLikelihood
     mle: BinomialMLE
 
@@ -61,15 +72,16 @@ class BinomialMaximum:
         return type(self)(likelihood, self.mle.with_dispersion(dispersion))
 
     def profile(self, targets: Targets, slack: float = 1.0) -> tuple[SignedRoots, Loss]:
-        return _profiled(self.model, self.mle, targets, slack)
+        return _profile(self.model, self.mle, targets, slack)
 
     def light(self) -> Self:
         return type(self)(self.model.light(), replace(self.mle, information=[]))
 
 
-def _profiled(
+def _profile(
     model: BinomialLikelihood, mle: BinomialMLE, targets: Targets, slack: float
 ) -> tuple[SignedRoots, Loss]:
+    """Each target's signed likelihood root, and the loss function from which it was traced."""
     _progress.begin("profile likelihood")
     stratum, contrast = targets.stratum, targets.contrast
     estimate = (mle.coef[stratum, : model.n_compared] * contrast).sum(axis=1)
@@ -77,29 +89,33 @@ def _profiled(
     ample = (variance < _AMPLE_VARIANCE) & (mle.variances.max(axis=1) < EDGE_VARIANCE)[stratum]
     trusted = ample | (model.perfect & (variance < _UNIMODAL_VARIANCE))
 
-    barrier, failed = _barriers(model, mle), np.zeros(len(stratum), bool)
+    barrier = _barriers(model, mle)
+    failed = np.zeros(len(stratum), bool)
 
     def loss(curve: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        values, rates = np.empty(len(x)), np.empty(len(x))
+        """The loss and its slope at log ratios `x` of the targets `curve`. All are (points,)."""
+        values, slopes = np.empty(len(x)), np.empty(len(x))
         shift = x - estimate[curve]
         warm = trusted[curve] & (shift**2 < _TRUSTED_ERRORS**2 * variance[curve])
         for chosen in (np.flatnonzero(warm), np.flatnonzero(~warm)):
             for positions, batch in model.batches(stratum[curve[chosen]]):
-                at = chosen[positions]
-                which = curve[at]
-                held = np.zeros((len(at), model.n_columns))
-                held[:, : model.n_compared] = contrast[which]
-                if warm[at[0]]:
-                    tangent = by_stratum(contrast[which], stratum[which], mle.covariance_rows)
-                    move = tangent * (shift[at] / variance[which])[:, None]
-                    starts = [mle.coef[stratum[which]] + move]
+                points = chosen[positions]
+                owners = curve[points]
+                constraint = np.zeros((len(points), model.n_columns))
+                constraint[:, : model.n_compared] = contrast[owners]
+                if warm[points[0]]:
+                    tangent = by_stratum(contrast[owners], stratum[owners], mle.covariance_rows)
+                    move = tangent * (shift[points] / variance[owners])[:, None]
+                    starts = [mle.coef[stratum[owners]] + move]
                 else:
-                    starts = _cold_starts(batch, held, x[at])
-                final = barrier[stratum[which]].max()
-                values[at], rates[at], done = _held(batch, starts, held, warm[at[0]], final)
-                near = mle.log_likelihood[stratum[which]] - values[at] < NEAR_LIMITS
-                failed[which[near & ~done]] = True
-        return mle.log_likelihood[stratum[curve]] - values, -rates
+                    starts = _cold_starts(batch, constraint, x[points])
+                final = barrier[stratum[owners]].max()
+                values[points], slopes[points], converged = _constrained_maximum(
+                    batch, starts, constraint, warm[points[0]], final
+                )
+                near = mle.log_likelihood[stratum[owners]] - values[points] < NEAR_LIMITS
+                failed[owners[near & ~converged]] = True
+        return mle.log_likelihood[stratum[curve]] - values, -slopes
 
     cheap = model.sizes[stratum].sum() * model.n_columns < CHEAP_WORK
     # A variance of next to nothing, beside others that are unbounded, is that of an edge.
@@ -111,16 +127,19 @@ def _profiled(
 
 
 def _barriers(model: BinomialLikelihood, mle: BinomialMLE) -> np.ndarray:
+    """The final strength of each stratum's barrier: (strata,)."""
     firm = np.zeros(model.n_strata, bool)
     if model.link.bounded and model.n_columns > model.n_compared:
-        firm = (model.total(mle.risk > 1 - _ON_BOUND) > 0) & (
-            mle.variances.max(axis=1) > EDGE_VARIANCE
-        )
+        has_risk_of_one = model.total(mle.risk > 1 - _ON_BOUND) > 0
+        firm = has_risk_of_one & (mle.variances.max(axis=1) > EDGE_VARIANCE)
     return np.where(firm, _FIRM_BARRIER, FINAL_BARRIER)
 
 
 def _cold_starts(batch: BinomialBatch, contrast: np.ndarray, x: np.ndarray) -> list[np.ndarray]:
-    """Reach the log ratio by moving either group, since each can lead to its own local maximum."""
+    """Reach the log ratio by moving either group, since each can lead to its own local maximum.
+
+    `contrast` and each start are (problems, columns), and the log ratios `x` are (problems,).
+    """
     start = batch.start(spared=contrast != 0)
     gap = x - (start * contrast).sum(axis=1)
     moves = [np.maximum(contrast, 0), np.minimum(contrast, 0)]
@@ -129,25 +148,29 @@ def _cold_starts(batch: BinomialBatch, contrast: np.ndarray, x: np.ndarray) -> l
     return [start + move * (gap / (move**2).sum(axis=1))[:, None] for move in moves]
 
 
-def _held(
+def _constrained_maximum(
     batch: BinomialBatch, starts: list[np.ndarray], contrast: np.ndarray, warm: bool, barrier: float
 ) -> tuple[np.ndarray, ...]:
-    """The best log-likelihood with each contrast held where it starts, its slope and success."""
+    """Maximise with each contrast held where it starts, and keep the best of the `starts`.
+
+    Gives the log-likelihood, its slope in the log ratio, and whether it converged: (problems,).
+    """
     size = len(contrast)
     if len(starts) > 1:
         again = np.tile(np.arange(size), len(starts))
         batch, contrast = batch.take(again), contrast[again]
-    start, guided = np.vstack(starts), not (warm or batch.concave)
+    start = np.vstack(starts)
+    needs_barrier = not (warm or batch.concave)
     if batch.bounded and batch.predictor(start).max() > batch.NEAR_BOUND:
-        start, guided = batch.feasible(start), True
+        start, needs_barrier = batch.feasible(start), True
     optimum = maximise(
         batch,
         start,
-        batch.first_barrier if guided else 0,
+        batch.first_barrier if needs_barrier else 0,
         barrier,
         held=Constraint(contrast),
-        tolerance=_WARM_TOLERANCE if warm and not guided else _COLD_TOLERANCE,
+        tolerance=_WARM_TOLERANCE if warm and not needs_barrier else _COLD_TOLERANCE,
     )
-    rate = (optimum.gradient * contrast).sum(axis=1) / (contrast**2).sum(axis=1)
+    slope = (optimum.gradient * contrast).sum(axis=1) / (contrast**2).sum(axis=1)
     best = optimum.log_likelihood.reshape(-1, size).argmax(axis=0) * size + np.arange(size)
-    return optimum.log_likelihood[best], rate[best], optimum.converged[best]
+    return optimum.log_likelihood[best], slope[best], optimum.converged[best]

@@ -1,13 +1,30 @@
-"""The cluster-robust covariance of the compared coefficients.
+"""The cluster-robust covariance of a binomial regression, and its groups' design effects.
 
-With many clusters in every group it is the sandwich of Liang and Zeger (1986, Biometrika 73,
-13-22). With few, residuals are too small and too noisy. Each cluster's are then scaled up by
-``(I - H)^(-1/2)``, where H is its block of the hat matrix, and the interval is Student's on
-Satterthwaite's degrees of freedom (Bell and McCaffrey 2002, Survey Methodology 28, 169-181).
+Take one stratum, with W its cells' expected information, S the penalty, A = X' W X + S, and e the
+Pearson residuals. For linear functions F b of the coefficients, cluster g has the influence
+
+    d_g = U_g' e_g,    U_g = W_g^(1/2) X_g A^-1 F'.
+
+With many clusters in every group, G in all, the covariance is the sandwich of Liang and Zeger
+(1986, Biometrika 73, 13-22), plus the share P of the penalty, which acts as a prior:
+
+    G / (G - 1) sum_g d_g d_g' + P,    P = F A^-1 S A^-1 F'.
+
+With few, residuals are too small and too noisy. In place of the factor G / (G - 1), each U_g is
+then multiplied by (I - H_g)^(-1/2), where H_g = Z_g Z_g' is the cluster's block of the hat matrix
+and Z_g = W_g^(1/2) X_g A^(-1/2). A direction with a leverage of 1 leaves no residual, and adds its
+variance for independent people. The interval of a contrast c is Student's, on Satterthwaite's
+degrees of freedom (Bell and McCaffrey 2002, Survey Methodology 28, 169-181). With u_g the corrected
+U_g times c,
+
+    df = (c' (F A^-1 F' - P) c)^2 / sum_gh M_gh^2,
+    M_gh = [g = h] u_g' u_g - u_g' Z_g Z_h' u_h.
 """
 
+import math
 from collections.abc import Hashable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -29,10 +46,18 @@ _SATURATED = 1 - 1e-6  # a leverage at which the fit leaves no residual
 
 @dataclass(frozen=True)
 class _Correction:
-    """What Satterthwaite's formula needs, for any contrast of the compared coefficients.
+    """What Satterthwaite's formula needs, for any contrast of the functions.
 
-    `squares` has each corrected cluster's part of the model's variance, and the `loadings` at
-    (`cluster`, `column`) say how that shares the fitted coefficients with the other clusters.
+    Attributes
+    ----------
+    total : (functions, functions)
+        F A^-1 F' - P.
+    squares : (corrected clusters, functions, functions)
+        Each U_g' U_g.
+    loadings : (entries, functions)
+        The rows of each Z_g' U_g that can be nonzero.
+    cluster, column : (entries,)
+        The cluster and the column of Z that each of those rows belongs to.
     """
 
     total: np.ndarray
@@ -49,7 +74,7 @@ class _Correction:
 
 @dataclass(frozen=True)
 class Sandwich(RobustCovariance):
-    """`influence` has a row for each cluster, scaled so that its square is their covariance."""
+    """With each cluster's `influence` d_g, after any correction: (clusters, functions)."""
 
     correction: _Correction | None
     influence: np.ndarray
@@ -60,7 +85,7 @@ class Sandwich(RobustCovariance):
 
 @dataclass(frozen=True)
 class BinomialSandwiches:
-    """A fit with each cell's cluster among the `codes`, and the sandwiches of its `strata`."""
+    """A fit with the sandwiches of its `strata`. `codes`, (cells,), numbers `size` clusters."""
 
     model: BinomialLikelihood
     mle: BinomialMLE
@@ -72,14 +97,15 @@ class BinomialSandwiches:
     def of(
         cls, model: BinomialLikelihood, mle: BinomialMLE, codes: np.ndarray, size: int
     ) -> "BinomialSandwiches":
-        found = cls(model.light(), mle, codes, size, [])
-        for at, parts in enumerate(zip(mle.covariance_rows, mle.covariance, strict=True)):
-            found.strata.append(_sandwich(model, mle, at, codes, size, *parts))
-        return found
+        sandwiches = cls(model.light(), mle, codes, size, [])
+        for stratum, rows in enumerate(mle.covariance_rows):
+            covariance = mle.covariance[stratum]
+            sandwiches.strata.append(_sandwich(model, mle, stratum, codes, size, rows, covariance))
+        return sandwiches
 
     def sandwich_of(self, stratum: int, functions: np.ndarray) -> Sandwich:
-        """For other linear functions of one stratum's coefficients."""
-        strata, information = next(each for each in self.mle.information if stratum in each[0])
+        """For other linear `functions`, (functions, columns), of one stratum's coefficients."""
+        strata, information = next(batch for batch in self.mle.information if stratum in batch[0])
         covariance, rows, _ = information[strata == stratum].covariance(functions)
         model = self.model.light()
         return _sandwich(model, self.mle, stratum, self.codes, self.size, rows[0], covariance[0])
@@ -88,15 +114,14 @@ class BinomialSandwiches:
         return self.strata[stratum].df(contrast)
 
     def influence(self, stratum: int, contrast: np.ndarray) -> np.ndarray:
-        found = np.zeros(self.size)
-        found[np.unique(self.codes[self.model.cells_of(stratum)])] = (
-            self.strata[stratum].influence @ contrast
-        )
-        return found
+        influence = np.zeros(self.size)
+        present = np.unique(self.codes[self.model.cells_of(stratum)])
+        influence[present] = self.strata[stratum].influence @ contrast
+        return influence
 
     @property
     def span_strata(self) -> bool:
-        return sum(each.n_clusters for each in self.strata) > len(np.unique(self.codes))
+        return sum(sandwich.n_clusters for sandwich in self.strata) > len(np.unique(self.codes))
 
 
 def _sandwich(
@@ -108,29 +133,40 @@ def _sandwich(
     rows: np.ndarray,
     binomial: np.ndarray,
 ) -> Sandwich:
-    """For functions with this `binomial` covariance, and these `rows` of covariances with all."""
-    cells, batch = model.cells_of(stratum), model.stack(np.array([stratum]))
+    """One stratum's sandwich. `cluster` has the code of each of the study's cells.
+
+    `rows` is F A^-1, (functions, columns), and `binomial` is F A^-1 F'.
+    """
+    cells = model.cells_of(stratum)
+    batch = model.stack(np.array([stratum]))
     codes, count = renumber(cluster[cells], n_clusters)
     scores = sparse.csr_array((mle.score[cells], (codes, np.arange(len(codes)))))
-    parts = np.array_split(rows, -(-len(rows) // model.room(len(codes))))
+    parts = np.array_split(rows, math.ceil(len(rows) / model.room(len(codes))))
     influence = np.hstack([scores @ batch.design.times(part).T for part in parts])
     # A curve's penalty is a prior, whose share of the uncertainty the scores do not see.
     prior = batch.penalty.times(rows) @ rows.T
 
     shares, in_group = _shares(model, cells, codes, count)
+    # The reciprocal of the sum of squared shares is a group's effective number of clusters.
     if ((shares * shares).sum(axis=0) < 1 / (MANY - 0.5)).all() or count < 2:
         influence *= np.sqrt(count / max(count - 1, 1))
         covariance = influence.T @ influence + prior
         return Sandwich(covariance, 0 * prior, 0 * prior, count, in_group, None, influence)
     chosen = np.argsort(-shares.max(axis=1).toarray().ravel(), kind="stable")[:_MOST_CORRECTED]
-    corrector, found = _Corrector(model, mle, stratum, batch, rows), []
-    for number in chosen:
-        found.append(corrector(scores.indices[scores.indptr[number] : scores.indptr[number + 1]]))
-    influence[chosen], unseen, squares, columns, loadings = map(list, zip(*found, strict=True))
-    which = np.repeat(np.arange(len(chosen)), list(map(len, columns)))
-    total, unseen_total = binomial - prior, np.sum(unseen, axis=0)
+    corrector = _Corrector(model, mle, stratum, batch, rows)
+    corrected = [
+        corrector(scores.indices[scores.indptr[number] : scores.indptr[number + 1]])
+        for number in chosen
+    ]
+    influence[chosen] = [terms.influence for terms in corrected]
+    total = binomial - prior
+    unseen_total = np.sum([terms.unseen for terms in corrected], axis=0)
     correction = _Correction(
-        total, np.array(squares), which, np.hstack(columns), np.vstack(loadings)
+        total=total,
+        squares=np.array([terms.squares for terms in corrected]),
+        cluster=np.repeat(np.arange(len(chosen)), [len(terms.columns) for terms in corrected]),
+        column=np.hstack([terms.columns for terms in corrected]),
+        loadings=np.vstack([terms.loadings for terms in corrected]),
     )
     covariance = influence.T @ influence + unseen_total + prior
     exchangeable = corrector.exchangeable(batch, codes, parts, total) + prior
@@ -140,7 +176,10 @@ def _sandwich(
 def _shares(
     model: BinomialLikelihood, cells: slice, codes: np.ndarray, count: int
 ) -> tuple[sparse.csr_array, np.ndarray]:
-    """Each cluster's share of each group's people, and the number of clusters in each group."""
+    """Each cluster's share of each group's people, and the number of clusters in each group.
+
+    They are (clusters, groups) and (groups,). `codes` gives each cell's cluster, of `count`.
+    """
     block = model.design.blocks[0].take(cells)
     people = model.events[cells] + model.others[cells]
     pairs = sparse.csr_array((people, (codes, block.index)), (count, block.size))
@@ -149,8 +188,18 @@ def _shares(
     return sparse.csr_array(amounts @ sparse.diags_array(1 / whole)), (amounts > 0).sum(axis=0)
 
 
+class _CorrectedCluster(NamedTuple):
+    """One cluster's d_g, its variance that leaves no residual, and its parts of a `_Correction`."""
+
+    influence: np.ndarray
+    unseen: np.ndarray
+    squares: np.ndarray
+    columns: np.ndarray
+    loadings: np.ndarray
+
+
 class _Corrector:
-    """Works in coordinates in which the information is the identity."""
+    """Bell and McCaffrey's correction, in coordinates in which the information is the identity."""
 
     def __init__(
         self,
@@ -161,23 +210,27 @@ class _Corrector:
         rows: np.ndarray,
     ) -> None:
         self._design, self._cells = model.design, model.cells_of(stratum)
-        weight = batch.expected_information(
-            *batch.link.inverse(batch.predictor(mle.coef[[stratum]]))
-        )
+        p, q = batch.link.inverse(batch.predictor(mle.coef[[stratum]]))
+        weight = batch.expected_information(p, q)
         reduced = (batch.design.gram(weight) + batch.penalty).eliminated()
-        self._root, self._scale = inverse_root(reduced.complement)[0], np.sqrt(weight[0])
+        self._root = inverse_root(reduced.complement)[0]
+        self._scale = np.sqrt(weight[0])
         self._residual = mle.score[self._cells] / np.maximum(self._scale, 1e-150)
         # One more level, of zeros, stands for the cells that have none.
         self._border_rows, levels = split(rows, reduced.factor)
-        self._level_rows, self._slopes = (
-            np.pad(v, [(0, 0), (0, 1)]).T for v in (levels, reduced.slopes[0])
-        )
+        self._level_rows = np.pad(levels, [(0, 0), (0, 1)]).T
+        self._slopes = np.pad(reduced.slopes[0], [(0, 0), (0, 1)]).T
         self._spread = np.append(reduced.spread[0], 0)
 
     def exchangeable(
         self, batch: BinomialBatch, codes: np.ndarray, parts: list[np.ndarray], total: np.ndarray
     ) -> np.ndarray:
-        """With the moment estimate of one correlation, as in Liang and Zeger's working model."""
+        """The covariance under one correlation within clusters, as in Liang and Zeger's model.
+
+        It is (1 - rho) total + rho sum_g t_g t_g', where t_g is the sum of U_g's rows over the
+        cluster's people, and rho is the moment estimate, kept in [0, 1]. `parts` has the rows of F
+        A^-1 in pieces.
+        """
         people = (batch.events + batch.others)[0]
         sizes, sums = add_up(codes, [people, np.sqrt(people) * self._residual])
         rho = np.clip((sums @ sums - sizes.sum()) / max(sizes @ (sizes - 1), 1), 0, 1)
@@ -185,20 +238,22 @@ class _Corrector:
         together = np.hstack([weights @ batch.design.times(part).T for part in parts])
         return (1 - rho) * total + rho * together.T @ together
 
-    def __call__(self, at: np.ndarray) -> tuple[np.ndarray, ...]:
-        """A cluster's influence, unseen variance, squares, and the columns of its loadings."""
-        border, level = self._design.border_and_level(self._cells.start + at)
-        scale, present = self._scale[at, None], np.unique(level)
+    def __call__(self, cells: np.ndarray) -> _CorrectedCluster:
+        """Correct the cluster that has these `cells` of the stratum."""
+        border, level = self._design.border_and_level(self._cells.start + cells)
+        scale = self._scale[cells, None]
+        present = np.unique(level)
         u = scale * (border @ self._border_rows.T + self._level_rows[level])
         within = (border - self._slopes[level]) @ self._root
         z = scale * np.hstack([within, (level[:, None] == present) * self._spread[present] ** 0.5])
         axes, singular, _ = np.linalg.svd(z, full_matrices=False)
-        along, saturated = axes.T @ u, singular**2 > _SATURATED
+        along = axes.T @ u
+        saturated = singular**2 > _SATURATED  # the squared singular values are the leverages
         growth = np.where(saturated, 0, np.maximum(1 - singular**2, 1 - _SATURATED) ** -0.5)
         u = u + axes @ (along * (growth - 1)[:, None])
         columns = np.append(np.arange(within.shape[1]), within.shape[1] + present)
         unseen = along[saturated].T @ along[saturated]
-        return self._residual[at] @ u, unseen, u.T @ u, columns, z.T @ u
+        return _CorrectedCluster(self._residual[cells] @ u, unseen, u.T @ u, columns, z.T @ u)
 
 
 def group_effects(
@@ -208,19 +263,23 @@ def group_effects(
     cluster: np.ndarray,
     n_groups: int,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For a perfect test: the design effect of each group's total of events, and its variance."""
-    variance = np.bincount(
-        group, (model.events + model.others) * mle.mean * (1 - mle.mean), n_groups
-    )
-    excess = model.events - (model.events + model.others) * mle.mean
+    """For a perfect test: the design effect of each group's total of events, and its variance.
+
+    `group` and `cluster` are (cells,), and the results (groups,). The variance is the binomial one.
+    """
+    trials = model.events + model.others
+    variance = np.bincount(group, trials * mle.mean * (1 - mle.mean), n_groups)
+    excess = model.events - trials * mle.mean
     totals = sparse.csr_array((excess, (group, cluster)), (n_groups, cluster.max() + 1))
     count = np.diff(totals.indptr)
-    spread = (totals * totals).sum(axis=1) * count / np.maximum(count - 1, 1)
-    return spread / np.maximum(variance, 1e-300), variance
+    robust_variance = (totals * totals).sum(axis=1) * count / np.maximum(count - 1, 1)
+    return robust_variance / np.maximum(variance, 1e-300), variance
 
 
 @dataclass(frozen=True)
 class BinomialClusters(Clusters):
+    """The clusters of a binomial fit, which can give each group its own design effect."""
+
     clustered: BinomialSandwiches
 
     @classmethod
@@ -228,28 +287,28 @@ class BinomialClusters(Clusters):
         cls, name: Hashable, study: CodedStudy, model: BinomialLikelihood, mle: BinomialMLE
     ) -> "BinomialClusters":
         column = study.cells.table.columns[name]
-        clustered, size = (
-            BinomialSandwiches.of(model, mle, column.codes, column.size),
-            column.compact().size,
-        )
+        clustered = BinomialSandwiches.of(model, mle, column.codes, column.size)
+        size = column.compact().size
         return cls(name, study, size, mle.covariance, clustered, "Bell and McCaffrey's correction")
 
     def group_effects(self, targets: Targets) -> np.ndarray:
-        """The same design effects, shared among the groups as each one's own clusters vary.
+        """The ratios' design effects, shared out as each group's clusters vary: (strata, levels).
 
-        A group whose positives are nearly all false varies little. Discounting its counts like
-        the reference's would throw away what they say.
+        A group whose positives are nearly all false varies little. Discounting its counts like the
+        reference's would throw away what they say.
         """
-        cells, shape = self.study.cells, (len(self.strata), self.study.coding.n_levels)
+        cells = self.study.cells
+        shape = len(self.strata), self.study.coding.n_levels
         group = np.ravel_multi_index((cells.stratum, cells.level), shape)
         codes = cells.table.columns[self.name].codes
-        found = group_effects(
+        of_group, information = group_effects(
             self.clustered.model, self.clustered.mle, group, codes, shape[0] * shape[1]
         )
-        own, information = (each.reshape(shape) for each in found)
-        extra, whole = np.maximum(own - 1, 0.1), self.effects(targets)
+        of_group, information = of_group.reshape(shape), information.reshape(shape)
+        excess = np.maximum(of_group - 1, 0.1)
+        of_ratio = self.effects(targets)
         # A ratio's variance is the sum of its two groups', the reciprocals of their information.
         share = information[:, :1] / np.maximum(information[:, :1] + information, 1e-300)
-        scale = (whole - 1) / (share * extra + (1 - share) * extra[:, :1])
+        scale = (of_ratio - 1) / (share * excess + (1 - share) * excess[:, :1])
         scale[:, 0] = np.fmax.reduce(scale[:, 1:], axis=1)
-        return np.where(np.isnan(scale), np.maximum(own, 1), 1 + scale * extra)
+        return np.where(np.isnan(scale), np.maximum(of_group, 1), 1 + scale * excess)

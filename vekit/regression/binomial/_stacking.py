@@ -1,4 +1,8 @@
-"""A study's cells with their design and link, dealt out to the solvers in batches."""
+"""A study's cells with their design matrix and link, and their division into batches.
+
+Strata are independent regressions. Those of similar length are stacked, and solved together as one
+`BinomialBatch`, whose module states the likelihood.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -26,9 +30,18 @@ _SOLVER_COLUMNS = 4
 class BinomialLikelihood:
     """Cells of counts, sorted by stratum. Each stratum has its own coefficients and `penalty`.
 
-    Contrasts involve only the first coefficients, and are unchanged if the square matrix `compared`
-    is applied to those. `baseline` is as in `BinomialBatch`. With `periods`, their positivities are
-    profiled out, and floor and span are only those of one value for each.
+    Attributes
+    ----------
+    events, others, floor, span, offset : (cells,)
+        As in `BinomialBatch`, and so is `baseline`.
+    penalty : (strata, columns, columns)
+        The matrix of the quadratic penalty.
+    compared : (compared, compared)
+        Contrasts involve only the first coefficients, and are unchanged if this matrix is applied
+        to those.
+    periods
+        If given, their positivities are profiled out. Floor and span then hold for only one value
+        of each positivity.
     """
 
     link: Link
@@ -61,10 +74,12 @@ class BinomialLikelihood:
 
     @cached_property
     def starts(self) -> np.ndarray:
+        """The position of each stratum's first cell: (strata,)."""
         return np.searchsorted(self.stratum, np.arange(self.n_strata, dtype=self.stratum.dtype))
 
     @cached_property
     def sizes(self) -> np.ndarray:
+        """The number of cells in each stratum: (strata,)."""
         return np.diff(self.starts, append=len(self.events))
 
     @cached_property
@@ -74,7 +89,7 @@ class BinomialLikelihood:
         return exact and self.periods is None
 
     def total(self, values: np.ndarray) -> np.ndarray:
-        """The sum over each stratum's cells."""
+        """The sum over each stratum's cells: from (cells,) to (strata,)."""
         return np.add.reduceat(values, self.starts, dtype=float)
 
     def take(self, cells: np.ndarray) -> Self:
@@ -82,14 +97,14 @@ class BinomialLikelihood:
 
     def _at(self, index: Any) -> dict[str, Any]:
         """Everything that has a value for each cell, at this index."""
-        periods = self.periods and self.periods.map(lambda values: values[index])
+        periods = None if self.periods is None else self.periods.map(lambda values: values[index])
         return {name: getattr(self, name)[index] for name in PER_CELL} | {"periods": periods}
 
     def observed_as(self, arrays: dict[str, Any]) -> Self:
         """With each cell's floor, span and offset from `arrays`, and any rates of its period."""
         plain = {name: arrays[name] for name in PER_CELL if name in arrays}
         rates = {name: values for name, values in arrays.items() if name not in plain}
-        periods = replace(self.periods, **rates) if self.periods and rates else None
+        periods = replace(self.periods, **rates) if self.periods is not None and rates else None
         return replace(self, periods=periods, **plain)
 
     def light(self) -> Self:
@@ -98,8 +113,9 @@ class BinomialLikelihood:
 
     def of_strata(self, strata: np.ndarray) -> Self:
         """With these strata, in this order. One may be asked for many times."""
-        cells = np.concatenate([np.r_[self.cells_of(at)] for at in strata])
-        model, scaling = self.take(cells), self.design.scaling
+        cells = np.concatenate([np.r_[self.cells_of(stratum)] for stratum in strata])
+        model = self.take(cells)
+        scaling = self.design.scaling
         design = replace(
             model.design,
             stratum=np.arange(len(strata)).repeat(self.sizes[strata]),
@@ -108,32 +124,40 @@ class BinomialLikelihood:
         return replace(model, design=design, penalty=self.penalty[strata])
 
     def merged(self, *apart: np.ndarray) -> tuple[Self, np.ndarray]:
-        """With one cell for those of the same design and codes `apart`, and each one's first."""
+        """Merge the cells that agree in their row of the design and in each of the codes `apart`.
+
+        Also gives the position of each merged cell's first member.
+        """
         keys = [(codes, int(codes.max()) + 1) for codes in (self.design.distinct_rows(), *apart)]
         codes, size = combine(keys, len(self.events))
         if size == len(self.events):
             return self, np.arange(size)
-        first, (events, others) = first_rows(codes, size), add_up(codes, [self.events, self.others])
+        first = first_rows(codes, size)
+        events, others = add_up(codes, [self.events, self.others])
         return replace(self.take(first), events=events, others=others), first
 
     def with_average_cells(self, leading: np.ndarray) -> tuple[Self, np.ndarray]:
-        """Add empty, error-free cells to every stratum: these rows at the average covariates.
+        """Add empty, error-free cells to every stratum, at its average covariates.
 
-        Also gives each cell's place in this model, which is -1 for the new ones.
+        `leading`, (new cells, leading columns), has their first columns. Also gives each cell's
+        position in the original model, which is -1 for the new ones.
         """
         stratum = np.repeat(np.arange(self.n_strata), len(leading))
         design = self.design.with_average_rows(stratum, np.tile(leading, (self.n_strata, 1)))
         added = {name: np.full(len(stratum), float(name == "span")) for name in PER_CELL}
         arrays: dict[str, Any] = {k: np.append(getattr(self, k), added[k]) for k in PER_CELL}
         zeros = np.zeros(len(stratum), int)
-        arrays["periods"] = self.periods and self.periods.map(lambda v: np.append(v, zeros))
+        if self.periods is not None:
+            arrays["periods"] = self.periods.map(lambda values: np.append(values, zeros))
         order = np.argsort(design.stratum, kind="stable")
         source = np.where(order < len(self.events), order, -1)
         return replace(self, design=design, **arrays).take(order), source
 
     def divided(self, divisor: np.ndarray) -> Self:
-        """With each cell's counts, and its period's tests, over its `divisor`."""
-        periods = self.periods and replace(self.periods, n_tests=self.periods.n_tests / divisor)
+        """With each cell's counts, and its period's tests, over its `divisor`, (cells,)."""
+        periods = self.periods
+        if periods is not None:
+            periods = replace(periods, n_tests=periods.n_tests / divisor)
         events, others = self.events / divisor, self.others / divisor
         return replace(self, events=events, others=others, periods=periods)
 
@@ -156,9 +180,10 @@ class BinomialLikelihood:
         """
         strata = np.arange(self.n_strata) if strata is None else strata
         order = np.lexsort([strata, -self.sizes[strata]])
-        negated, done = -self.sizes[strata[order]], 0
+        done = 0
         while done < len(order):
-            first, longest = strata[order[done]], -negated[done]
+            first = strata[order[done]]
+            longest = self.sizes[first]
             positions = order[done : done + self.room(longest)]
             if self._is_large(first):
                 positions = positions[strata[positions] == first]
@@ -188,13 +213,13 @@ class BinomialLikelihood:
             arrays["events"] *= real
             arrays["others"] *= real
             design = self.design.stacked(rows)
-        penalty, baseline = self.penalty[strata], self.baseline
+        penalty = self.penalty[strata]
         return BinomialBatch(
-            self.link, design, real=real, penalty=penalty, baseline=baseline, **arrays
+            self.link, design, real=real, penalty=penalty, baseline=self.baseline, **arrays
         )
 
     def store(self, target: np.ndarray, strata: np.ndarray, values: np.ndarray) -> None:
-        """Put the values of a batch's cells in their places among all cells."""
+        """Put a batch's `values`, (problems, longest), in their places in `target`, (cells,)."""
         if len(strata) == 1:
             target[self.cells_of(strata[0])] = values[0]
         else:
@@ -202,6 +227,7 @@ class BinomialLikelihood:
             target[rows[real]] = values[real]
 
     def _padded(self, strata: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The cells' positions, and which are not padding. Both are (strata, longest)."""
         steps = np.arange(self.sizes[strata].max())
         real = steps < self.sizes[strata, None]
         return self.starts[strata, None] + steps * real, real

@@ -22,16 +22,17 @@ from vekit.study.tables._coded import Table
 
 # Each step of a fit inverts a matrix of these columns, at a cost of their cube.
 MAX_COLUMNS = 2000
-# What a term adds to its kin is hidden below this share of its range, and is mere rounding below
-# this share of its size.
-_HIDDEN, _ROUNDING = 0.01, 2e-14
+# A term is orthogonalised if its residual on earlier terms of the same column is below this share
+# of its range, unless that residual is mere rounding: below this share of the term's size.
+_COLLINEAR, _ROUNDING = 0.01, 2e-14
 
 
 @dataclass(frozen=True)
-class _Coded:
+class _CodedVariable:
     """A variable's columns in one term, which are named by their `suffixes`.
 
-    A categorical one has a contrast `matrix`, or else an indicator for each level not `omitted`.
+    A categorical variable has a contrast `matrix`, (levels, columns), or else an indicator for each
+    level not `omitted`.
     """
 
     variable: str
@@ -44,19 +45,22 @@ class _Coded:
 class _Term:
     """The products of its parts' columns, without the first `skipped`.
 
-    `swapped` is a column that has changed places with the reference level. `shear` has the
-    multiples of earlier terms, by their numbers, that are taken from this one with `shift`.
+    `swapped` is a column that has changed places with the reference level. An orthogonalised term
+    has a constant `shift` subtracted from it, and multiples of earlier terms: `projection` lists
+    each one's number and multiple.
     """
 
-    parts: tuple[_Coded, ...]
+    parts: tuple[_CodedVariable, ...]
     skipped: int = 0
     swapped: int | None = None
-    shear: tuple[tuple[int, float], ...] = ()
+    projection: tuple[tuple[int, float], ...] = ()
     shift: float = 0.0
 
     def names(self) -> list[str]:
         pieces = [[part.variable + suffix for suffix in part.suffixes] for part in self.parts]
-        names = [":".join(each[::-1]) for each in product(*pieces[::-1])][self.skipped :]
+        names = [":".join(combination[::-1]) for combination in product(*pieces[::-1])][
+            self.skipped :
+        ]
         if self.swapped is not None:
             names[self.swapped] = ":".join(part.variable for part in self.parts) + "[reference]"
         return names
@@ -71,20 +75,26 @@ class Covariates:
 
     @classmethod
     def learn(cls, formula: Formula, table: Table, eliminate: bool) -> tuple[Self, list[Block]]:
-        """With the blocks of these rows. If solvers may `eliminate` a factor, it may be larger."""
+        """The covariates, and each term's block for the rows of `table`.
+
+        If solvers may `eliminate` a factor, its levels do not count towards the limit on columns.
+        """
         plans = list(_plans(formula))
         _check_size(formula, plans, len(table), eliminate)
         with explained(formula.text):
-            whole = [_Term(tuple(_coded(*part) for part in plan)) for plan in plans]
-        whole = [term for term in whole if all(part.suffixes for part in term.parts)]
+            coded = [_Term(tuple(_coded(*part) for part in plan)) for plan in plans]
+        coded = [term for term in coded if all(part.suffixes for part in term.parts)]
         terms, blocks = list[_Term](), list[Block]()
-        for term, block in zip(whole, cls(formula, tuple(whole)).blocks(table), strict=True):
+        for term, block in zip(coded, cls(formula, tuple(coded)).blocks(table), strict=True):
             # A basis such as cr() holds a copy of the intercept.
             numeric = all(formula.variables[part.variable].levels is None for part in term.parts)
-            skipped = int(numeric and block.width > 1 and np.allclose(block.values.sum(axis=1), 1))
-            kin = [at for at, other in enumerate(terms) if _same_column(formula, term, other)]
+            has_intercept = numeric and block.width > 1 and np.allclose(block.values.sum(axis=1), 1)
+            related = [
+                number for number, other in enumerate(terms) if _same_column(formula, term, other)
+            ]
+            term = replace(term, skipped=int(has_intercept))
             terms.append(
-                _apart(replace(term, skipped=skipped), block, {at: blocks[at] for at in kin})
+                _orthogonalised(term, block, {number: blocks[number] for number in related})
             )
             blocks.append(_adjusted(block, terms[-1], blocks))
         return cls(formula, tuple(terms)), blocks
@@ -93,7 +103,7 @@ class Covariates:
         return [name for term in self.terms for name in term.names()]
 
     def as_written(self) -> tuple[list[str], Any]:
-        """The formula's own columns, and the sparse matrix from our coefficients to theirs."""
+        """The formula's column names, and the square sparse map from our coefficients to theirs."""
         names = [replace(term, swapped=None).names() for term in self.terms]
         starts = np.cumsum([0, *map(len, names)])
         matrix = sparse.eye_array(starts[-1], format="csr")
@@ -102,14 +112,14 @@ class Covariates:
                 # That column holds the formula's reference level, from which all are measured.
                 rows, column = np.arange(start, end), start + term.swapped
                 values = -1.0 - (rows == column)
-            elif term.shear:
-                rows, column = starts[[at for at, _ in term.shear]], start
-                values = -np.array([multiple for _, multiple in term.shear])
+            elif term.projection:
+                rows, column = starts[[number for number, _ in term.projection]], start
+                values = -np.array([multiple for _, multiple in term.projection])
             else:
                 continue
-            at = rows, np.full(len(rows), column)
-            matrix = matrix + matrix @ sparse.csr_array((values, at), matrix.shape)
-        return [name for each in names for name in each], matrix
+            entries = rows, np.full(len(rows), column)
+            matrix = matrix + matrix @ sparse.csr_array((values, entries), matrix.shape)
+        return [name for term_names in names for name in term_names], matrix
 
     def widest(self) -> str:
         """The name of the term with most columns."""
@@ -117,9 +127,10 @@ class Covariates:
         return ":".join(part.variable for part in term.parts)
 
     def blocks(self, table: Table) -> list[Block]:
-        found = [[self._block(part, table) for part in term.parts] for term in self.terms]
+        """Each term's columns, for the rows of `table`."""
+        by_term = [[self._block(part, table) for part in term.parts] for term in self.terms]
         blocks: list[Block] = []
-        for parts, term in zip(found, self.terms, strict=True):
+        for parts, term in zip(by_term, self.terms, strict=True):
             blocks.append(_adjusted(reduce(interaction, parts), term, blocks))
         return blocks
 
@@ -137,7 +148,7 @@ class Covariates:
         terms[number] = replace(terms[number], swapped=best)
         return replace(self, terms=tuple(terms)), _adjusted(block, terms[number], [])
 
-    def _block(self, part: _Coded, table: Table) -> Block:
+    def _block(self, part: _CodedVariable, table: Table) -> Block:
         variable = self.formula.variables[part.variable]
         if variable.levels is None:
             return Block(*self.formula.numbers(variable, table))
@@ -151,32 +162,38 @@ class Covariates:
 
 
 def _same_column(formula: Formula, *terms: _Term) -> bool:
-    """Whether each is a single number, worked out from the same columns."""
+    """Whether each term is a single number, and all are computed from the same columns."""
     variables = [formula.variables[part.variable] for term in terms for part in term.parts]
-    single = len(variables) == len(terms) and all(each.width == 1 for each in variables)
-    return single and len({each.columns for each in variables}) == 1
+    single = len(variables) == len(terms) and all(variable.width == 1 for variable in variables)
+    return single and len({variable.columns for variable in variables}) == 1
 
 
-def _apart(term: _Term, block: Block, earlier: dict[int, Block]) -> _Term:
-    """Without what `earlier` terms explain, where that is so nearly all that it hides the rest.
+def _orthogonalised(term: _Term, block: Block, earlier: dict[int, Block]) -> _Term:
+    """The term as its residual on the `earlier` ones, if it is nearly collinear with them.
 
     Powers of a calendar year differ only in their last digits, which X'X would square away.
     """
     if not earlier:
         return term
-    value, others = block.values[:, 0], np.hstack([each.values for each in earlier.values()])
-    centred, size = others - others.mean(axis=0), np.ptp(others, axis=0) + 1e-300
-    multiples = np.linalg.lstsq(centred / size, value - value.mean(), rcond=1e-9)[0] / size
-    rest = value - others @ multiples
-    if not _ROUNDING * np.abs(value).max() < np.ptp(rest) < _HIDDEN * np.ptp(value):
+    value = block.values[:, 0]
+    others = np.hstack([other.values for other in earlier.values()])
+    centred = others - others.mean(axis=0)
+    ranges = np.ptp(others, axis=0) + 1e-300
+    multiples = np.linalg.lstsq(centred / ranges, value - value.mean(), rcond=1e-9)[0] / ranges
+    residual = value - others @ multiples
+    if not _ROUNDING * np.abs(value).max() < np.ptp(residual) < _COLLINEAR * np.ptp(value):
         return term
-    return replace(term, shear=tuple(zip(earlier, multiples, strict=True)), shift=rest.mean())
+    projection = tuple(zip(earlier, multiples, strict=True))
+    return replace(term, projection=projection, shift=residual.mean())
 
 
 def _adjusted(block: Block, term: _Term, earlier: list[Block]) -> Block:
-    if term.shear:
-        taken = sum(multiple * earlier[at].values for at, multiple in term.shear)
-        return Block(block.values - taken - term.shift, block.index)
+    """A term's raw `block`, with its projection, skipped columns or swapped reference applied."""
+    if term.projection:
+        explained_part = sum(
+            multiple * earlier[number].values for number, multiple in term.projection
+        )
+        return Block(block.values - explained_part - term.shift, block.index)
     if term.skipped:
         return Block(block.values[:, term.skipped :], block.index)
     if term.swapped is None:
@@ -201,7 +218,7 @@ def _plans(formula: Formula) -> Iterator[_Plan]:
     ]
     termlists = [[patsy.INTERCEPT, *terms]]
     info = patsy.design_matrix_builders(termlists, lambda: iter([data]), environment())[0]
-    for subterm in (each for subterms in info.term_codings.values() for each in subterms):
+    for subterm in (subterm for subterms in info.term_codings.values() for subterm in subterms):
         full = {f for f, coding in subterm.contrast_matrices.items() if coding.matrix.shape[1] == 2}
         if subterm.factors:
             yield [(formula.variables[f.name()], f in full) for f in subterm.factors]
@@ -216,23 +233,26 @@ def _treatment(variable: Variable) -> Any:
     return contrast if variable.levels is not None and isinstance(contrast, Treatment) else None
 
 
-def _coded(variable: Variable, full: bool) -> _Coded:
+def _coded(variable: Variable, full: bool) -> _CodedVariable:
+    """A variable's columns: for every level if `full`, and otherwise against a reference."""
     from patsy.contrasts import code_contrast_matrix
 
     name, levels = variable.name, variable.levels
     if levels is None:
-        return _Coded(name, [f"[{at}]" * (variable.width > 1) for at in range(variable.width)])
+        if variable.width == 1:
+            return _CodedVariable(name, [""])
+        return _CodedVariable(name, [f"[{position}]" for position in range(variable.width)])
     if (treatment := _treatment(variable)) is None:
         contrast = code_contrast_matrix(full, list(levels), variable.contrast)
         if len(contrast.matrix) != len(levels):
             raise ValueError(f"the contrast of {name!r} needs a row for each of its levels")
-        return _Coded(name, contrast.column_suffixes, contrast.matrix)
+        return _CodedVariable(name, contrast.column_suffixes, contrast.matrix)
     labels = [level if isinstance(level, str) else repr(level) for level in levels]
     if full:
-        return _Coded(name, [f"[{label}]" for label in labels])
+        return _CodedVariable(name, [f"[{label}]" for label in labels])
     omitted = _position(levels, treatment.reference)
-    suffixes = [f"[T.{label}]" for at, label in enumerate(labels) if at != omitted]
-    return _Coded(name, suffixes, omitted=omitted)
+    suffixes = [f"[T.{label}]" for position, label in enumerate(labels) if position != omitted]
+    return _CodedVariable(name, suffixes, omitted=omitted)
 
 
 def _position(levels: tuple[Any, ...], reference: Any) -> int:
@@ -250,14 +270,17 @@ def _check_size(formula: Formula, plans: list[_Plan], n_cells: int, eliminate: b
     """Count the columns before anything is allocated for them."""
 
     def width(variable: Variable, full: bool) -> int:
-        return variable.width if variable.levels is None else len(variable.levels) - (not full)
+        if variable.levels is None:
+            return variable.width
+        return len(variable.levels) if full else len(variable.levels) - 1
 
     widths = [prod(width(*part) for part in plan) for plan in plans]
     factors = [width(*plan[0]) for plan in plans if len(plan) == 1 and _treatment(plan[0][0])]
     largest = max(factors, default=0)
     # A row stores a number for each column, but only one for a factor's indicators.
     stored = sum(prod(width(*part) for part in plan if not _treatment(part[0])) for plan in plans)
-    if sum(widths) - largest * eliminate <= MAX_COLUMNS and stored * n_cells <= MAX_WRITTEN:
+    n_dense = sum(widths) - largest if eliminate else sum(widths)
+    if n_dense <= MAX_COLUMNS and stored * n_cells <= MAX_WRITTEN:
         return
     aside = (
         "The levels of the largest factor do not count."

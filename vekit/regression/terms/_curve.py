@@ -1,4 +1,14 @@
-"""The columns of a curve in time, for each exposure level but the reference."""
+"""The columns of a curve in time, for each exposure level but the reference.
+
+In one stratum, a level's curve adds to its log ratio at time t
+
+    f(t) = b_0 (B_0(t) - m_0) / r + sum_{j >= 1} b_j (B_j(t) - m_j).
+
+B_0 is the basis's linear trend, which the smoothing does not penalise, and the other B_j are its
+nonlinear functions, whose penalty is diagonal: the mixed-model form of a smoother (Wood 2017,
+Generalized Additive Models). m_j is the mean of B_j over the curve's people, and r is the curve's
+period as a share of the basis's.
+"""
 
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
@@ -19,19 +29,33 @@ from vekit.study.formula._formula import EXTRAPOLATION
 from vekit.study.tables._time import days
 
 # Fewer distinct times than this get a line, and a single time a constant.
-_TIMES_FOR_A_CURVE = 4
-# A basis can hardly bend within less than this share of its period. Above it, curves share one, as
-# they do in mgcv.
+TIMES_FOR_A_CURVE = 4
+# A basis is nearly linear within less than this share of its period. Curves that span more share
+# one basis, as they do in mgcv.
 _SHORT = 3 / 8
 
 
 @dataclass(frozen=True)
 class Curve:
-    """Each curve uses the one of the `bases` that is `chosen`. Those marked `flat` are constants.
+    """The curves of all strata and levels. Level 0, the reference, has none.
 
-    Arrays have shape (strata, levels), where level 0, the reference, has no curve. Each curve is
-    centred on its average person, and its line spans 1 over its own period, whose share of its
-    basis's is `reach`. Priors then mean the same for a curve that covers only part of the time.
+    Each curve is centred on its average person, and its linear trend spans 1 over its own period.
+    Priors then mean the same for a curve that covers only part of the time.
+
+    Attributes
+    ----------
+    chosen : (strata, levels)
+        Each curve's position among the `bases`.
+    dated
+        Whether the times were dates, which are counted in days.
+    first, last, n_times : (strata, levels)
+        The range of each curve's times, and how many are distinct.
+    flat : (strata, levels)
+        Marks the curves that are held constant.
+    centre : (strata, levels, size)
+        The means m_j.
+    period_share : (strata, levels)
+        The share r.
     """
 
     spline: Spline
@@ -43,7 +67,7 @@ class Curve:
     n_times: np.ndarray
     flat: np.ndarray
     centre: np.ndarray
-    reach: np.ndarray
+    period_share: np.ndarray
 
     @property
     def column(self) -> Hashable:
@@ -56,27 +80,33 @@ class Curve:
 
     @property
     def k(self) -> np.ndarray:
+        """The size of each curve's basis, with the constant: (strata, levels)."""
         return np.array([basis.k for basis in self.bases])[self.chosen]
 
     @property
     def size(self) -> int:
+        """The number of the design's columns for each level's curve."""
         return self.basis.k - 1
 
     @property
     def weights(self) -> np.ndarray:
-        """How the smoothing parameters, each level having its own, penalise the columns."""
+        """How each level's smoothing parameters penalise its columns: (columns, parameters)."""
         return np.kron(np.eye(self.width.shape[1] - 1), self.basis.weights)
 
     @property
     def width(self) -> np.ndarray:
-        """How many of the basis's columns each curve uses."""
-        return np.where(self.n_times < _TIMES_FOR_A_CURVE, self.n_times > 1, self.size) * ~self.flat
+        """How many of its columns each curve uses: (strata, levels)."""
+        line_or_constant = np.where(self.n_times > 1, 1, 0)
+        width = np.where(self.n_times < TIMES_FOR_A_CURVE, line_or_constant, self.size)
+        return np.where(self.flat, 0, width)
 
     @property
     def too_short(self) -> np.ndarray:
-        return (self.n_times > 0) & ((self.n_times < _TIMES_FOR_A_CURVE) | (self.k == 2))
+        """Mark the curves with times enough for only a line or a constant: (strata, levels)."""
+        return (self.n_times > 0) & ((self.n_times < TIMES_FOR_A_CURVE) | (self.k == 2))
 
     def times(self, rows: Rows) -> np.ndarray:
+        """Each row's time as a number: (rows,)."""
         column = rows.table.columns[self.column]
         values = column.distinct()
         if (values.dtype.kind == "M") != self.dated and not column.missing().all():
@@ -87,23 +117,27 @@ class Curve:
         return days(values)[column.codes]
 
     def block(self, rows: Rows) -> Block:
+        """The rows' values in all the curves' columns: (rows, (levels - 1) * size)."""
         place, first = rows.groups([self.column])
         rows = rows.take(first)
         times = self.times(rows)
         exposed = np.flatnonzero((rows.level > 0) & ~np.isnan(times))
-        at = rows.stratum[exposed], rows.level[exposed]
-        found = _evaluate(self.bases, self.chosen[at], times[exposed]) - self.centre[at]
-        found[:, 0] /= self.reach[at]
+        curve = rows.stratum[exposed], rows.level[exposed]
+        centred = _evaluate(self.bases, self.chosen[curve], times[exposed]) - self.centre[curve]
+        centred[:, 0] /= self.period_share[curve]
         values = np.zeros((len(rows), self.size))
-        values[exposed] = found * (np.arange(self.size) < self.width[at][:, None])
-        if (curves := self.width.shape[1] - 1) == 1:
+        values[exposed] = centred * (np.arange(self.size) < self.width[curve][:, None])
+        n_curves = self.width.shape[1] - 1
+        if n_curves == 1:
             return Block(values, place)
-        levels = indicators((rows.level - 1) % (curves + 1), curves)
+        levels = indicators((rows.level - 1) % (n_curves + 1), n_curves)
         return interaction(Block(values, np.arange(len(rows))), levels).take(place)
 
     def check_range(self, rows: Rows) -> Iterator[Finding]:
-        times, at = self.times(rows), (rows.stratum, rows.level)
-        outside = ((times < self.first[at]) | (times > self.last[at])) & (self.n_times[at] > 0)
+        times = self.times(rows)
+        curve = rows.stratum, rows.level
+        outside = (times < self.first[curve]) | (times > self.last[curve])
+        outside &= self.n_times[curve] > 0
         if outside.any():
             values = pd.Series(rows.table[self.column][outside].unique()).astype(str)
             yield Caution(
@@ -115,11 +149,13 @@ class Curve:
 
 
 def learn_curve(spline: Spline | None, study: CodedStudy) -> Curve | None:
+    """Choose the bases, and centre each curve, from the times at which the study has people."""
     if spline is None:
         return None
     rows, (people,) = along_curves(study.cells, spline.column)
     column = rows.table[spline.column]
-    times, shape = days(column), (len(study.strata), study.coding.n_levels)
+    times = days(column)
+    shape = len(study.strata), study.coding.n_levels
     bases, chosen = _bases(spline, times, rows, shape)
     curve = np.ravel_multi_index((rows.stratum, rows.level), shape)
     first, last = np.full(shape, np.inf), np.full(shape, -np.inf)
@@ -129,40 +165,55 @@ def learn_curve(spline: Spline | None, study: CodedStudy) -> Curve | None:
     values = _evaluate(bases, chosen.ravel()[curve], times)
     totals = add_up(curve, [people, *(values.T * people)], first.size)
     centre = (totals[1:] / np.maximum(totals[0], 1e-300)).T.reshape(*shape, -1)
-    reach = np.where(n_times > 1, last - first, 1) / np.array([b.length for b in bases])[chosen]
-    dated, flat = column.dtype.kind == "M", np.zeros(shape, bool)
-    return Curve(spline, bases, chosen, dated, first, last, n_times, flat, centre, reach)
+    basis_length = np.array([basis.length for basis in bases])[chosen]
+    period_share = np.where(n_times > 1, last - first, 1) / basis_length
+    dated = column.dtype.kind == "M"
+    flat = np.zeros(shape, bool)
+    return Curve(spline, bases, chosen, dated, first, last, n_times, flat, centre, period_share)
 
 
 def _bases(
     spline: Spline, times: np.ndarray, rows: Rows, shape: tuple[int, int]
 ) -> tuple[list[Basis], np.ndarray]:
-    """The table's basis, then one for each short stratum, and each level that is short in that."""
-    bases, numbers = [Basis(spline.basis, spline.k, np.unique(times))], dict[bytes, int]()
+    """The bases, and each curve's position among them, which has the `shape` (strata, levels).
 
-    def suited(some: np.ndarray, number: int) -> int:
-        low, high = bulk(some := np.unique(some))
-        if len(some) < _TIMES_FOR_A_CURVE or high - low >= _SHORT * bases[number].length:
+    The first is the whole table's. A stratum that is short in time gets its own, and so does a
+    level that is short within its stratum's. `times` has that of each of the `rows`.
+    """
+    bases = [Basis(spline.basis, spline.k, np.unique(times))]
+    numbers: dict[bytes, int] = {}
+
+    def basis_for(own_times: np.ndarray, number: int) -> int:
+        """The basis `number` if these times span enough of it, or else one of their own."""
+        own_times = np.unique(own_times)
+        low, high = bulk(own_times)
+        if len(own_times) < TIMES_FOR_A_CURVE or high - low >= _SHORT * bases[number].length:
             return number
-        if some.tobytes() not in numbers:
-            numbers[some.tobytes()] = len(bases)
-            bases.append(Basis(spline.basis, spline.k, some))
-        return numbers[some.tobytes()]
+        if own_times.tobytes() not in numbers:
+            numbers[own_times.tobytes()] = len(bases)
+            bases.append(Basis(spline.basis, spline.k, own_times))
+        return numbers[own_times.tobytes()]
 
     chosen = np.zeros(shape, int)
-    for at in np.split(np.arange(len(times)), np.flatnonzero(np.diff(rows.stratum)) + 1):
-        stratum, level = rows.stratum[at[0]], rows.level[at]
-        chosen[stratum] = shared = suited(times[at], 0)
-        for each in np.unique(level) if shape[1] > 2 else ():
-            chosen[stratum, each] = suited(times[at][level == each], shared)
+    for in_stratum in np.split(np.arange(len(times)), np.flatnonzero(np.diff(rows.stratum)) + 1):
+        stratum, level = rows.stratum[in_stratum[0]], rows.level[in_stratum]
+        chosen[stratum] = shared = basis_for(times[in_stratum], 0)
+        if shape[1] > 2:
+            for exposed in np.unique(level):
+                chosen[stratum, exposed] = basis_for(times[in_stratum][level == exposed], shared)
     return bases, chosen
 
 
 def _evaluate(bases: list[Basis], chosen: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """A smaller basis spreads its bends over the columns, along which a penalty may vary."""
+    """The basis that is `chosen` for each of the `times`, evaluated there: (times, size).
+
+    A smaller basis spreads its penalised functions evenly over the columns, because an adaptive
+    penalty varies along them.
+    """
     values = np.zeros((len(times), bases[0].k - 1))
     for number in np.unique(chosen):
-        at, bends = np.flatnonzero(chosen == number), bases[number].k - 2
-        columns = np.append(0, np.linspace(1, values.shape[1] - 1, bends).round()).astype(int)
-        values[at[:, None], columns] = bases[number](times[at])
+        rows = np.flatnonzero(chosen == number)
+        n_penalised = bases[number].k - 2
+        columns = np.append(0, np.linspace(1, values.shape[1] - 1, n_penalised).round()).astype(int)
+        values[rows[:, None], columns] = bases[number](times[rows])
     return values

@@ -24,8 +24,8 @@ class Spline(BaseEstimator):
         along time. ``"ad"`` follows an abrupt change best, and has three functions for each of `k`.
     penalty : {"reml", "gcv", "bayes"} or float
         How each stratum's smoothing is chosen. ``"bayes"`` averages over it, which gives bands
-        that cover. A number fixes it, as the precision of the smoothest bend's size on the
-        log-ratio scale: 0 is no penalty, and 1e9 a line.
+        that cover. A number fixes it, as the prior precision of the smoothest nonlinear
+        component's root mean square on the log-ratio scale: 0 is no penalty, and 1e9 a line.
 
     Examples
     --------
@@ -46,7 +46,7 @@ class Spline(BaseEstimator):
 
 
 def checked_spline(spline: object) -> Spline | None:
-    """A private copy of the `smooth` argument."""
+    """A private copy of the `smooth` argument, once its settings are checked."""
     if spline is None:
         return None
     if not isinstance(spline, Spline):
@@ -60,8 +60,10 @@ def checked_spline(spline: object) -> Spline | None:
             f"got {spline.k!r}."
         )
     penalty = spline.penalty
-    number = isinstance(penalty, Real) and not isinstance(penalty, bool) and 0 <= penalty < np.inf
-    if not (number or (isinstance(penalty, str) and penalty in ("reml", "gcv", "bayes"))):
+    is_number = (
+        isinstance(penalty, Real) and not isinstance(penalty, bool) and 0 <= penalty < np.inf
+    )
+    if not (is_number or (isinstance(penalty, str) and penalty in ("reml", "gcv", "bayes"))):
         raise ValueError(
             f"penalty must be 'reml', 'gcv', 'bayes' or a number of 0 or more; got {penalty!r}."
         )

@@ -1,4 +1,11 @@
-"""A regression's columns: the design's leading ones, then any curve, then the covariates."""
+"""A regression's columns: the design's leading ones, then any curve, then the covariates.
+
+In each stratum, the linear predictor of a row with exposure level v, time t and covariates x is
+
+    eta = leading(v)' a + f_v(t) + ((x - centre) / scale)' g,
+
+and a log ratio is a contrast of the first coefficients, which are called the compared ones.
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
@@ -27,10 +34,12 @@ class Leading(ABC):
 
     @property
     @abstractmethod
-    def width(self) -> int: ...
+    def width(self) -> int:
+        """The number of leading columns."""
 
     @abstractmethod
-    def block(self, rows: Rows) -> Block: ...
+    def block(self, rows: Rows) -> Block:
+        """The rows' values in those columns: (rows, width)."""
 
     @property
     def spans_constant(self) -> bool:
@@ -42,14 +51,15 @@ class Leading(ABC):
         return columns.n_effects
 
     def relative(self, size: int) -> np.ndarray:
-        """The compared coefficients, without any part that cancels from every contrast."""
+        """A (size, size) map of the compared coefficients, which drops what contrasts cancel."""
         return np.eye(size)
 
     def contrast(self, values: np.ndarray) -> np.ndarray:
-        """From rows of the compared columns to their weights in the log ratio."""
+        """From rows' `values` to their weights in the log ratio. Both are (rows, compared)."""
         return values
 
     def targets(self, columns: "Columns", rows: Rows, aliasing: Aliasing, average: bool) -> Targets:
+        """Each row's contrast, and whether it is estimable."""
         contrast = self.contrast(columns.compared(rows, average))
         return Targets(
             rows.stratum, rows.level, contrast, aliasing.estimable(contrast, rows.stratum)
@@ -109,9 +119,9 @@ class Intercept(Leading):
 class Terms:
     """What a regression is to have, beside the study's covariates.
 
-    With `eliminate`, solvers may treat the largest factor apart, which lets it have very many
-    levels. It is then not centred, so that is for fits that put no prior or bound on the leading
-    coefficients.
+    With `eliminate`, solvers may absorb the largest factor by a Schur complement, which lets it
+    have very many levels. It is then not centred, so that is for fits that put no prior or bound on
+    the leading coefficients.
     """
 
     leading: Leading
@@ -128,8 +138,9 @@ class Columns:
     """The terms as learned from a study, to give the same columns for any rows.
 
     Covariates are centred on each stratum's average person and scaled by their range. The leading
-    coefficients then describe the average person, where their priors apply, and a stratum is
-    fitted exactly as it would be alone. The first `n_effects` columns are not covariates.
+    coefficients then describe the average person, where their priors apply, and a stratum is fitted
+    exactly as it would be alone. The arrays of `scaling` are (strata, columns). The first
+    `n_effects` columns are not covariates, and `factor` has the columns of any eliminated factor.
     """
 
     terms: Terms
@@ -170,7 +181,7 @@ class Columns:
         return self.terms.leading.targets(self, rows, aliasing, average)
 
     def compared(self, rows: Rows, average: bool) -> np.ndarray:
-        """The rows' values in the columns that a VE involves."""
+        """The rows' values in the columns that a VE involves: (rows, compared)."""
         if len(rows) and self.n_compared > self.n_effects and not average:
             return self.design(rows).dense()
         values = np.zeros((len(rows), self.n_compared))
@@ -181,41 +192,49 @@ class Columns:
 
 def learn_columns(study: CodedStudy, terms: Terms) -> tuple[Columns, DesignMatrix]:
     """The columns, and the design of the study's cells."""
-    cells, formula, covariates = study.cells, study.coding.formula, None
+    cells, formula = study.cells, study.coding.formula
+    covariates = None
     blocks = terms.effects(cells)
-    first, n_effects = len(blocks), sum(block.width for block in blocks)
+    first_covariate = len(blocks)
+    n_effects = sum(block.width for block in blocks)
     if formula is not None:
-        covariates, more = Covariates.learn(formula, cells.table, terms.eliminate)
-        blocks += more
-    largest = _largest_factor(blocks, first) if terms.eliminate else None
-    if covariates is not None and largest is not None and largest >= first:
-        covariates, blocks[largest] = covariates.rebased(largest - first, blocks[largest], cells)
+        covariates, covariate_blocks = Covariates.learn(formula, cells.table, terms.eliminate)
+        blocks += covariate_blocks
+    largest = _largest_factor(blocks, first_covariate) if terms.eliminate else None
+    if covariates is not None and largest is not None and largest >= first_covariate:
+        covariates, blocks[largest] = covariates.rebased(
+            largest - first_covariate, blocks[largest], cells
+        )
     ranges = column_ranges(blocks)
     factor = NO_FACTOR if largest is None else ranges[largest]
     _check_size(len(study.strata), ranges[-1].stop, factor, n_effects)
 
     centre = np.zeros((len(study.strata), ranges[-1].stop))
-    scale, people = np.ones(centre.shape), cells.trials
+    scale = np.ones(centre.shape)
     bounds = np.searchsorted(cells.stratum, np.arange(len(centre) + 1))
-    for block, columns in list(zip(blocks, ranges, strict=True))[first:]:
+    for block, columns in list(zip(blocks, ranges, strict=True))[first_covariate:]:
         if columns != factor:
-            found = means_and_ranges(block, bounds, people)
-            centre[:, columns] = found.centre * terms.leading.spans_constant
-            scale[:, columns] = found.scale
+            block_scaling = means_and_ranges(block, bounds, cells.trials)
+            if terms.leading.spans_constant:
+                centre[:, columns] = block_scaling.centre
+            scale[:, columns] = block_scaling.scale
     scaling = Scaling(centre, scale)
     design = DesignMatrix(tuple(blocks), cells.stratum, scaling, factor)
     return Columns(terms, covariates, scaling, factor, n_effects), design
 
 
 def _largest_factor(blocks: list[Block], first_covariate: int) -> int | None:
-    """Among the exposure and the covariates. A curve's columns are penalised, and stay."""
-    factors = [at for at in (0, *range(first_covariate, len(blocks))) if blocks[at].is_factor]
-    return max(factors, key=lambda at: blocks[at].width, default=None)
+    """The widest factor's block, among the exposure and the covariates; never a curve's."""
+    factors = [
+        number for number in (0, *range(first_covariate, len(blocks))) if blocks[number].is_factor
+    ]
+    return max(factors, key=lambda number: blocks[number].width, default=None)
 
 
 def _check_size(n_strata: int, n_columns: int, factor: slice, n_effects: int) -> None:
     n_border = n_columns - (factor.stop - factor.start)
-    if (entries := n_strata * n_columns * max(n_border, n_effects)) > MAX_MATRIX_ENTRIES:
+    entries = n_strata * n_columns * max(n_border, n_effects)
+    if entries > MAX_MATRIX_ENTRIES:
         raise ValueError(
             f"The model has {n_columns:,} columns in each of {n_strata:,} strata. Its matrices "
             f"would hold {entries:,} numbers, beyond the limit of {MAX_MATRIX_ENTRIES:,}. Use "
@@ -224,7 +243,10 @@ def _check_size(n_strata: int, n_columns: int, factor: slice, n_effects: int) ->
 
 
 def without_diverged_trends(columns: Columns, variances: np.ndarray) -> Curve | None:
-    """The curves, made flat where a trend has run to an edge; None if none has."""
+    """The curves, made constant where a linear trend has diverged; None if none has.
+
+    `variances` are the coefficients': (strata, columns).
+    """
     if (curve := columns.terms.curve) is None:
         return None
     diverged = np.zeros(curve.width.shape, bool)
