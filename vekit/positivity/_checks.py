@@ -1,4 +1,8 @@
-"""What the designs with cases alone say of their positivity."""
+"""Findings about a positivity, which the screening, cohort and matched designs share.
+
+The thresholds of the cohort and matched designs' checks are here too, beside the codes whose rules
+quote them.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -13,27 +17,62 @@ from vekit.study._arguments import UNUSED_ARGUMENT
 # Incidence varies if some periods have this many times the rate of others. False positives dilute
 # the ratio.
 UNEVEN_PERIODS = 2.0
+UNEVEN_STRATA = 1.3  # less than for periods, since strata have VEs of their own to bias
+_CHANCE_SDS = 5  # standard deviations of a chi-square statistic that are put down to chance
+N_STRETCHES = 8  # of a cohort's follow-up, in which the incidence is compared
+FOLLOWING_SLOPE = 0.25  # a positivity follows the incidence if its log-log slope is above this
+SAME_POSITIVITY = 0.05  # the relative difference that is allowed within a risk set
+SMALL_STRATA = 5  # with fewer cases each, strata are taken to have few people too
+STRATA_PER_VALUE = 2  # with more strata for each distinct positivity, it is not their own
+SET_CORRELATION = 0.2  # this correlation of vaccination within sets can move VE by a point or two
+MANY_ALL_FALSE = 0.05  # of the cases; fewer may be a quiet week whose positivity is low by chance
 # Profiling out many positivities that each rest on a few positives biases VE, and more periods
 # narrow the interval without lessening that (Neyman and Scott 1948, Econometrica 16, 1-32).
 _FEW_POSITIVES, _MANY_PERIODS, _SHARE_OF_CASES, _SOME_FALSE = 5, 20, 0.2, 0.05
 
 LOW_POSITIVITY = Code(
     "low_positivity",
-    meaning="",
-    rule="",
-    action="",
+    meaning="In some periods the positivity is no higher than the test's false-positive rate, "
+    "so all their cases would be false. Those cases say nothing of VE, and the specificity may "
+    "be understated.",
+    rule="Without `n_tests`, some cases have a positivity at or below 1 - specificity. In a "
+    "cohort or matched study this needs a known test, and is a warning if they are over "
+    f"{MANY_ALL_FALSE:.0%} of the cases, and otherwise a note. In screening it must hold at all "
+    "of 64 draws from any prior of the test; those cells are dropped, always with a warning. If "
+    "it holds for every case, it is an error instead.",
+    action="Check the specificity, and the positivity of those periods. If that is low by "
+    "chance, pass `n_tests`.",
 )
 COARSE_POSITIVITY = Code(
     "coarse_positivity",
-    meaning="",
-    rule="",
-    action="",
+    meaning="The positivity does not follow the incidence over time or between groups, so "
+    "false positives are shared out wrongly. That can bias VE and spoil its interval.",
+    rule="The test has false positives, and one of these holds. Rates differ r-fold if their "
+    f"coefficient of variation is above (r - 1) / (r + 1), after {_CHANCE_SDS} standard "
+    "deviations of chance are allowed for. (1) In Cox's model with one positivity, the "
+    f"incidence differs {UNEVEN_PERIODS:g}-fold over {N_STRETCHES} stretches of the follow-up. "
+    f"(2) In Cox's model, a case's positivity is over {SAME_POSITIVITY:.0%} away from that of "
+    "its risk set, in relative terms. (3) In a cohort, the incidence differs "
+    f"{UNEVEN_STRATA}-fold between the groups of `by` and `strata`, and the slope of log "
+    f"positivity on log incidence is {FOLLOWING_SLOPE} or less. (4) The `strata` with cases have "
+    f"fewer than {SMALL_STRATA} on average, share no period, and number over {STRATA_PER_VALUE} "
+    "for each distinct positivity. Strata that small are left out of (3). (5) Among matched "
+    "sets that share a positivity, vaccination has a correlation within sets above "
+    f"{SET_CORRELATION} + 2 / sqrt(sets). (6) In screening, a stratum has one positivity over "
+    "several times, and steady testing would move VE by over a standard error. With a smooth "
+    "and over 5% of the cases false, the rule is instead that the cases differ "
+    f"{UNEVEN_PERIODS:g}-fold over time. All those are warnings. With `person_time`, one "
+    "positivity always gives a note.",
+    action="Give the positivity of everyone tested in each period, and in each group whose "
+    "incidence differs, as a column or a Series.",
 )
 EXACT_POSITIVITY = Code(
     "exact_positivity",
-    meaning="",
-    rule="",
-    action="",
+    meaning="The positivity is taken to have no sampling error. If it comes from a few hundred "
+    "tests a period or fewer, a high VE is understated and the interval is too narrow.",
+    rule="The test has false positives, and `positivity` is given without `n_tests`. It is "
+    "always a note.",
+    action="Pass each period's number of tests as `n_tests`.",
 )
 SMALL_SAMPLES = Code(
     "small_samples",
@@ -47,7 +86,7 @@ SMALL_SAMPLES = Code(
 
 
 class Samples(NamedTuple):
-    """For each fitted period of each stratum. They are empty where the positivity is exact."""
+    """Arrays of shape (periods,), over all the strata. They are empty without `n_tests`."""
 
     cases: np.ndarray
     positivity: np.ndarray
@@ -84,7 +123,8 @@ def describe_positivity(
             "that understates a high VE, and the interval is too narrow. Pass each period's number "
             "of tests as n_tests to allow for that noise.",
         )
-    elif len(n_tests := samples.n_tests):
+    elif len(samples.n_tests):
+        n_tests = samples.n_tests
         sizes = " to ".join(dict.fromkeys(map(count, (n_tests.min(), n_tests.max()))))
         yield Fact(
             "Positivity",
@@ -94,11 +134,26 @@ def describe_positivity(
 
 
 def uneven(totals: np.ndarray, ratio: float) -> bool:
-    """Whether the higher and the lower groups' rates differ by this `ratio`, beyond chance."""
+    """Whether groups' rates vary, beyond chance, as much as two halves that differ by `ratio`.
+
+    `totals` (2, groups) has the events and the time at risk. Such halves have a coefficient of
+    variation of (ratio - 1) / (ratio + 1), whose square times the events is added to the
+    chi-square statistic.
+    """
+    chi_square, n_groups, events = _homogeneity(totals)
+    excess = chi_square - n_groups - _CHANCE_SDS * np.sqrt(2 * n_groups)
+    return bool(excess > events * ((ratio - 1) / (ratio + 1)) ** 2)
+
+
+def rate_variation(totals: np.ndarray) -> float:
+    """The coefficient of variation of rates that are `uneven`, without their Poisson noise."""
+    chi_square, n_groups, events = _homogeneity(totals)
+    return float(np.sqrt((chi_square - n_groups) / events))
+
+
+def _homogeneity(totals: np.ndarray) -> tuple[float, int, float]:
+    """Pearson's statistic for a common rate, with the numbers of groups and of events in it."""
     events, time = totals
     expected = time * events.sum() / max(time.sum(), 1e-300)
     events, expected = events[expected > 0], expected[expected > 0]
-    excess = (
-        ((events - expected) ** 2 / expected).sum() - len(events) - 5 * np.sqrt(2 * len(events))
-    )
-    return bool(excess > events.sum() * ((ratio - 1) / (ratio + 1)) ** 2)
+    return ((events - expected) ** 2 / expected).sum(), len(events), events.sum()

@@ -34,7 +34,8 @@ _AS_GOOD_AS_EXACT = 1e12  # tests; with more, the positivity's error is lost in 
 _SPLIT = 2  # periods for each apparent sample, from which a warning says that samples are split
 _NAMED = "period"  # a column whose periods are never questioned
 _NAME_THEM = f"Add a column named {_NAMED!r} to X, with a label for each sample of tests."
-_MONTHS_DIFFER = 3 / 28
+_MONTHS_DIFFER = 3 / 28  # the relative difference in length between periods that count as regular
+_LONG_GAP = 1.5  # times the regular length, beyond which a Series has left a period out
 
 UNCLEAR_PERIODS = Code(
     "unclear_periods",
@@ -54,8 +55,16 @@ def all_false(where: str = "") -> ValueError:
 class Calendar:
     """How a design's rows are placed in time.
 
-    The time is `known`, or is among the columns `guessed` from their names. Where none is found,
-    rows that differ in any of `instead_of_time` are different periods.
+    Attributes
+    ----------
+    by, strata
+        The columns of the groups that never share a period, and of those that may.
+    known : (rows,) or None
+        The time, if the design has it. It is in days if it is `dated`.
+    guessed
+        The columns whose name or type suggests a time.
+    instead_of_time : arrays of shape (rows,)
+        Where no time explains the values, rows that differ in any of these are different periods.
     """
 
     by: Sequence[Hashable] = ()
@@ -129,11 +138,13 @@ class Positivity:
         """The columns that `added_to` adds."""
         if self.given is None:
             return {}
-        return {POSITIVITY: "positivity", PERIOD: "positivity"} | (
-            {N_TESTS: "n_tests"} if self.sampled else {}
-        )
+        keys: dict[Hashable, str] = {POSITIVITY: "positivity", PERIOD: "positivity"}
+        if self.sampled:
+            keys[N_TESTS] = "n_tests"
+        return keys
 
     def check_index(self, sample: Sample) -> None:
+        """Refuse a Series that seems to have a value for each row, and not for each period."""
         for name, value in (("positivity", self.given), ("n_tests", self.n_tests)):
             if isinstance(value, pd.Series) and value.index.equals(sample.X.index):
                 raise ValueError(
@@ -142,7 +153,7 @@ class Positivity:
                 )
 
     def of_rows(self, frame: pd.DataFrame) -> np.ndarray:
-        """The positivity, where that is a number or a column of this `frame`."""
+        """The positivity (rows,), where that is a number or a column of this `frame`."""
         if self.given is None:
             raise ValueError(NEEDS_POSITIVITY)
         if self.is_constant:
@@ -151,57 +162,60 @@ class Positivity:
 
     def time_columns(self, X: pd.DataFrame, besides: Sequence[Hashable] = ()) -> list[Hashable]:
         """The columns whose type or name suggests that they tell the periods apart."""
-        own = [each for each in (self.given, self.n_tests) if isinstance(each, str)]
-        return [name for name in calendar_columns(X) if name not in (*own, *besides)]
+        arguments = [
+            argument for argument in (self.given, self.n_tests) if isinstance(argument, str)
+        ]
+        return [name for name in calendar_columns(X) if name not in (*arguments, *besides)]
 
     def added_to(
         self, sample: Sample, needed: np.ndarray, calendar: Calendar
     ) -> tuple[Sample, list[Finding]]:
-        """With the columns of `keys`, which are read in the `needed` rows and 0 in the others.
+        """With the columns of `keys`, read in the rows marked in `needed` (rows,) and 0 elsewhere.
 
-        The findings doubt the periods, and matter only if the test has false positives.
+        The findings question the periods, and matter only if the test has false positives.
         """
         rows = sample.without(~needed)
         times = None if calendar.known is None else calendar.known[needed]
         positivity, step = _read(self.given, "positivity", rows, times, calendar.dated)
         fix = "Fill it in from a period nearby."
         refuse(rows, np.isnan(positivity), "The positivity is missing", fix)
-        found = {POSITIVITY: positivity}
+        added = {POSITIVITY: positivity}
         if self.sampled:
-            found[N_TESTS], own_step = _read(self.n_tests, "n_tests", rows, times, calendar.dated)
-            missing = np.isnan(found[N_TESTS])
-            if step is not None and own_step is not None:
-                missing |= own_step != step
+            added[N_TESTS], tests_step = _read(self.n_tests, "n_tests", rows, times, calendar.dated)
+            missing = np.isnan(added[N_TESTS])
+            if step is not None and tests_step is not None:
+                missing |= tests_step != step
             fix = "Give the number of tests behind each period's positivity."
             refuse(rows, missing, "n_tests is missing", fix)
-            refuse(rows, found[N_TESTS] <= 0, "n_tests is not positive", fix)
-            refuse(rows, found[N_TESTS] < 1, "n_tests is below 1", fix)
-            found[N_TESTS] = np.minimum(found[N_TESTS], _AS_GOOD_AS_EXACT)
-            step = own_step if step is None else step
-        values, findings = _codes(*found.values()), list[Finding]()
+            refuse(rows, added[N_TESTS] <= 0, "n_tests is not positive", fix)
+            refuse(rows, added[N_TESTS] < 1, "n_tests is below 1", fix)
+            added[N_TESTS] = np.minimum(added[N_TESTS], _AS_GOOD_AS_EXACT)
+            step = tests_step if step is None else step
+        values = _codes(*added.values())
+        findings: list[Finding] = []
         if step is not None:
-            found[PERIOD] = _codes(step, values)
+            added[PERIOD] = _codes(step, values)
         elif self.is_one_sample or not len(values):
-            found[PERIOD] = values
+            added[PERIOD] = values
         else:
             by = _codes(0 * values, *(plain(column(rows, name, "by")) for name in calendar.by))
-            stand_ins = [each[needed] for each in calendar.instead_of_time]
+            stand_ins = [stand_in[needed] for stand_in in calendar.instead_of_time]
             calendar = replace(calendar, known=times, instead_of_time=stand_ins)
-            found[PERIOD], basis = _periods(rows, by, values, calendar)
+            added[PERIOD], basis = _periods(rows, by, values, calendar)
             if self.sampled and not (basis == "time" and _NAMED in calendar.guessed):
                 samples = _codes(by, values)
-                findings += _check_periods(found[PERIOD], basis, samples, found[N_TESTS])
-        for name, each in found.items():
-            whole = np.zeros(len(needed), each.dtype)
-            whole[needed] = each
-            sample = sample.adding(name, whole)
+                findings += _check_periods(added[PERIOD], basis, samples, added[N_TESTS])
+        for name, in_needed in added.items():
+            in_all = np.zeros(len(needed), in_needed.dtype)
+            in_all[needed] = in_needed
+            sample = sample.adding(name, in_all)
         return sample, findings
 
 
 def _read(
     given: Any, name: str, rows: Sample, times: np.ndarray | None, dated: bool
 ) -> tuple[np.ndarray, np.ndarray | None]:
-    """Each row's value of the argument with this `name`, and from a Series its period's start."""
+    """The argument's value in each row, and for a Series the start of the row's step: (rows,)."""
     parse = proportions if name == "positivity" else numbers
     if is_number(given):
         return np.full(len(rows.X), float(given)), None
@@ -220,23 +234,41 @@ def _read(
             f"times do, each once. It has {first_few(given.index, 3)}."
         )
     # Each value holds from its own time to the next, unless a period is plainly left out.
-    order = np.argsort(starts := days(index))
+    starts = days(index)
+    order = np.argsort(starts)
     starts, values = starts[order], parse(given, name)[order]
-    at = np.searchsorted(starts, times, side="right") - 1
-    if (outside := (at < 0) | (times - starts[at] >= _lengths(starts)[at])).any():
+    step = np.searchsorted(starts, times, side="right") - 1
+    outside = (step < 0) | (times - starts[step] >= _lengths(starts)[step])
+    if outside.any():
         lacking = np.unique(times[outside])
         shown = dates(lacking).strftime("%Y-%m-%d") if dated else lacking
         raise ValueError(
             f"{name} has no value for the events at {first_few(shown, quote=False)}. Index it by "
             "the first day of each period, and cover the whole follow-up."
         )
-    return values[at], starts[at]
+    return values[step], starts[step]
+
+
+def _lengths(starts: np.ndarray) -> np.ndarray:
+    """How long each step of a Series holds, from its sorted `starts`: (steps,).
+
+    That is until the next start. But if regular steps are followed by a long gap, or by the end of
+    the Series, the last of them has only the regular length.
+    """
+    gaps = np.append(np.diff(starts), np.inf)
+    padded = np.concatenate([[np.nan] * 2, gaps, [np.nan]])
+    earlier, before, after = padded[:-3], padded[1:-2], padded[3:]
+    neighbour = np.where(np.isfinite(after), after, earlier)
+    regular = np.abs(neighbour - before) <= _MONTHS_DIFFER * before
+    return np.where(regular & (gaps > _LONG_GAP * before), before * (1 + _MONTHS_DIFFER), gaps)
 
 
 def _periods(
     rows: Sample, by: np.ndarray, values: np.ndarray, calendar: Calendar
 ) -> tuple[np.ndarray, str]:
     """Each row's period, given its codes of `by` and of its positivity and tests, as `values`.
+
+    All three have shape (rows,).
 
     Of the units of time within which the values do not change, the one that makes the fewest
     periods is taken. The strata share those periods, unless their values differ. Failing that, the
@@ -249,24 +281,37 @@ def _periods(
     # Line lists repeat a few combinations many times, so the units are tried on those.
     keys = [stratum, values, *labels, *(time for time, _ in times)]
     combination, first = group_rows(keys, len(values))
-    own, labels = values[first], [_or_values(label[first], values[first]) for label in labels]
-    long = [_codes(*pair) for size in (1, 2) for pair in combinations(labels, size)]
-    long += [_or_values(unit, own) for time, dated in times for unit in _units(time[first], dated)]
-    short = [_or_values(f(time[first]), own) for time, _ in times for f in (np.floor, np.asarray)]
+    first_values = values[first]
+    labels = [_or_values(label[first], first_values) for label in labels]
+    # Long units are labels, pairs of labels, weeks and months. Short ones are days and instants.
+    long_units = [_codes(*pair) for size in (1, 2) for pair in combinations(labels, size)]
+    long_units += [
+        _or_values(unit, first_values)
+        for time, dated in times
+        for unit in _units(time[first], dated)
+    ]
+    short_units = [
+        _or_values(f(time[first]), first_values)
+        for time, _ in times
+        for f in (np.floor, np.asarray)
+    ]
     groups = [by[first], stratum[first]] if calendar.strata else [by[first]]
-    candidates = (_codes(group, unit) for unit in long + short for group in groups)
-    if constant := [each for each in candidates if _codes(each, own).max() == each.max()]:
+    candidates = (_codes(group, unit) for unit in long_units + short_units for group in groups)
+    constant = [
+        period for period in candidates if _codes(period, first_values).max() == period.max()
+    ]
+    if constant:
         return min(constant, key=np.max)[combination], "time"
 
     def values_per_time(unit: np.ndarray) -> float:
-        return (_codes(stratum[first], unit, own).max() + 1) / (unit.max() + 1)
+        return (_codes(stratum[first], unit, first_values).max() + 1) / (unit.max() + 1)
 
-    best = [min(long, key=values_per_time)[combination]] if long else []
+    best = [min(long_units, key=values_per_time)[combination]] if long_units else []
     period = _codes(stratum, *best, *calendar.instead_of_time, values)
     is_row = bool(calendar.instead_of_time) and period.max() + 1 == len(period)
-    if not long and (is_row or period.max() == stratum.max()):
+    if not long_units and (is_row or period.max() == stratum.max()):
         return period, "time"  # the rows or the strata stand for it
-    return period, "both" if long or calendar.instead_of_time else "values"
+    return period, "both" if long_units or calendar.instead_of_time else "values"
 
 
 def _or_values(time: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -284,11 +329,13 @@ def _times(
 ) -> tuple[list[np.ndarray], list[tuple[np.ndarray, bool]]]:
     """The ranks of labels, such as weeks; and times in days, with whether each is a date.
 
-    Both are NaN where they are missing.
+    Each array has shape (rows,), and is NaN where the time is missing.
     """
-    labels, in_days = [], [] if calendar.known is None else [(calendar.known, calendar.dated)]
+    labels = []
+    in_days = [] if calendar.known is None else [(calendar.known, calendar.dated)]
     for name in calendar.guessed:
-        if (time := plain(column(rows, name, "time"))).isna().all():
+        time = plain(column(rows, name, "time"))
+        if time.isna().all():
             continue
         if names_period(name):
             labels.append(np.where(time.isna(), np.nan, _codes(time)))
@@ -315,11 +362,12 @@ def _check_periods(
 ) -> Iterator[Finding]:
     """Whether periods seem to split or to merge the samples of tests.
 
-    `basis` is as `_periods` gives it. `samples` has a code for each row's group of ``by``,
-    positivity and `n_tests`.
+    `basis` is as `_periods` gives it. The arrays have shape (rows,), and `samples` has a code for
+    each combination of ``by``, positivity and `n_tests`.
     """
     first = np.unique(period, return_index=True)[1]
-    samples, n_periods = samples[first], len(first)
+    samples = samples[first]
+    n_periods = len(first)
     n_samples = len(np.unique(samples))
     ties_likely = n_samples >= _SPLIT * len(np.unique(n_tests[first]))
     if ties_likely and basis == "time":  # but seldom from one time to the next
@@ -338,13 +386,3 @@ def _check_periods(
             "positivity and n_tests alone. Samples that tie are merged, which makes the interval "
             f"too narrow. {_NAME_THEM}",
         )
-
-
-def _lengths(starts: np.ndarray) -> np.ndarray:
-    """A long gap amid regular periods is a hole, and so is what follows the last of them."""
-    gaps = np.append(np.diff(starts), np.inf)
-    padded = np.concatenate([[np.nan] * 2, gaps, [np.nan]])
-    earlier, before, after = padded[:-3], padded[1:-2], padded[3:]
-    other = np.where(np.isfinite(after), after, earlier)
-    regular = np.abs(other - before) <= _MONTHS_DIFFER * before
-    return np.where(regular & (gaps > 1.5 * before), before * (1 + _MONTHS_DIFFER), gaps)

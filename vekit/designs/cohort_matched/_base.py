@@ -11,7 +11,7 @@ from vekit.study._sample import read_sample
 
 
 class ConditionalVE(BaseVE):
-    """The base of the estimators that ask which members of a set became cases."""
+    """The base of the estimators whose likelihood conditions on each set's number of cases."""
 
     coefficients_ = RegressionVE.coefficients_
 

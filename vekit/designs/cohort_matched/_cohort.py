@@ -136,13 +136,18 @@ class CohortVE(ConditionalVE):
         self.progress = progress
 
     def _fit(self, sample: Sample, rng: np.random.Generator) -> Fitted:
-        spline, variance = (
-            checked_spline(self.smooth),
-            VarianceOptions(self.dispersion, self.cluster),
-        )
+        spline = checked_spline(self.smooth)
+        variance = VarianceOptions(self.dispersion, self.cluster)
         design = self._design(spline)
-        columns = {"covariates": self.covariates, "cluster": self.cluster, "keys": design.keys}
-        roles = group_roles(self.exposure, self.reference, self.by, design.since, **columns)
+        roles = group_roles(
+            self.exposure,
+            self.reference,
+            self.by,
+            design.since,
+            covariates=self.covariates,
+            cluster=self.cluster,
+            keys=design.keys,
+        )
         study = design.read(sample, roles, self.test)
         method = choose_method(self.method, study, variance, ON_RATIOS, spline)
 
@@ -163,8 +168,10 @@ class CohortVE(ConditionalVE):
 
     def _design(self, spline: Spline | None) -> RiskSets | PersonTime:
         check_choice("ties", self.ties, ("efron", "breslow"))
-        time, strata = column_names(self.time, "time"), column_names(self.strata, "strata")
-        since, by = spline.column if spline else None, column_names(self.by, "by")
+        time = column_names(self.time, "time")
+        strata = column_names(self.strata, "strata")
+        since = spline.column if spline else None
+        by = column_names(self.by, "by")
         positivity = Positivity(self.positivity, self.n_tests, over_time=self.person_time is None)
         if self.person_time is not None:
             if time not in (_SPELLS, ()) or self.ties != "efron":
@@ -172,8 +179,8 @@ class CohortVE(ConditionalVE):
                     "time and ties have no effect with person_time. Leave them out, and adjust for "
                     "calendar time in covariates or strata."
                 )
-            named = column_name(self.person_time, "person_time"), strata, self.exposure
-            return PersonTime(positivity, since, by, *named)
+            person_time = column_name(self.person_time, "person_time")
+            return PersonTime(positivity, since, by, person_time, strata, self.exposure)
         if len(time) not in (1, 2):
             raise ValueError(
                 f"time must name a start and a stop, or one column; got {self.time!r}."
@@ -182,4 +189,6 @@ class CohortVE(ConditionalVE):
             raise ValueError(
                 "A dispersion needs the counts of person_time. For spells, use cluster."
             )
-        return RiskSets(positivity, since, by, time, strata, self.ties == "efron", self.cluster)
+        return RiskSets(
+            positivity, since, by, time, strata, efron=self.ties == "efron", cluster=self.cluster
+        )

@@ -1,7 +1,15 @@
-"""Score tests that a level's log ratio is constant, against a line in time.
+"""Findings about a cohort: what was fitted, and whether VE and the test's accuracy are constant.
 
-The idea is Grambsch and Therneau's (1994, Biometrika 81, 515-526). The variance allows for the
-level's own coefficient but not for the others, which errs towards silence.
+The test of proportional hazards is a score test of a level's log ratio against a line in time,
+after Grambsch and Therneau (1994, Biometrika 81, 515-526). For calendar time t and a perfect test,
+
+    z = sum (t - m) (O - E) / sqrt(sum (t - m)^2 V).
+
+The sums are over the risk sets. O is the level's cases in a set, E and V are their mean and
+variance under the fit, and m is the mean of t weighted by V. With false positives, a case counts by
+its probability of being true. Time since the dose differs within a risk set, and that variation
+adds to both sums. The variance allows for the level's own coefficient but not for the others, which
+makes the test conservative.
 """
 
 from collections.abc import Hashable, Iterator
@@ -15,7 +23,7 @@ from vekit.accuracy._model import columns_read, evaluate, off_centre
 from vekit.designs.cohort_matched._design import BEFORE, START, STOP
 from vekit.designs.cohort_matched._fit import SetFit, penalised_maximum
 from vekit.designs.cohort_matched._likelihood import Evaluation
-from vekit.designs.cohort_matched._members import Stays
+from vekit.designs.cohort_matched._members import Spells
 from vekit.designs.cohort_matched._person_time import PersonTime
 from vekit.designs.cohort_matched._risk_sets import SINCE, RiskSets
 from vekit.designs.cohort_matched._variance import fits
@@ -24,65 +32,31 @@ from vekit.study._study import CodedStudy
 
 _FALSE_ALARMS = 0.01  # the chance that a study with constant VEs is told otherwise
 _FEWEST_EVENTS = 15  # in a level and in the reference, for a score test to be near normal
-_FADES, _SAMPLED = 0.02, 2000  # a relative change in accuracy that matters, and rows to see it in
+_ACCURACY_CHANGE = 0.02  # the mean relative change within a spell that is worth a warning
+_MOST_CELLS = 2000  # that are sampled to measure that change
 
 ACCURACY_WITHIN_ROWS = Code(
     "accuracy_within_rows",
-    meaning="",
-    rule="",
-    action="",
+    meaning="The test's accuracy depends on the days since the dose, but each spell keeps the "
+    "accuracy of its first day. That biases VE.",
+    rule=f"In Cox's model, the test reads the smooth's column, or else `{SINCE}`, and the "
+    "sensitivity or the false-positive rate changes within the exposed spells by more than "
+    f"{_ACCURACY_CHANGE:.0%} of its value on average. The change is from a spell's first day to "
+    f"1/6, 1/2 and 5/6 of its length, weighted by person-time, in up to {_MOST_CELLS:,} distinct "
+    "spells.",
+    action="Split the spells, as `follow_up` does with `bands=range(0, 365, 7)`, and give the "
+    "fit an exposure that joins those bands again.",
 )
 VE_NOT_CONSTANT = Code(
     "ve_not_constant",
-    meaning="",
-    rule="",
-    action="",
+    meaning="The hazards are not proportional: VE changes over the follow-up, or with time "
+    "since the dose. The estimate is an average over this study's follow-up.",
+    rule="In Cox's model without a smooth, a score test for a linear trend in a log hazard "
+    f"ratio has p < {_FALSE_ALARMS}, after Bonferroni's correction for the two time scales and "
+    "for all the levels and strata tested. A level is tested if it and the reference each have "
+    f"{_FEWEST_EVENTS} events or more. With clusters, the test allows for the design effect.",
+    action="Fit a curve with `smooth=Spline('days_since_dose')`, or use narrower bands or periods.",
 )
-
-
-def trend_scores(
-    fit: Evaluation,
-    level: np.ndarray,
-    time: np.ndarray,
-    stays: Stays,
-    events: np.ndarray,
-    origin: np.ndarray,
-) -> np.ndarray:
-    """Normal scores for calendar time, and for time since each row's `origin`: (2, levels).
-
-    Each slot is one `level` in one risk set, and each risk set has a `time`.
-    """
-    members, risks = fit.likelihood.members, fit.risks
-    part, presence, size = members.part, members.presence, len(members.part)
-    true, spurious = fit.expected()
-    credible = true / np.maximum(true + spurious, 1e-300)
-    share = risks.slot / risks.part[part]
-    cases = np.bincount(members.cases.slot, members.cases.count, size)
-
-    def of_other_levels(values: np.ndarray) -> np.ndarray:
-        return members.by_part(values)[part] - values
-
-    score = credible * cases * (1 - share) - share * of_other_levels(credible * cases)
-    information = true * credible * (1 - share) ** 2 + share**2 * of_other_levels(true * credible)
-
-    risk, centre = risks.weighted.risk[stays.pattern], time.mean()
-    origin, whole = origin - centre, risks.slot / risks.factor
-    first = presence.row_totals(stays, weighted := risk * origin) / whole
-    spread = np.maximum(presence.row_totals(stays, weighted * origin) / whole - first**2, 0)
-    rows = np.flatnonzero(events)
-    slots = np.searchsorted(presence.kept, stays.exit[rows] - 1)
-    earlier = cases * first - np.bincount(slots, events[rows] * origin[rows], size)
-
-    def normal_score(mean: np.ndarray, own_score: np.ndarray, own: np.ndarray) -> np.ndarray:
-        weight = np.bincount(level, information).clip(1e-300)
-        mean = mean - (np.bincount(level, information * mean) / weight)[level]
-        variance = np.bincount(level, information * mean**2 + own)
-        total = np.bincount(level, score * mean + own_score)
-        return total / np.sqrt(np.where(variance > 1e-9 * weight * time.var(), variance, np.inf))
-
-    now, nothing = time[part] - centre, np.zeros(size)
-    since = normal_score(now - first, credible * earlier, true * credible * spread)
-    return np.array([normal_score(now, nothing, nothing), since])
 
 
 def check_cohort(
@@ -95,27 +69,34 @@ def check_cohort(
         sets = sum(map(np.count_nonzero, cases))
         yield Fact("Used", f"{used}, and {sets:,} risk sets")
         model = f"Cox's, with {'Efron' if design.efron else 'Breslow'}'s ties"
-        yield from _check_constant(fit, inference) if design.since is None else ()
-        yield from _check_fading(fit.model.study, design.since or SINCE)
+        if design.since is None:
+            yield from _check_constant(fit, inference)
+        yield from _check_accuracy_within_rows(fit.model.study, design.since or SINCE)
     else:
         yield Fact("Used", f"{used}, in {count(fit.model.study.cells.trials.sum())} rows")
         model = "Poisson's"
-    units = [first_few(design.strata)] * bool(design.strata)
-    units += ["period"] * fit.model.design.baseline_by_period
-    yield Fact("Model", model + f" and a baseline for each {' and '.join(units)}" * bool(units))
+    units = [first_few(design.strata)] if design.strata else []
+    if fit.model.design.baseline_by_period:
+        units.append("period")
+    if units:
+        model += f" and a baseline for each {' and '.join(units)}"
+    yield Fact("Model", model)
 
 
-def _check_fading(study: CodedStudy, since: Hashable) -> Iterator[Finding]:
+def _check_accuracy_within_rows(study: CodedStudy, since: Hashable) -> Iterator[Finding]:
     """A row has one accuracy, though the days since the dose advance within it."""
-    read, cells = columns_read(study.test), study.cells
+    read = columns_read(study.test)
+    cells = study.cells
     exposed = np.flatnonzero(cells.level > 0)
     if since not in cells.table.columns or since not in (read or [since]) or not len(exposed):
         return
-    rows = cells.take(exposed[:: 1 + len(exposed) // _SAMPLED])
-    first, length = rows.table.frame(), rows.table.array(STOP) - rows.table.array(START)
+    rows = cells.take(exposed[:: 1 + len(exposed) // _MOST_CELLS])
+    first = rows.table.frame()
+    length = rows.table.array(STOP) - rows.table.array(START)
     if first[since].dtype.kind not in "iuf":
         return
-    u, found = off_centre(study.test), []
+    u = off_centre(study.test)
+    rates = []
     for share in (0, 1 / 6, 1 / 2, 5 / 6):
         later = first.copy()
         later[since] = first[since] + np.floor(share * length)
@@ -123,45 +104,106 @@ def _check_fading(study: CodedStudy, since: Hashable) -> Iterator[Finding]:
             se, sp = evaluate(study.test, u, later)
         except (ValueError, LookupError):  # a table of each band's accuracy has no other days
             return
-        found.append(np.vstack([se, 1 - sp]))
-    change = np.abs(found[1:] - found[0]) / np.maximum(found[1:], found[0]).clip(1e-12)
+        rates.append(np.vstack([se, 1 - sp]))
+    change = np.abs(rates[1:] - rates[0]) / np.maximum(rates[1:], rates[0]).clip(1e-12)
     change = np.nan_to_num(change).max(axis=1).mean(axis=0)
-    if (change - _FADES) @ (rows.trials * length) > 0:
+    person_time = rows.trials * length
+    if (change - _ACCURACY_CHANGE) @ person_time > 0:
+        mean_change = change @ person_time / person_time.sum()
         yield Caution(
             ACCURACY_WITHIN_ROWS,
-            f"The test's accuracy changes with {since!r}, but each row keeps that of its first "
-            "day, which biases VE. Split the rows, as follow_up does with bands=range(0, 365, 7), "
-            "and give the fit an exposure that joins those bands again.",
+            f"The test's accuracy changes with {since!r}, by {mean_change:.1%} of its value within "
+            "a row on average, but each row keeps that of its first day, which biases VE. Split "
+            "the rows, as follow_up does with bands=range(0, 365, 7), and give the fit an exposure "
+            "that joins those bands again.",
         )
 
 
+def trend_scores(
+    fit: Evaluation,
+    level: np.ndarray,
+    time: np.ndarray,
+    spells: Spells,
+    events: np.ndarray,
+    origin: np.ndarray,
+) -> np.ndarray:
+    """The statistics z for calendar time, and for time since the dose: (2, levels).
+
+    `level` is (slots,) and `time` is (parts,), where a part is a risk set. `events`, and the time
+    of the dose as `origin`, are (cells,).
+    """
+    members, risks = fit.likelihood.members, fit.risks
+    part, at_risk = members.part, members.at_risk
+    n_slots = len(part)
+    true, false = fit.expected()
+    p_true = true / np.maximum(true + false, 1e-300)
+    share = risks.slot / risks.part[part]
+    cases = np.bincount(members.cases.slot, members.cases.count, n_slots)
+
+    def of_other_levels(values: np.ndarray) -> np.ndarray:
+        return members.by_part(values)[part] - values
+
+    score = p_true * cases * (1 - share) - share * of_other_levels(p_true * cases)
+    information = true * p_true * (1 - share) ** 2 + share**2 * of_other_levels(true * p_true)
+
+    # The risk-weighted mean and variance of the time of the dose, within each slot.
+    centre = time.mean()
+    origin = origin - centre
+    weighted = risks.weighted.risk[spells.pattern] * origin
+    slot_risk = risks.slot / risks.factor
+    mean_origin = at_risk.cell_totals(spells, weighted) / slot_risk
+    mean_square = at_risk.cell_totals(spells, weighted * origin) / slot_risk
+    origin_variance = np.maximum(mean_square - mean_origin**2, 0)
+    # How much earlier than that mean the slot's cases had their doses, in all.
+    rows = np.flatnonzero(events)
+    slots = np.searchsorted(at_risk.position, spells.exit[rows] - 1)
+    earlier = cases * mean_origin - np.bincount(slots, events[rows] * origin[rows], n_slots)
+
+    def z(
+        slot_time: np.ndarray, score_within: np.ndarray, variance_within: np.ndarray
+    ) -> np.ndarray:
+        weight = np.bincount(level, information).clip(1e-300)
+        centred = slot_time - (np.bincount(level, information * slot_time) / weight)[level]
+        variance = np.bincount(level, information * centred**2 + variance_within)
+        total = np.bincount(level, score * centred + score_within)
+        return total / np.sqrt(np.where(variance > 1e-9 * weight * time.var(), variance, np.inf))
+
+    calendar_time = time[part] - centre
+    zeros = np.zeros(n_slots)
+    since_dose = z(calendar_time - mean_origin, p_true * earlier, true * p_true * origin_variance)
+    return np.array([z(calendar_time, zeros, zeros), since_dose])
+
+
 def _check_constant(fit: SetFit, inference: Inference) -> Iterator[Finding]:
-    model, names, maximum = fit.model, fit.model.study.coding.group_names, fit.maximum
+    model, maximum = fit.model, fit.maximum
+    names = model.study.coding.group_names
     if inference.specificity:
-        # A wrong specificity makes VE seem to follow the epidemic, so not the prior's median.
-        maximum = penalised_maximum(
-            model, model.observed.likelihoods_at(inference.specificity[0].best)
-        )[0]
+        # A wrong specificity makes VE seem to follow the epidemic, so the test is made at the
+        # specificity that fits best, and not at the prior's median.
+        likelihoods = model.observed.likelihoods_at(inference.specificity[0].best)
+        maximum = penalised_maximum(model, likelihoods)[0]
     scores = np.zeros((2, len(model.layouts), len(names)))
     events = model.tally.by_group(model.tally.cells.events)
     tested = np.minimum(events, events[:, :1]) >= _FEWEST_EVENTS
     tested[:, 0] = False
-    for layout, each, wanted in zip(model.layouts, fits(maximum), tested, strict=True):
+    for layout, evaluation, wanted in zip(model.layouts, fits(maximum), tested, strict=True):
         if wanted.any():
-            level = layout.effects.level[each.likelihood.members.effect]
+            level = layout.effects.level[evaluation.likelihood.members.effect]
             arranged, table = layout.arrangement, layout.cells.table
             origin = table.array(START).astype(float) - table.array(BEFORE)
-            found = trend_scores(each, level, arranged.time, layout.stays, arranged.events, origin)
-            scores[:, layout.stratum, : found.shape[1]] = found
+            z = trend_scores(
+                evaluation, level, arranged.time, layout.spells, arranged.events, origin
+            )
+            scores[:, layout.stratum, : z.shape[1]] = z
     if fit.variation.clusters is not None:
-        effects = fit.variation.clusters.effects(model.targets.answerable)
-        scores /= np.sqrt(np.nan_to_num(effects, nan=1))
+        design_effects = fit.variation.clusters.effects(model.targets.answerable)
+        scores /= np.sqrt(np.nan_to_num(design_effects, nan=1))
     scores *= tested
-    clock, stratum, level = np.unravel_index(np.abs(scores).argmax(), scores.shape)
-    p = 2 * special.ndtr(-abs(scores[clock, stratum, level]))
+    time_scale, stratum, level = np.unravel_index(np.abs(scores).argmax(), scores.shape)
+    p = 2 * special.ndtr(-abs(scores[time_scale, stratum, level]))
     if 2 * tested.sum() * p < _FALSE_ALARMS and tested.any():
-        change = "falls" if scores[clock, stratum, level] > 0 else "rises"
-        time = ["over the follow-up", "with time since the dose"][clock]
+        change = "falls" if scores[time_scale, stratum, level] > 0 else "rises"
+        time = ["over the follow-up", "with time since the dose"][time_scale]
         yield Caution(
             VE_NOT_CONSTANT,
             f"The data contradict a constant VE: that of {first_few([names[level]])}"

@@ -1,4 +1,4 @@
-"""What a design of sets must say: how its rows are read, grouped and counted."""
+"""The interface of a design of sets: how its rows are read, arranged in sets and tallied."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable
@@ -11,7 +11,7 @@ from vekit._messages import first_few
 from vekit.accuracy._model import AccuracyModel
 from vekit.designs.cohort_matched._false_positives import Pools
 from vekit.designs.cohort_matched._members import Grouping, Members
-from vekit.designs.cohort_matched._ties import Approximate, Ties
+from vekit.designs.cohort_matched._ties import ApproximateTies, Ties
 from vekit.positivity._likelihood import Periods
 from vekit.positivity._periods import N_TESTS, PERIOD, POSITIVITY, Calendar, Positivity
 from vekit.regression.terms._times import curve_screen
@@ -23,17 +23,30 @@ from vekit.study._study import CodedStudy, read_study
 from vekit.study.tables._groups import group_rows
 from vekit.study.tables._time import days
 
-_LOPSIDED = 0.25  # the share kept of those with no event, over that of the cases
+# A fit is refused if the share of non-events kept is below this times the share of cases kept.
+_LOPSIDED = 0.25
+# Columns that the designs add to the table. BEFORE has the days from the dose to a spell's start.
 START, STOP, BEFORE, SET = "_vekit_start", "_vekit_stop", "_vekit_before", "_vekit_set"
 COUNT, PERSON_TIME = "_vekit_count", "_vekit_person_time"
 
 
 @dataclass(frozen=True)
 class Arrangement:
-    """One stratum's `cells`, each an `amount` that is present in the parts `first` to `end`.
+    """How one stratum's cells lie in its parts.
 
-    The end is excluded, and any `events` are in the last part. A curve is read at the part's `time`
-    less the cell's `origin`. Cells of one `lane` have the same level and origin.
+    Attributes
+    ----------
+    cells : (cells,) or None
+        The cells that are used, as indices that may repeat. None is all of them.
+    lane : (cells,)
+        The cells of a lane have the same exposure level and `origin`.
+    first, end : (cells,)
+        A cell is at risk from the part `first` to just before the part `end`.
+    amount, events : (cells,)
+        Its people or person-time, and its events, which fall in its last part.
+    origin : (cells,)
+        A curve is read at the part's `time` less the cell's origin.
+    time : (parts,)
     """
 
     cells: np.ndarray | None  # None is all of them
@@ -54,8 +67,9 @@ class Arrangement:
 
 @dataclass(frozen=True)
 class SetDesign(ABC):
-    """`since` is the column of any curve, and `by` has those of the groups fitted apart.
+    """What differs between Cox's model, Poisson's and matched sets.
 
+    `since` is the column of any curve, and `by` has those of the strata that are fitted apart.
     Without `false_positives`, the positivity changes nothing in how the sets are formed.
     """
 
@@ -76,16 +90,17 @@ class SetDesign(ABC):
 
     @property
     @abstractmethod
-    def own_keys(self) -> Named: ...
+    def own_keys(self) -> Named:
+        """The `keys` besides those of the positivity, each with the argument that names it."""
 
     @abstractmethod
     def prepare(self, sample: Sample) -> tuple[Sample, list[Finding]]:
-        """Checked, and with the columns that `keys` needs."""
+        """Check the sample, and add the columns of `keys`."""
 
     def with_positivity(
         self, sample: Sample, needed: np.ndarray, calendar: Calendar
     ) -> tuple[Sample, list[Finding]]:
-        """With the positivity and period of the `needed` rows."""
+        """Add the positivity and the period of the rows that are marked in `needed` (rows,)."""
         sample, about_periods = self.positivity.added_to(sample, needed, calendar)
         return sample, about_periods if self.false_positives else []
 
@@ -96,13 +111,19 @@ class SetDesign(ABC):
         return study
 
     def check_kept(self, sample: Sample, study: CodedStudy) -> None:
-        """A column that only the cases have would leave them with nobody but each other."""
-        if not (dropped := [each.text for each in study.findings if isinstance(each, Dropped)]):
+        """Refuse to go on if far more non-events than cases were dropped.
+
+        That happens when a column is filled in for the cases alone.
+        """
+        dropped = [finding.text for finding in study.findings if isinstance(finding, Dropped)]
+        if not dropped:
             return
-        if (given := sample.groups()) is None:
-            given = np.array([events := sample.events(), 1 - events])
-        cases, others = np.nansum(given, axis=1)
-        if study.cells.others.sum() * cases < _LOPSIDED * study.cells.events.sum() * others:
+        given = sample.groups()
+        if given is None:
+            events = sample.events()
+            given = np.array([events, 1 - events])
+        cases, non_events = np.nansum(given, axis=1)
+        if study.cells.others.sum() * cases < _LOPSIDED * study.cells.events.sum() * non_events:
             raise ValueError(
                 f"Most rows without an event were dropped ({'; '.join(dropped)}), so the cases "
                 "have too few to be compared with. A column that the test or the covariates read "
@@ -111,32 +132,38 @@ class SetDesign(ABC):
 
     @property
     def screen(self) -> Screen:
-        """What leaves out the times that lie far from the rest of a curve's."""
+        """The filter that drops cells whose times lie far from the rest of their curve's."""
         return curve_screen(self.since)
 
     @abstractmethod
-    def arrange(self, cells: Cells) -> Arrangement: ...
+    def arrange(self, cells: Cells) -> Arrangement:
+        """Form the sets of one stratum's cells."""
 
     def ties(self, arrangement: Arrangement, members: Members) -> Ties:
-        return Approximate.of(arrangement.sets, members.case_part, members.cases.count, False)
+        """The form of the denominator, which is Breslow's unless a design has its own."""
+        return ApproximateTies.of(
+            arrangement.sets, members.case_part, members.cases.count, efron=False
+        )
 
     def amounts(self, cells: Cells) -> tuple[np.ndarray, np.ndarray]:
-        """Each cell's events, and the total that they are reported against."""
+        """The events, and the people or person-time that they are reported against: (cells,)."""
         return cells.events, cells.trials
 
     def tally(self, cells: Cells) -> Cells:
-        """Those amounts for each stratum, level and time of a curve."""
-        (events, total), names = self.amounts(cells), [self.since] * (self.since is not None)
+        """The `amounts`, summed for each stratum, exposure level and time of a curve."""
+        events, total = self.amounts(cells)
+        names = [] if self.since is None else [self.since]
         counted = replace(
             cells, table=cells.table.only(names), events=events, others=total - events
         )
         return counted.merged(names)
 
     def check_held_out(self, cells: Cells) -> list[Finding]:
+        """Findings about the cells that were given to ``score``."""
         return []
 
     def curve_times(self, cells: Cells) -> np.ndarray:
-        """Zero where there is no curve, as for the reference."""
+        """The time along the curve: (cells,). It is 0 for the reference, or with no curve."""
         if self.since is None:
             return np.zeros(len(cells), np.int8)
         column = cells.table.columns[self.since]
@@ -145,33 +172,41 @@ class SetDesign(ABC):
     def positivities(
         self, cells: Cells, amounts: np.ndarray, group: np.ndarray, size: int
     ) -> np.ndarray:
-        """Each group's harmonic mean, weighted by the `amounts`; NaN where none was given.
+        """Each group's harmonic mean positivity: (size,). It is NaN if none was given.
 
-        Where those are cases, that is the cases over the tests that they came from.
+        `amounts` (cells,) are the weights, and `group` (cells,) has codes below `size`. Where the
+        weights are cases, that mean is the cases over the tests that they came from.
         """
         if self.positivity.given is None:
             return np.full(size, np.nan)
-        at = np.flatnonzero(amounts)
-        values = cells.table.take(at).array(POSITIVITY)
-        tests = amounts[at] / np.maximum(values, 1e-12)
-        cases, tests = (np.bincount(group[at], each, size) for each in (amounts[at], tests))
+        used = np.flatnonzero(amounts)
+        positivity = cells.table.take(used).array(POSITIVITY)
+        cases = np.bincount(group[used], amounts[used], size)
+        tests = np.bincount(group[used], amounts[used] / np.maximum(positivity, 1e-12), size)
         # Equal values must stay equal, since matched sets are pooled by value.
         return (cases / np.maximum(tests, 1e-300)).round(12)
 
     def periods(
         self, cells: Cells, amounts: np.ndarray, group: np.ndarray, size: int
     ) -> Periods | None:
-        """With the period of each group's cells that have `amounts`; None if it is exact."""
-        if not self.positivity.sampled or not len(at := np.flatnonzero(amounts)):
+        """Each group's period, read in its cells with any `amounts`; None without `n_tests`.
+
+        The arguments are those of `positivities`.
+        """
+        if not self.positivity.sampled or not amounts.any():
             return None
-        table, codes = cells.table.take(at), np.zeros(size, np.intp)
-        period, first = group_rows([table.array(PERIOD)], len(at), sort=True)
-        np.maximum.at(codes, group[at], period)
+        used = np.flatnonzero(amounts)
+        table = cells.table.take(used)
+        codes = np.zeros(size, np.intp)
+        period, first = group_rows([table.array(PERIOD)], len(used), sort=True)
+        np.maximum.at(codes, group[used], period)
         values = np.array([table.array(POSITIVITY), table.array(N_TESTS)])
-        if (differs := (values != values[:, first[codes[group[at]]]]).any(axis=0)).any():
+        differs = (values != values[:, first[codes[group[used]]]]).any(axis=0)
+        if differs.any():
             raise ValueError(
                 "With n_tests, the cases of one set must share their positivity and n_tests, and "
                 f"those in rows {first_few(table.index[differs])} do not. Give the values of "
                 "everyone tested in that period, or stratify by what they differ by."
             )
-        return Periods(codes, *values[:, first])
+        positivity, n_tests = values[:, first]
+        return Periods(codes, positivity, n_tests)

@@ -1,8 +1,22 @@
-"""How false positives fall on the members of sets, given a positivity that is exact or sampled.
+"""The observed risks: how false positives fall on the members of sets.
 
-A part's observed risk is t R + s A, where R is its true risk and A is its share, by the test's
-false-positive rates, of its pool's. Where a share q of the cases are true, (t, s) is (q, 1 - q) in
-a set within one period, and that divided by q in a set that spans several.
+A share q of a period's cases are true (see `vekit.positivity._likelihood`), and fall on members in
+proportion to their true risks r. The rest fall in proportion to their false-positive rates f. So a
+member's observed risk is
+
+    u = t r + s f R / F,
+
+where R and F are the weighted sums of r and f over the member's pool. In a set that lies within one
+period, (t, s) = (q, 1 - q). With one accuracy for all, u is then proportional to
+
+    q r / mean(r) + 1 - q.
+
+Where a set spans several periods, each period's cases are its true cases divided by q, and
+(t, s) = (1, (1 - q) / q).
+
+With `n_tests`, each period's true positivity p is profiled out. The information on the coefficients
+b is then I_bb - sum I_bp I_pb / I_pp, where the sum is over the periods whose p is inside its range
+and the derivatives are by log p.
 """
 
 from dataclasses import dataclass, replace
@@ -21,10 +35,20 @@ _DIFFERENCE = 1e-4  # the step in log p of the central differences
 
 @dataclass(frozen=True)
 class Pools:
-    """`parts` adds up by pool, and a share `weight` of each counts in its pool's means.
+    """The pool, set and positivity of each part.
 
-    Each part lies in one of the `sets`, and has the `positivity` that its cases were found at. That
-    is sampled if there are `periods`. If not, a part's set may be `spanning` several positivities.
+    Attributes
+    ----------
+    parts, sets : Grouping
+        Sum the parts by pool, and by set.
+    weight : (parts,)
+        The share of each part that counts in its pool's sums, such as the share who are controls.
+    spanning : bool (parts,)
+        Whether the part's set spans several periods. That never happens with `periods`.
+    positivity : (parts,)
+        The positivity at which the part's cases were found.
+    periods : Periods or None
+        With `n_tests`, the periods of the parts.
     """
 
     parts: Grouping
@@ -35,16 +59,26 @@ class Pools:
     periods: Periods | None
 
     def sums(self, values: np.ndarray) -> np.ndarray:
-        """For each part, the sum over its pool."""
+        """For each part, the weighted sum over its pool. `values` is (parts,) or (parts, k)."""
         return self.parts((self.weight * values.T).T).take(self.parts.codes, axis=0)
 
 
 @dataclass(frozen=True)
 class FalsePositives:
-    """`rate` is each pattern's false-positive rate, and `case_part` is as in `Members`.
+    """The linear map from true risks to observed risks, at one accuracy of the test.
 
-    By part: the pool's mean `sensitivity` and `mean_rate`, the sums of rates of the part and of its
-    pool, the `share` q, and the factors t and s as `true` and `false`.
+    Attributes
+    ----------
+    rate : (patterns,)
+        The false-positive rate f.
+    case_part, case_rate : (cases,)
+        Each case's part, and its f.
+    sensitivity, mean_rate : (parts,)
+        The means of the sensitivity and of f over the part's pool.
+    part_rates, pool_rates : (parts,)
+        The sum of f over the part, and F.
+    share, true_factor, false_factor : (parts,)
+        q, t and s.
     """
 
     pools: Pools
@@ -56,103 +90,146 @@ class FalsePositives:
     part_rates: np.ndarray
     pool_rates: np.ndarray
     share: np.ndarray
-    true: np.ndarray
-    false: np.ndarray
+    true_factor: np.ndarray
+    false_factor: np.ndarray
 
     @classmethod
     def of(
-        cls, members: Members, pools: Pools, rate: np.ndarray, found: np.ndarray, mean: np.ndarray
+        cls,
+        members: Members,
+        pools: Pools,
+        rate: np.ndarray,
+        sensitivity: np.ndarray,
+        mean_rate: np.ndarray,
     ) -> Self:
-        """With no false cases as yet."""
-        rates, ones = np.maximum(members.part_totals(rate), 0), np.ones(members.n_parts)
-        sums = rates, np.maximum(pools.sums(rates), 1e-200)
-        own = members.case_part, rate, rate[members.cases.pattern]
-        return cls(pools, *own, found, mean, *sums, ones, ones, 0 * ones)
+        """At q = 1, until `with_shares` sets it."""
+        part_rates = np.maximum(members.part_totals(rate), 0)
+        ones = np.ones(members.n_parts)
+        return cls(
+            pools=pools,
+            case_part=members.case_part,
+            rate=rate,
+            case_rate=rate[members.cases.pattern],
+            sensitivity=sensitivity,
+            mean_rate=mean_rate,
+            part_rates=part_rates,
+            pool_rates=np.maximum(pools.sums(part_rates), 1e-200),
+            share=ones,
+            true_factor=ones,
+            false_factor=np.zeros(members.n_parts),
+        )
 
     def with_shares(self, share: np.ndarray) -> Self:
         scale = np.where(self.pools.spanning, 1 / np.maximum(share, LEAST_TRUE), 1)
-        return replace(self, share=share, true=share * scale, false=(1 - share) * scale)
+        return replace(
+            self, share=share, true_factor=share * scale, false_factor=(1 - share) * scale
+        )
 
     @cached_property
-    def spread(self) -> np.ndarray:
-        """What a person's risk gains, for each unit of their rate and of their pool's risk."""
-        return self.false / self.pool_rates
+    def per_rate(self) -> np.ndarray:
+        """s / F, the multiplier of f R in a member's observed risk: (parts,)."""
+        return self.false_factor / self.pool_rates
 
     @cached_property
     def part(self) -> np.ndarray:
-        return self.spread * self.part_rates
+        """The multiplier of R in a part's total observed risk: (parts,)."""
+        return self.per_rate * self.part_rates
 
     @cached_property
     def case(self) -> np.ndarray:
-        return self.spread[self.case_part] * self.case_rate
+        """The multiplier of R in a case's observed risk: (cases,)."""
+        return self.per_rate[self.case_part] * self.case_rate
 
     def observed(self, part: np.ndarray, case: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """From the true risks. The map is linear, so it serves for rows of derivatives too."""
-        at, pooled = self.case_part, self.pools.sums(part).T
+        """The observed risks, from the true risks `part` (parts,) and `case` (cases,).
+
+        The map is linear, so it serves too for their Jacobians, which have a last axis of columns.
+        """
+        pool_risk = self.pools.sums(part).T
         return (
-            (self.true * part.T + self.part * pooled).T,
-            (self.true[at] * case.T + self.case * pooled[..., at]).T,
+            (self.true_factor * part.T + self.part * pool_risk).T,
+            (
+                self.true_factor[self.case_part] * case.T
+                + self.case * pool_risk[..., self.case_part]
+            ).T,
         )
 
 
 class ProfiledSets:
-    """At some `risks`: each period's likeliest `positivity`, and the `false` positives there.
+    """At some `risks`: each period's likeliest true `positivity`, and the `false_positives` there.
 
     No set spans two periods, so each period is maximised by itself.
     """
 
-    def __init__(self, false: FalsePositives, ties: Ties, risks: Risks) -> None:
-        assert false.pools.periods is not None
-        self._base, self._ties, self._risks, self._members = false, ties, risks, risks.members
-        self._periods, self._sets = false.pools.periods, false.pools.sets
-        # The observed risks are linear in q.
-        self._all_false = false.with_shares(0 * false.share).observed(risks.part, risks.case)
-        self._slopes = risks.part - self._all_false[0], risks.case - self._all_false[1]
-        self.positivity = self._periods.profile(false.sensitivity, false.mean_rate, self._by_share)
-        self.false = false.with_shares(self.positivity.true)
+    def __init__(self, false_positives: FalsePositives, ties: Ties, risks: Risks) -> None:
+        pools = false_positives.pools
+        assert pools.periods is not None
+        self._base = false_positives
+        self._ties = ties
+        self._risks = risks
+        self._members = risks.members
+        self._periods = pools.periods
+        self._sets = pools.sets
+        # The observed risks are linear in q, so their values at q = 0 and their slopes give them.
+        all_false = false_positives.with_shares(0 * false_positives.share)
+        self._part_at_zero, self._case_at_zero = all_false.observed(risks.part, risks.case)
+        self._part_slope = risks.part - self._part_at_zero
+        self._case_slope = risks.case - self._case_at_zero
+        self.positivity = self._periods.profile(
+            false_positives.sensitivity, false_positives.mean_rate, self._by_share
+        )
+        self.false_positives = false_positives.with_shares(self.positivity.true_share)
 
     def _at(self, share: np.ndarray) -> tuple[np.ndarray, ...]:
         """The observed risks of parts and cases, and the log-likelihood's derivatives by each."""
-        part = self._all_false[0] + share * self._slopes[0]
-        case = self._all_false[1] + share[self._members.case_part] * self._slopes[1]
-        denominator, count = self._ties.at(part, case), self._members.cases.count
-        return part, case, -denominator.on_parts, count / case - denominator.on_cases
+        part = self._part_at_zero + share * self._part_slope
+        case = self._case_at_zero + share[self._members.case_part] * self._case_slope
+        denominator = self._ties.at(part, case)
+        count = self._members.cases.count
+        return part, case, -denominator.d_part, count / case - denominator.d_case
 
     def _by_share(self, share: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each part's derivative by q, and minus the second as Breslow's denominator gives it."""
-        (part, case, on_parts, on_cases), (of_part, of_case) = self._at(share), self._slopes
+        """The score in each part's q, and its information with Breslow's denominator: (parts,)."""
         members, sets = self._members, self._sets
-        terms = on_cases * of_case, members.cases.count * (of_case / case) ** 2
-        slope, curvature = add_up(members.case_part, terms, members.n_parts)
-        of_set = sets(members.part_cases) * sets(of_part) / np.maximum(sets(part), 1e-150) ** 2
-        return slope + on_parts * of_part, curvature - of_part * of_set[sets.codes]
+        part_slope, case_slope = self._part_slope, self._case_slope
+        part, case, d_part, d_case = self._at(share)
+        terms = d_case * case_slope, members.cases.count * (case_slope / case) ** 2
+        score, information = add_up(members.case_part, terms, members.n_parts)
+        of_set = sets(members.part_cases) * sets(part_slope) / np.maximum(sets(part), 1e-150) ** 2
+        return score + d_part * part_slope, information - part_slope * of_set[sets.codes]
 
     @cached_property
-    def _coupling(self) -> tuple[np.ndarray, np.ndarray]:
-        """The information across log p and the coefficients, and the variance of each log p.
+    def _cross_information(self) -> tuple[np.ndarray, np.ndarray]:
+        """I_pb, of shape (periods, columns), and 1 / I_pp, of shape (periods,).
 
-        One central difference in all the periods at once gives each one's second derivatives.
+        A single central difference in all the periods at once gives their second derivatives.
         """
-        found, periods = self.positivity, self._periods
-        rows, scores = (self._risks.jacobian, self._risks.case_jacobian()), []
-        of_parts = Grouping(periods.codes, len(found.p))
-        of_cases = Grouping(periods.codes[self._members.case_part], len(found.p))
+        fitted, periods = self.positivity, self._periods
+        part_jacobian, case_jacobian = self._risks.jacobian, self._risks.case_jacobian()
+        sum_parts = Grouping(periods.codes, len(fitted.p))
+        sum_cases = Grouping(periods.codes[self._members.case_part], len(fitted.p))
+        scores = []  # in log p, and then in the coefficients
         for side in (-1, 1):
-            share = found.true + side * _DIFFERENCE * found.free[periods.codes] * found.rate
-            part, case = self._base.with_shares(share).observed(*rows)
-            on_parts, on_cases = self._at(share)[2:]
-            gradient = of_parts(on_parts[:, None] * part) + of_cases(on_cases[:, None] * case)
-            scores.append(np.c_[periods.total(self._by_share(share)[0] * found.rate), gradient])
-        second, slope = (scores[0] - scores[1]) / (2 * _DIFFERENCE), self._by_share(found.true)[0]
-        return second[:, 1:], found.variance(second[:, 0] + found.derivatives(slope, 0 * slope)[1])
+            change = side * _DIFFERENCE * fitted.interior[periods.codes] * fitted.share_slope
+            share = fitted.true_share + change
+            part, case = self._base.with_shares(share).observed(part_jacobian, case_jacobian)
+            d_part, d_case = self._at(share)[2:]
+            gradient = sum_parts(d_part[:, None] * part) + sum_cases(d_case[:, None] * case)
+            in_log_p = periods.total(self._by_share(share)[0] * fitted.share_slope)
+            scores.append(np.c_[in_log_p, gradient])
+        information = (scores[0] - scores[1]) / (2 * _DIFFERENCE)
+        # The difference leaves out the tests' own information, and the curvature of q in log p.
+        score = self._by_share(fitted.true_share)[0]
+        remainder = fitted.derivatives(score, 0 * score)[1]
+        return information[:, 1:], fitted.variance(information[:, 0] + remainder)
 
     @property
     def response(self) -> np.ndarray:
-        """The derivative of each period's best log p by each coefficient."""
-        cross, variance = self._coupling
+        """The derivative of each period's best log p by each coefficient: (periods, columns)."""
+        cross, variance = self._cross_information
         return -cross * variance[:, None]
 
     @property
     def lost_information(self) -> np.ndarray:
-        """What not knowing the positivities takes from the coefficients' information."""
-        return -self._coupling[0].T @ self.response
+        """The sum of I_bp I_pb / I_pp: (columns, columns)."""
+        return -self._cross_information[0].T @ self.response

@@ -1,4 +1,4 @@
-"""The maximum of a likelihood of sets, with its smoothing and the variation around it."""
+"""Maximising a likelihood of sets, with any smoothing, and the dots to plot beside its curve."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -23,13 +23,14 @@ from vekit.regression.terms._terms import without_diverged_trends
 from vekit.results.plots._curves import CurvePicture
 from vekit.study.tables._groups import group_rows
 
-# Cases in sets are few on any one day. Their dots are fewer, and need this many to be expected.
-_SET_DOTS, _LEAST_EXPECTED = 20, 2.0
+# Any one day has few cases, so a curve's dots each stand for a bin of time.
+_N_BINS = 20
+_LEAST_EXPECTED = 2.0  # a bin is shown if it expects more cases than this at a VE of 0
 
 
 @dataclass(frozen=True, kw_only=True)
 class SetFit(Fit[SetModel]):
-    """`edf` has each stratum's and column's degrees of freedom."""
+    """A `SetModel` at its maximum. `edf` (strata, columns) has the effective degrees of freedom."""
 
     maximum: StratumMaxima[SetBatch]
     variation: VarianceEstimate[Clusters]
@@ -40,17 +41,17 @@ class SetFit(Fit[SetModel]):
         covariance = maximum.all_covariance * variation.dispersion[:, None, None]
         limit_df = np.full(len(covariance), np.inf)
         if variation.clusters is not None:
-            strata = [each for each in variation.clusters.strata if isinstance(each, SetSandwich)]
-            covariance = np.array([each.whole for each in strata])
-            limit_df = np.array([each.degrees.max() for each in strata])
-        rows = map(functions.rows, range(len(covariance)))
-        variance = np.array(
-            [r.multiply(r @ each).sum(axis=1) for r, each in zip(rows, covariance, strict=True)]
-        )
+            sandwiches = [s for s in variation.clusters.strata if isinstance(s, SetSandwich)]
+            covariance = np.array([sandwich.full_covariance for sandwich in sandwiches])
+            limit_df = np.array([sandwich.level_df.max() for sandwich in sandwiches])
+        variances = []
+        for stratum, matrix in enumerate(covariance):
+            rows = functions.rows(stratum)
+            variances.append(rows.multiply(rows @ matrix).sum(axis=1))
         diverged = diagonal_of(maximum.all_covariance) > DIVERGED_VARIANCE
         df = np.minimum(limit_df, variation.df)
         return WaldCoefficients.with_edges(
-            functions, maximum.all_coef, variance, diverged, df, limit_df
+            functions, maximum.all_coef, np.array(variances), diverged, df, limit_df
         )
 
     def uncorrected(self) -> StratumMaxima[SetBatch]:
@@ -59,17 +60,21 @@ class SetFit(Fit[SetModel]):
 
 
 def fit_sets(model: SetModel, variance: VarianceOptions) -> SetFit:
+    """A fit with a curve is repeated if a trend diverges, or if the dispersion is not 1."""
     _progress.begin("maximum likelihood")
     likelihoods = model.observed.likelihoods_at(model.unknowns)
-    fit = _with_variation(model, variance, *penalised_maximum(model, likelihoods))
-    if fit.smoothing is None:
+    maximum, smoothing = penalised_maximum(model, likelihoods)
+    fit = _with_variation(model, variance, maximum, smoothing)
+    if smoothing is None:
         return fit
-    variances = diagonal_of(fit.maximum.all_covariance)
+    variances = diagonal_of(maximum.all_covariance)
     if (curve := without_diverged_trends(model.columns, variances)) is not None:
         return fit_sets(model.with_curve(curve), variance)
-    if ((dispersion := fit.variation.dispersion) == 1).all():
+    dispersion = fit.variation.dispersion
+    if (dispersion == 1).all():
         return fit
-    return _with_variation(model, variance, *penalised_maximum(model, likelihoods, dispersion))
+    maximum, smoothing = penalised_maximum(model, likelihoods, dispersion)
+    return _with_variation(model, variance, maximum, smoothing)
 
 
 def _with_variation(
@@ -84,46 +89,58 @@ def _with_variation(
 def penalised_maximum(
     model: SetModel, likelihoods: Sequence[SetLikelihood], dispersion: np.ndarray | float = 1.0
 ) -> tuple[StratumMaxima, Smoothing | None]:
-    """The `dispersion` matters only to the choice of any smoothing."""
-    batches, curve = model.batches(likelihoods), model.columns.terms.curve
+    """The `dispersion`, a number or (strata,), matters only to the choice of any smoothing."""
+    batches = model.batches(likelihoods)
+    curve = model.columns.terms.curve
     if curve is None:
         return StratumMaxima.of(batches, model.columns.n_effects), None
     ones = np.ones(len(batches))
     smoothing, optima = choose_smoothing(
-        [(np.array([at]), batch) for at, batch in enumerate(batches)],
+        [(np.array([stratum]), batch) for stratum, batch in enumerate(batches)],
         model.columns.smoothing_weights(),
         curve.spline.penalty,
         lambda squares, df: dispersion * ones,
         ones,
     )
     batches = [
-        each.with_ridge(ridge[None]) for each, ridge in zip(batches, smoothing.ridge, strict=True)
+        batch.with_ridge(ridge[None]) for batch, ridge in zip(batches, smoothing.ridge, strict=True)
     ]
     maximum = StratumMaxima.of(batches, model.columns.n_effects, optima)
     return replace(maximum, converged=maximum.converged & smoothing.settled), smoothing
 
 
 def set_curve_picture(fit: SetFit) -> CurvePicture | None:
-    """Each stretch of time's own VE is the curve's, times its true cases over those fitted."""
+    """The curve, with a dot at 1 - O / E for each level's bins of time.
+
+    O is the bin's cases less the false positives expected, and E is its fitted true cases, each
+    divided by its fitted ratio. That is the number to expect at a VE of 0.
+    """
     model = fit.model
     if (curve := model.columns.terms.curve) is None:
         return None
-    found = []
-    for layout, each, coef in zip(model.layouts, fits(fit.maximum), fit.maximum.coef, strict=True):
-        members, rows = each.likelihood.members, layout.effects
-        cases = np.bincount(members.cases.slot, members.cases.count, len(members.part))
-        true, false, cases = (members.by_effect(values) for values in (*each.expected(), cases))
-        times, at = curve.times(rows), (rows.stratum, rows.level)
-        share = (times - curve.first[at]) / np.maximum(curve.last[at] - curve.first[at], 1e-300)
-        dot = np.where(rows.level > 0, np.floor(_SET_DOTS * share.clip(0, 1 - 1e-9)), 0)
-        codes, first = group_rows([rows.level, dot], len(rows))
-        without = true * exp(-members.effects @ coef)  # the cases to expect at a VE of zero
-        seen, expected, time = add_up(codes, [cases - false, without, without * times])
-        shown = (rows.level[first] > 0) & (expected > _LEAST_EXPECTED)
-        seen, expected, time, first = seen[shown], expected[shown], time[shown], first[shown]
-        found.append(
-            [rows.stratum[first], rows.level[first], time / expected, 1 - seen.clip(0) / expected]
+    of_strata = []
+    for layout, evaluation, coef in zip(
+        model.layouts, fits(fit.maximum), fit.maximum.coef, strict=True
+    ):
+        members, rows = evaluation.likelihood.members, layout.effects
+        cases = members.by_effect(
+            np.bincount(members.cases.slot, members.cases.count, len(members.part))
         )
-    columns = map(np.hstack, zip(*found, strict=True))
+        true, false = map(members.by_effect, evaluation.expected())
+        times = curve.times(rows)
+        start = curve.first[rows.stratum, rows.level]
+        end = curve.last[rows.stratum, rows.level]
+        share = (times - start) / np.maximum(end - start, 1e-300)
+        time_bin = np.where(rows.level > 0, np.floor(_N_BINS * share.clip(0, 1 - 1e-9)), 0)
+        codes, first = group_rows([rows.level, time_bin], len(rows))
+        at_no_effect = true * exp(-members.effects @ coef)
+        observed, expected, time = add_up(
+            codes, [cases - false, at_no_effect, at_no_effect * times]
+        )
+        shown = (rows.level[first] > 0) & (expected > _LEAST_EXPECTED)
+        mean_time = time[shown] / expected[shown]
+        ve = 1 - observed[shown].clip(0) / expected[shown]
+        of_strata.append([rows.stratum[first[shown]], rows.level[first[shown]], mean_time, ve])
+    columns = map(np.hstack, zip(*of_strata, strict=True))
     dots = dict(zip(["stratum", "level", "time", "ve"], columns, strict=True))
     return CurvePicture(curve, model.columns, model.aliasing, dots)

@@ -111,13 +111,21 @@ class MatchedVE(ConditionalVE):
         self.progress = progress
 
     def _fit(self, sample: Sample, rng: np.random.Generator) -> Fitted:
-        spline, sets = checked_spline(self.smooth), column_names(self.sets, "sets")
+        spline = checked_spline(self.smooth)
+        sets = column_names(self.sets, "sets")
         if not sets:
             raise ValueError(f"sets must name the column of matched sets; got {self.sets!r}.")
-        positivity, by = Positivity(self.positivity, self.n_tests), column_names(self.by, "by")
+        positivity = Positivity(self.positivity, self.n_tests)
+        by = column_names(self.by, "by")
         design = MatchedSets(positivity, spline.column if spline else None, by, sets)
-        columns = {"covariates": self.covariates, "keys": design.keys}
-        roles = group_roles(self.exposure, self.reference, self.by, design.since, **columns)
+        roles = group_roles(
+            self.exposure,
+            self.reference,
+            self.by,
+            design.since,
+            covariates=self.covariates,
+            keys=design.keys,
+        )
         study = design.read(sample, roles, self.test)
         method = choose_method(self.method, study, VarianceOptions(), ON_RATIOS, spline)
         about_sets = list(check_matching(study))

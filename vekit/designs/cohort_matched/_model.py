@@ -1,4 +1,4 @@
-"""Each stratum's cells and columns as the engine's members of sets."""
+"""From a study's cells to a likelihood of sets for each stratum, for fitting and for scoring."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -15,7 +15,7 @@ from vekit._grouping import add_up, combine, first_rows
 from vekit.accuracy._model import cube
 from vekit.designs.cohort_matched._design import Arrangement, SetDesign
 from vekit.designs.cohort_matched._likelihood import SetBatch, SetLikelihood
-from vekit.designs.cohort_matched._members import Cases, Members, Stays, lay_out
+from vekit.designs.cohort_matched._members import Members, SetCases, Spells, lay_out
 from vekit.numerics._result import Targets
 from vekit.numerics.matrix._aliasing import Aliasing, redundant_columns
 from vekit.numerics.matrix._design import DesignMatrix, column_ranges
@@ -41,16 +41,22 @@ PINNED = 1e14  # a penalty that holds a coefficient at zero
 
 @dataclass(frozen=True)
 class Layout:
-    """A `stratum`'s `likelihood` with a perfect test, and what ties it to its `cells`.
+    """A `stratum`'s `likelihood` with a perfect test, and the links back to its `cells`.
 
-    Its patterns are a run of the study's `patterns`. `case` places the cells that have events among
-    the likelihood's cases. `effects` are the level and time of each row of its effects.
+    Attributes
+    ----------
+    case : (cells with events,)
+        Their index among the likelihood's cases.
+    patterns : slice
+        The stratum's run of the study's patterns.
+    effects : Rows
+        The exposure level and the curve's time, for each distinct row of the effects.
     """
 
     stratum: int
     cells: Cells
     arrangement: Arrangement
-    stays: Stays
+    spells: Spells
     case: np.ndarray
     patterns: slice
     effects: Rows
@@ -58,152 +64,186 @@ class Layout:
 
 
 def distinct_patterns(cells: Cells, covariates: str | None) -> tuple[Cells, np.ndarray]:
-    """One cell for each stratum, covariates and accuracy, and every cell's place among them."""
-    own = [(codes, int(codes.max()) + 1) for codes in (cells.stratum, cells.pattern)]
-    place, size = combine([*own, *cells.table.keys(formula_columns(covariates))], len(cells))
-    events, others = add_up(place, [cells.events, cells.others])
-    return replace(cells.take(first_rows(place, size)), events=events, others=others), place
+    """A cell for each pattern of each stratum, and the pattern of every cell: (cells,)."""
+    keys = [(codes, int(codes.max()) + 1) for codes in (cells.stratum, cells.pattern)]
+    pattern, size = combine([*keys, *cells.table.keys(formula_columns(covariates))], len(cells))
+    events, non_events = add_up(pattern, [cells.events, cells.others])
+    return replace(cells.take(first_rows(pattern, size)), events=events, others=non_events), pattern
 
 
 def layouts(
-    design: SetDesign, cells: Cells, columns: Columns, patterns: DesignMatrix, place: np.ndarray
+    design: SetDesign,
+    cells: Cells,
+    columns: Columns,
+    patterns: DesignMatrix,
+    cell_pattern: np.ndarray,
 ) -> Iterator[Layout]:
-    """For the strata that have cells, which are sorted by stratum."""
+    """The layout of each stratum that has cells. The `cells` must be sorted by stratum.
+
+    `cell_pattern` (cells,) has each cell's row of the design matrix `patterns`.
+    """
     numbers = np.arange(len(columns.scaling.centre) + 1, dtype=cells.stratum.dtype)
-    bounds, starts = (np.searchsorted(each.stratum, numbers) for each in (cells, patterns))
-    for stratum in np.flatnonzero(np.diff(bounds)).tolist():
-        rows, own = slice(*bounds[stratum:][:2]), slice(*starts[stratum:][:2])
-        some = cells if np.ptp(bounds[stratum:][:2]) == len(cells) else cells.take(np.r_[rows])
-        arranged, pattern = design.arrange(some), place[rows].astype(np.intp) - own.start
+    cell_bounds = np.searchsorted(cells.stratum, numbers)
+    pattern_bounds = np.searchsorted(patterns.stratum, numbers)
+    for stratum in np.flatnonzero(np.diff(cell_bounds)).tolist():
+        rows = slice(cell_bounds[stratum], cell_bounds[stratum + 1])
+        pattern_rows = slice(pattern_bounds[stratum], pattern_bounds[stratum + 1])
+        stratum_cells = cells if rows.stop - rows.start == len(cells) else cells.take(np.r_[rows])
+        arranged = design.arrange(stratum_cells)
+        pattern = cell_pattern[rows].astype(np.intp) - pattern_rows.start
         if arranged.cells is not None:
-            some, pattern = some.take(arranged.cells), pattern[arranged.cells]
-        covariates = _covariates(columns, patterns, stratum, own)
-        presence, stays, lane, part = lay_out(
+            stratum_cells = stratum_cells.take(arranged.cells)
+            pattern = pattern[arranged.cells]
+        covariates = _covariates(columns, patterns, stratum, pattern_rows)
+        at_risk, spells, lane, part = lay_out(
             arranged.lane,
             arranged.first,
             arranged.end,
             arranged.amount,
             pattern,
-            own.stop - own.start,
+            pattern_rows.stop - pattern_rows.start,
         )
-        row = first_rows(arranged.lane, int(arranged.lane.max(initial=-1)) + 1)[lane]
-        time = arranged.time[part] - arranged.origin[row]
-        effects, effect = _effects(columns, stratum, some.level[row], time)
-        cases, case = _cases(stays, presence.kept, arranged.events)
+        # Any cell of a slot's lane gives the slot's level and origin.
+        cell = first_rows(arranged.lane, int(arranged.lane.max(initial=-1)) + 1)[lane]
+        time = arranged.time[part] - arranged.origin[cell]
+        effects, effect = _effects(columns, stratum, stratum_cells.level[cell], time)
+        cases, case = _cases(spells, at_risk.position, arranged.events)
         values = columns.compared(effects, average=True)
-        members = Members(presence, values, effect, part, len(arranged.time), covariates, cases)
+        members = Members(at_risk, values, effect, part, len(arranged.time), covariates, cases)
         likelihood = SetLikelihood(members, design.ties(arranged, members), arranged.pools)
-        yield Layout(stratum, some, arranged, stays, case, own, effects, likelihood)
+        yield Layout(
+            stratum, stratum_cells, arranged, spells, case, pattern_rows, effects, likelihood
+        )
 
 
 def _covariates(columns: Columns, patterns: DesignMatrix, stratum: int, rows: slice) -> Any:
-    """Sparse if a wide factor makes most of them, which then stays uncentred."""
+    """The standardised covariates of these `rows` of the patterns: (patterns, covariate columns).
+
+    The result is sparse if a block is, as for a factor with many levels. That block is not centred.
+    """
     centre, scale = columns.scaling.centre[stratum], columns.scaling.scale[stratum]
-    parts = [np.empty((rows.stop - rows.start, 0))]
-    for block, at in zip(patterns.blocks, column_ranges(patterns.blocks), strict=True):
-        if at.start < columns.n_effects:
+    blocks = [np.empty((rows.stop - rows.start, 0))]
+    for block, span in zip(patterns.blocks, column_ranges(patterns.blocks), strict=True):
+        if span.start < columns.n_effects:
             continue
         if block.is_sparse:
-            parts.append(block.values[block.index[rows]] @ sparse.diags_array(1 / scale[at]))
+            blocks.append(block.values[block.index[rows]] @ sparse.diags_array(1 / scale[span]))
         else:
-            parts.append((block.take(rows).dense() - centre[at]) / scale[at])
-    if any(map(sparse.issparse, parts)):
-        return sparse.hstack(list(map(sparse.csr_array, parts)), format="csr")
-    return np.hstack(parts)
+            blocks.append((block.take(rows).dense() - centre[span]) / scale[span])
+    if any(map(sparse.issparse, blocks)):
+        return sparse.hstack(list(map(sparse.csr_array, blocks)), format="csr")
+    return np.hstack(blocks)
 
 
 def _effects(
     columns: Columns, stratum: int, level: np.ndarray, time: np.ndarray
 ) -> tuple[Rows, np.ndarray]:
-    """The distinct levels and times of a curve, and each slot's place among them."""
+    """The distinct pairs of `level` and `time`, and each slot's index among them: all (slots,)."""
     curve = columns.terms.curve
     time = np.where((level > 0) & (curve is not None), time, 0)
-    place, first = group_rows([level, time], len(level), sort=True)
+    effect, first = group_rows([level, time], len(level), sort=True)
     table = Table({}, pd.RangeIndex(len(first)), np.arange(len(first)))
     if curve is not None:
         values = pd.Series(dates(time[first]) if curve.dated else time[first])
         table = table.with_column(curve.column, Column.of(values))
-    return Rows(table, np.full(len(first), stratum), level[first]), place.astype(np.intp)
+    return Rows(table, np.full(len(first), stratum), level[first]), effect.astype(np.intp)
 
 
-def _cases(stays: Stays, kept: np.ndarray, events: np.ndarray) -> tuple[Cases, np.ndarray]:
+def _cases(
+    spells: Spells, slot_position: np.ndarray, events: np.ndarray
+) -> tuple[SetCases, np.ndarray]:
+    """The `events` (cells,) by slot and pattern, and `Layout.case`."""
     rows = np.flatnonzero(events)
-    slot, pattern = np.searchsorted(kept, stays.exit[rows] - 1), stays.pattern[rows]
-    place, first = group_rows([slot, pattern], len(rows), sort=True)
-    count = np.bincount(place, events[rows], len(first)).astype(float)
-    return Cases(slot[first], pattern[first], count), place
+    slot, pattern = np.searchsorted(slot_position, spells.exit[rows] - 1), spells.pattern[rows]
+    case, first = group_rows([slot, pattern], len(rows), sort=True)
+    count = np.bincount(case, events[rows], len(first)).astype(float)
+    return SetCases(slot[first], pattern[first], count), case
 
 
 @dataclass(frozen=True)
 class SetObserved(ObservationModel):
-    """How the test sees each stratum's likelihood, whose patterns have these of its `patterns`."""
+    """Applies the test's accuracy to the strata's `likelihoods`, which assume a perfect test.
+
+    For each stratum, `patterns` has the column of an `Observation` that each of its patterns reads.
+    An `Observation`'s floor is the false-positive rate, and its floor plus span is the sensitivity.
+    """
 
     likelihoods: Sequence[SetLikelihood]
     patterns: Sequence[np.ndarray]
 
     @classmethod
-    def of(cls, observed: ObservationModel, found: Sequence[Layout]) -> "SetObserved":
-        patterns = [observed.pattern[each.patterns] for each in found]
-        likelihoods = [each.likelihood for each in found]
+    def of(cls, observed: ObservationModel, strata: Sequence[Layout]) -> "SetObserved":
+        patterns = [observed.pattern[layout.patterns] for layout in strata]
+        likelihoods = [layout.likelihood for layout in strata]
         return cls(**vars(observed), likelihoods=likelihoods, patterns=patterns)
 
     def __call__(self, u: np.ndarray) -> Observation:
-        """With what the positivity itself says of the false-positive rate."""
-        seen = super().__call__(u)
-        if not seen.floor.any():
-            return seen
-        false_rate = seen.floor @ self._shares
-        return replace(seen, log_likelihood=self._bound.log_probability(false_rate))
+        """At `u` (nodes, unknowns), with the positivity's bound on the false-positive rate."""
+        observation = super().__call__(u)
+        if not observation.floor.any():
+            return observation
+        false_rate = observation.floor @ self._shares
+        return replace(observation, log_likelihood=self._bound.log_probability(false_rate))
 
     @cached_property
     def _shares(self) -> np.ndarray:
-        """Each pattern's share of the people whom the cases came from."""
-        pairs, size = zip(self.likelihoods, self.patterns, strict=True), len(self.frame)
-        found = np.sum(
-            [np.bincount(at, each.pattern_weights(), size) for each, at in pairs], axis=0
-        )
-        return found / max(found.sum(), 1e-300)
+        """For each column of an `Observation`, its share of the people whom the cases came from."""
+        of_strata = [
+            np.bincount(column, likelihood.pattern_weights(), len(self.frame))
+            for likelihood, column in zip(self.likelihoods, self.patterns, strict=True)
+        ]
+        weights = np.sum(of_strata, axis=0)
+        return weights / max(weights.sum(), 1e-300)
 
     @cached_property
     def _bound(self) -> FalseRateBound:
         columns = []
-        for each in self.likelihoods:
-            cases, periods = each.members.part_cases, each.pools.periods
+        for likelihood in self.likelihoods:
+            cases, periods = likelihood.members.part_cases, likelihood.pools.periods
             if periods is None:
-                columns.append([cases, each.pools.positivity, np.full(len(cases), np.inf)])
+                columns.append([cases, likelihood.pools.positivity, np.full(len(cases), np.inf)])
             else:
                 columns.append([periods.total(cases), periods.positivity, periods.n_tests])
-        return FalseRateBound.of(*np.hstack(columns))
+        cases, positivity, n_tests = np.hstack(columns)
+        return FalseRateBound.of(cases, positivity, n_tests)
 
     def likelihoods_at(self, u: np.ndarray) -> list[SetLikelihood]:
-        """At the first of these points of the test's unknowns."""
-        seen = super().__call__(u)
-        rate, sensitivity = seen.floor[0], seen.floor[0] + seen.span[0]
-        pairs = zip(self.likelihoods, self.patterns, strict=True)
-        return [each.seen(sensitivity[pattern], rate[pattern]) for each, pattern in pairs]
+        """Each stratum's likelihood at the accuracy of the first row of `u` (nodes, unknowns)."""
+        observation = super().__call__(u)
+        false_rate = observation.floor[0]
+        sensitivity = false_rate + observation.span[0]
+        return [
+            likelihood.with_accuracy(sensitivity[column], false_rate[column])
+            for likelihood, column in zip(self.likelihoods, self.patterns, strict=True)
+        ]
 
 
 @dataclass(frozen=True, kw_only=True)
 class SetModel(RegressionModel):
-    """`study` has the cells that are fitted, and `tally` the amounts that are reported.
+    """A regression on sets. `study` has the cells to fit, and `tally` the amounts to report.
 
-    `spread` is the information with no effects at all. The columns that are `redundant` are pinned.
+    Attributes
+    ----------
+    null_information : (strata, columns, columns)
+        The information with a perfect test and all the coefficients at 0.
+    redundant : bool (strata, columns)
+        The aliased columns, whose coefficients a penalty holds at 0.
     """
 
     observed: SetObserved
     tally: CodedStudy
     design: SetDesign
     layouts: list[Layout]
-    spread: np.ndarray
+    null_information: np.ndarray
     redundant: np.ndarray
 
     def batches(self, likelihoods: Sequence[SetLikelihood]) -> list[SetBatch]:
         pairs = zip(likelihoods, self.redundant, strict=True)
-        return [SetBatch.of(each, np.diag(PINNED * pinned)) for each, pinned in pairs]
+        return [SetBatch.of(likelihood, np.diag(PINNED * pinned)) for likelihood, pinned in pairs]
 
     def with_curve(self, curve: Curve) -> "SetModel":
-        found = set_model(self.study, self.tally, self.design, curve)
-        return replace(found, unknowns=self.unknowns)
+        model = set_model(self.study, self.tally, self.design, curve)
+        return replace(model, unknowns=self.unknowns)
 
     def predictor(self, coef: np.ndarray, unknowns: np.ndarray) -> "SetPredictor":
         return SetPredictor(self.design, self.columns, self.aliasing, coef, unknowns)
@@ -212,8 +252,9 @@ class SetModel(RegressionModel):
 def set_model(
     study: CodedStudy, tally: CodedStudy, design: SetDesign, curve: Curve | None
 ) -> SetModel:
+    """Form every stratum's sets, and find the columns that they cannot estimate."""
     _progress.begin("forming the sets")
-    patterns, place = distinct_patterns(study.cells, study.roles.covariates)
+    patterns, cell_pattern = distinct_patterns(study.cells, study.roles.covariates)
     terms = Terms(Ratios(study.coding.n_levels), curve)
     columns, matrix = learn_columns(replace(study, cells=patterns), terms)
     observed = observed_cells(patterns, TestResult(study.test))
@@ -221,31 +262,32 @@ def set_model(
     design = replace(design, false_positives=bool(false_rates.any()))
     if design.false_positives and design.positivity.given is None:
         raise ValueError(NEEDS_POSITIVITY)
-    found = list(layouts(design, study.cells, columns, matrix, place))
+    strata = list(layouts(design, study.cells, columns, matrix, cell_pattern))
 
-    nothing = np.zeros(columns.n_columns)
-    squares, rest = np.stack([each.likelihood.at(nothing).information_terms() for each in found], 1)
+    zero = np.zeros(columns.n_columns)
+    at_zero = [layout.likelihood.at(zero).information_terms() for layout in strata]
+    squares, centring = np.stack(at_zero, 1)
     # A smoothing penalty will determine its columns even where no data do.
     penalised = np.diag(1.0 * columns.smoothing_weights().any(axis=1))
-    aliasing, redundant = redundant_columns(squares + penalised, squares + rest + penalised)
+    aliasing, redundant = redundant_columns(squares + penalised, squares + centring + penalised)
     return SetModel(
         study=study,
         columns=columns,
-        observed=SetObserved.of(observed, found),
+        observed=SetObserved.of(observed, strata),
         aliasing=aliasing,
         targets=columns.targets(tally.reported, aliasing),
         unknowns=np.full((1, study.test.n_parameters), 0.5),
         tally=tally,
         design=design,
-        layouts=found,
-        spread=squares + rest,
+        layouts=strata,
+        null_information=squares + centring,
         redundant=redundant,
     )
 
 
 @dataclass(frozen=True)
 class SetPredictor:
-    """What a fit keeps to answer for new rows."""
+    """What a fit keeps for new rows. `coef` is (strata, columns), and `unknowns` (1, unknowns)."""
 
     design: SetDesign
     columns: Columns
@@ -261,25 +303,25 @@ class SetPredictor:
             yield from curve.check_range(rows)
 
     def score(self, coding: Coding, sample: Sample) -> tuple[float, list[Finding]]:
-        """The log-likelihood of new sets, for each of their cases."""
+        """The log-likelihood of new sets, divided by their number of cases."""
         sample, findings = self.design.prepare(sample)
-        (cells, more), test = coding.to_score(sample), coding.reader.test
+        cells, about_cells = coding.to_score(sample)
+        test = coding.reader.test
         pattern, about_test = accuracy_patterns(test, cells.table, cells.trials)
         cells = replace(cells, pattern=pattern).take(pattern >= 0)
         cells = cells.take(np.argsort(cells.stratum, kind="stable"))
-        patterns, place = distinct_patterns(cells, coding.reader.roles.covariates)
-        found = list(
-            layouts(self.design, cells, self.columns, self.columns.design(patterns), place)
-        )
-        seen = SetObserved.of(observed_cells(patterns, TestResult(test)), found).likelihoods_at(
-            self.unknowns
-        )
-        if not (events := sum(each.events for each in seen)):
+        patterns, cell_pattern = distinct_patterns(cells, coding.reader.roles.covariates)
+        matrix = self.columns.design(patterns)
+        strata = list(layouts(self.design, cells, self.columns, matrix, cell_pattern))
+        observed = SetObserved.of(observed_cells(patterns, TestResult(test)), strata)
+        likelihoods = observed.likelihoods_at(self.unknowns)
+        events = sum(likelihood.events for likelihood in likelihoods)
+        if not events:
             raise ValueError(
                 "The rows given to score have no case to set against others. Use fewer folds, and "
                 "keep a person's rows or a matched set together with cv=GroupKFold() and groups=."
             )
-        pairs = zip(seen, found, strict=True)
-        total = sum(each.at(self.coef[layout.stratum]).value for each, layout in pairs)
-        findings += [*more, *about_test, *self.design.check_held_out(cells)]
+        pairs = zip(likelihoods, strata, strict=True)
+        total = sum(likelihood.at(self.coef[layout.stratum]).value for likelihood, layout in pairs)
+        findings += [*about_cells, *about_test, *self.design.check_held_out(cells)]
         return float(total / events), findings

@@ -1,8 +1,13 @@
-"""Poisson's model of counts in person-time.
+"""Poisson's model of counts in person-time, as a likelihood of sets.
 
-Given each stratum's total, its counts are multinomial. That is Breslow's likelihood with the
-stratum as one set, and has the same estimates and covariance (Baker 1994, The Statistician 43,
-495-504).
+A row's count y_i is Poisson with mean h t_i u_i, where t_i is its person-time, u_i its observed
+risk, and h the baseline rate of its group of ``strata``. Given that group's total, its counts are
+multinomial, with the log-likelihood
+
+    sum_i y_i log u_i - (sum_i y_i) log(sum_i t_i u_i) + constant.
+
+That is Breslow's likelihood with the group as one set, and has the same estimates and covariance as
+Poisson's (Baker 1994, The Statistician 43, 495-504).
 
 With a sampled positivity each period is a set of its own. Its number of cases may be its number of
 positive tests too, and conditioning on it keeps that from counting twice.
@@ -10,7 +15,6 @@ positive tests too, and conditioning on it keeps that from counting twice.
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -34,7 +38,10 @@ from vekit.study.tables._totals import TOTAL_ROWS, pooled_totals
 
 @dataclass(frozen=True)
 class PersonTime(SetDesign):
-    """A cell's `trials` are its number of rows, all with one count and one person-time."""
+    """`column` names the person-time.
+
+    A cell's `trials` are its number of rows, which all have the same count and person-time.
+    """
 
     column: Hashable
     strata: tuple[Hashable, ...]
@@ -51,19 +58,20 @@ class PersonTime(SetDesign):
     def prepare(self, sample: Sample) -> tuple[Sample, list[Finding]]:
         sample, findings = read_groups(sample, self.column)
         amounts = np.array([sample.added[COUNT], sample.added[PERSON_TIME]])
-        findings += map(
-            partial(Caution, TOTAL_ROWS), pooled_totals(sample.X, amounts, self.by, [self.exposure])
-        )
+        for text in pooled_totals(sample.X, amounts, self.by, [self.exposure]):
+            findings.append(Caution(TOTAL_ROWS, text))
         if self.positivity.given is None:
             return sample, findings
-        every = np.ones(len(sample.X), bool)
-        sample, about_periods = self.with_positivity(sample, every, self._calendar(sample))
+        every_row = np.ones(len(sample.X), bool)
+        sample, about_periods = self.with_positivity(sample, every_row, self._calendar(sample))
         return sample, findings + about_periods
 
     def _calendar(self, sample: Sample) -> Calendar:
-        """Where no stratum has two positivities, any column would pass for their time.
+        """The columns that may tell the periods apart.
 
-        The strata are then the periods, or if all share one positivity, those that are times.
+        If the positivity is constant within the groups of ``strata``, any column would pass for its
+        time, so only those of ``strata`` are tried. If it is constant within those of ``by`` too,
+        the periods are the groups of the columns of ``strata`` that are times.
         """
         times = self.positivity.time_columns(sample.X, [self.column, self.exposure])
         by = [column(sample, name, "by") for name in self.by]
@@ -72,8 +80,10 @@ class PersonTime(SetDesign):
         def varies_within(groups: list[pd.Series]) -> bool:
             if not self.positivity.is_column:
                 return False
-            own = column(sample, self.positivity.given, "positivity")
-            coarse, fine = (group_rows(keys, len(own))[1] for keys in (groups, [*groups, own]))
+            positivity = column(sample, self.positivity.given, "positivity")
+            coarse, fine = (
+                group_rows(keys, len(positivity))[1] for keys in (groups, [*groups, positivity])
+            )
             return len(fine) > len(coarse)
 
         if not varies_within(by + strata):
@@ -90,32 +100,36 @@ class PersonTime(SetDesign):
         return count, time
 
     def arrange(self, cells: Cells) -> Arrangement:
-        (events, time), table, origin = self.amounts(cells), cells.table, -self.curve_times(cells)
-        stratum, n_strata = combine(table.keys(self.strata), len(cells))
-        period, n_periods = combine(table.keys([PERIOD] * (PERIOD in self.keys)), len(cells))
-        part, size = combine([(stratum, n_strata), (period, n_periods)], len(cells))
-        part, first = part.astype(np.intp), first_rows(part, size)
-        sets = Grouping(stratum[first].astype(np.intp), n_strata)
+        events, time = self.amounts(cells)
+        origin = -self.curve_times(cells)
+        period_columns = [PERIOD] if PERIOD in self.keys else []
+        stratum, n_strata = combine(cells.table.keys(self.strata), len(cells))
+        period, n_periods = combine(cells.table.keys(period_columns), len(cells))
+        part, n_parts = combine([(stratum, n_strata), (period, n_periods)], len(cells))
+        first_cell = first_rows(part, n_parts)
+        part = part.astype(np.intp)
         if self.baseline_by_period:
-            sets = Grouping(np.arange(size), size)
+            sets = Grouping(np.arange(n_parts), n_parts)
+        else:
+            sets = Grouping(stratum[first_cell].astype(np.intp), n_strata)
         pools = Pools(
-            Grouping(period[first].astype(np.intp), n_periods),
-            np.ones(size),
-            sets,
-            sets(np.ones(size))[sets.codes] > 1,
-            self.positivities(cells, time, part, size),
-            self.periods(cells, time, part, size),
+            parts=Grouping(period[first_cell].astype(np.intp), n_periods),
+            weight=np.ones(n_parts),
+            sets=sets,
+            spanning=sets(np.ones(n_parts))[sets.codes] > 1,
+            positivity=self.positivities(cells, time, part, n_parts),
+            periods=self.periods(cells, time, part, n_parts),
         )
         return Arrangement(
-            None,
-            group_rows([part, cells.level, origin], len(cells))[0],
-            part,
-            part + 1,
-            time,
-            events,
-            origin,
-            np.zeros(size),
-            pools,
+            cells=None,
+            lane=group_rows([part, cells.level, origin], len(cells))[0],
+            first=part,
+            end=part + 1,
+            amount=time,
+            events=events,
+            origin=origin,
+            time=np.zeros(n_parts),
+            pools=pools,
         )
 
 
@@ -123,8 +137,8 @@ def read_groups(sample: Sample, name: Hashable) -> tuple[Sample, list[Finding]]:
     """With each row's count and person-time added, so that a row is one observation."""
     if sample.y.shape[1] != 1:
         raise ValueError("With person_time, y is one column: each row's count of events.")
-    count, time = counts(sample.y.iloc[:, 0], "y"), column(sample, name, "person_time")
-    time = counts(time, f"person_time {name!r}")
+    count = counts(sample.y.iloc[:, 0], "y")
+    time = counts(column(sample, name, "person_time"), f"person_time {name!r}")
     sample = (
         replace(sample, y=pd.DataFrame(count > 0)).adding(COUNT, count).adding(PERSON_TIME, time)
     )

@@ -6,89 +6,119 @@ import numpy as np
 
 from vekit._findings import Caution, Code, Finding, Note
 from vekit._grouping import add_up
-from vekit._messages import first_few
+from vekit._messages import count, first_few
 from vekit.designs.cohort_matched._design import START, STOP
 from vekit.designs.cohort_matched._fit import SetFit
 from vekit.designs.cohort_matched._person_time import PersonTime
 from vekit.designs.cohort_matched._risk_sets import RiskSets
 from vekit.designs.cohort_matched._variance import fits
-from vekit.positivity._checks import COARSE_POSITIVITY, UNEVEN_PERIODS, uneven
+from vekit.positivity._checks import (
+    COARSE_POSITIVITY,
+    FOLLOWING_SLOPE,
+    N_STRETCHES,
+    SAME_POSITIVITY,
+    SET_CORRELATION,
+    SMALL_STRATA,
+    STRATA_PER_VALUE,
+    UNEVEN_PERIODS,
+    UNEVEN_STRATA,
+    rate_variation,
+    uneven,
+)
 from vekit.positivity._periods import POSITIVITY
 from vekit.regression._dispersion import PearsonStatistic
 
-_PERIODS = 8  # in which the incidence is compared
-_UNEVEN_STRATA = 1.3  # less than for periods, since strata have VEs of their own to bias
-_FOLLOWING = 0.25  # the least slope, on the log scale, of a positivity that follows the incidence
-_SMALL_STRATA = 5  # with fewer cases each, strata are taken to have few people too
-_ALIKE = 0.2  # this correlation of vaccination within sets can move VE by a point or two
+_LEAST_EXPECTED = 1  # periods that expect no more cases than this make large residuals by chance
 
 SHARED_BASELINE = Code(
     "shared_baseline",
-    meaning="",
-    rule="",
-    action="",
+    meaning="One baseline rate spans periods with different positivities, so VE also rests on "
+    "the model of time and on the positivity being exact. If either is wrong, VE can move by "
+    "more than its interval allows.",
+    rule="With `person_time`, false positives and no `n_tests`, a group of `strata` has "
+    "several periods. It is a warning if the totals of the periods that expect more than "
+    f"{_LEAST_EXPECTED} case are clearly overdispersed about the fit, by the thresholds of "
+    "`overdispersion` and after dividing by the fit's dispersion. Otherwise it is a note.",
+    action="Pass `n_tests`, or name in `strata` all that the positivity differs by.",
 )
 
 
 def check_cohort_positivity(fit: SetFit, design: RiskSets | PersonTime) -> Iterator[Finding]:
-    if fit.maximum.has_false_positives:
-        is_cox = isinstance(design, RiskSets)
-        yield from _check_periods(fit) if is_cox else _check_pools(fit, design)
-        yield from _check_spanning(fit)
-        cells = fit.model.study.cells
-        cases = np.bincount(cells.table.distinct(design.strata)[1], design.amounts(cells)[0])
-        # Small strata cannot show an incidence of their own.
-        small = cases.sum() < _SMALL_STRATA * (n_strata := int(np.count_nonzero(cases)))
-        yield from _check_strata(fit, design, () if small else design.strata)
-        yield from _check_small_strata(fit, design.strata, n_strata) if small else ()
-
-
-def _check_periods(fit: SetFit) -> Iterator[Finding]:
-    if not fit.model.design.positivity.is_constant:
-        yield from _check_risk_sets(fit)
+    if not fit.maximum.has_false_positives:
         return
+    if isinstance(design, PersonTime):
+        yield from _check_pools(fit, design)
+    elif design.positivity.is_constant:
+        yield from _check_steady_incidence(fit)
+    else:
+        yield from _check_risk_sets(fit)
+    yield from _check_spanning(fit)
+    cells = fit.model.study.cells
+    cases = np.bincount(cells.table.distinct(design.strata)[1], design.amounts(cells)[0])
+    n_strata = int(np.count_nonzero(cases))
+    if cases.sum() < SMALL_STRATA * n_strata:
+        # Small strata cannot show an incidence of their own, so only those of `by` are compared.
+        yield from _check_strata(fit, design, ())
+        yield from _check_small_strata(fit, design.strata, n_strata)
+    else:
+        yield from _check_strata(fit, design, design.strata)
+
+
+def _check_steady_incidence(fit: SetFit) -> Iterator[Finding]:
+    """A single positivity suits only an incidence that is steady over the follow-up."""
     cells = fit.model.study.cells
     start, stop = cells.table.array(START), cells.table.array(STOP)
-    # The periods end at events, since times may be too few to cut into equal lengths.
+    # The stretches end at events, since times may be too few to cut into equal lengths.
     times = np.unique(np.append(start.min(), stop[cells.events > 0]))
-    even = np.linspace(times[0], times[-1], _PERIODS + 1)
+    even = np.linspace(times[0], times[-1], N_STRETCHES + 1)
     ends = times[np.searchsorted(times, even, side="right") - 1]
-    until = [
+    cumulative = [
         (cells.events @ (stop <= t), cells.trials @ (np.clip(t, start, stop) - start)) for t in ends
     ]
-    if uneven(np.diff(until, axis=0).T, UNEVEN_PERIODS):
+    totals = np.diff(cumulative, axis=0).T
+    if uneven(totals, UNEVEN_PERIODS):
         yield Caution(
             COARSE_POSITIVITY,
-            "The incidence varies over time, and with it the share of cases that are false, but "
+            "The incidence varies over time (coefficient of variation "
+            f"{rate_variation(totals):.0%}), and with it the share of cases that are false, but "
             "positivity is one number. That can bias VE and spoil its interval. Pass a Series of "
             "each week's positivity, indexed by time.",
         )
 
 
 def _check_risk_sets(fit: SetFit) -> Iterator[Finding]:
+    """A risk set has a single positivity, so its cases should agree on the value."""
+    differing = 0.0
     for layout in fit.model.layouts:
-        cases, arranged = np.flatnonzero(layout.arrangement.events), layout.arrangement
+        arranged = layout.arrangement
+        cases = np.flatnonzero(arranged.events)
         given = layout.cells.table.take(cases).array(POSITIVITY)
-        if not np.allclose(given, arranged.pools.positivity[arranged.end[cases] - 1], rtol=0.05):
-            yield Caution(
-                COARSE_POSITIVITY,
-                "positivity differs among the cases of one day and stratum, and their overall "
-                "value is used. That can bias VE. Give the positivity of everyone tested in that "
-                "period and stratum, or name in strata what it differs by.",
-            )
+        used = arranged.pools.positivity[arranged.end[cases] - 1]
+        differing += arranged.events[cases] @ ~np.isclose(given, used, rtol=SAME_POSITIVITY)
+    if differing:
+        yield Caution(
+            COARSE_POSITIVITY,
+            "positivity differs among the cases of one day and stratum, and their overall value is "
+            f"used, which is over {SAME_POSITIVITY:.0%} off for {count(differing)} of the cases. "
+            "That can bias VE. Give the positivity of everyone tested in that period and stratum, "
+            "or name in strata what it differs by.",
+        )
 
 
 def _check_pools(fit: SetFit, design: RiskSets | PersonTime) -> Iterator[Finding]:
     """False positives are shared out within each period, so the groups must meet there."""
-    met, total = np.zeros((2, 2))
+    # The person-time of the reference and of the exposed: that in pools with both, and in all.
+    met, total = np.zeros(2), np.zeros(2)
     for layout in fit.model.layouts:
-        arranged, exposed = layout.arrangement, layout.cells.level > 0
-        pools, pool = arranged.pools, arranged.pools.parts.codes[arranged.first]
+        arranged, pools = layout.arrangement, layout.arrangement.pools
+        exposed = layout.cells.level > 0
+        pool = pools.parts.codes[arranged.first]
         time = add_up(pool, [arranged.amount * ~exposed, arranged.amount * exposed])
         # Where the strata are the periods, one that lacks a group only says nothing of VE.
         n_strata = len(layout.cells.table.distinct(design.strata)[0])
-        settled = time.all(axis=0) | (len(pools.weight) == n_strata)
-        met, total = met + time @ settled, total + time.sum(axis=1)
+        comparable = time.all(axis=0) | (len(pools.weight) == n_strata)
+        met += time @ comparable
+        total += time.sum(axis=1)
     # Before a rollout only the reference has time, and after it perhaps only the exposed.
     if (met < total / 2).all():
         raise ValueError(
@@ -106,16 +136,16 @@ def _check_pools(fit: SetFit, design: RiskSets | PersonTime) -> Iterator[Finding
 def _check_spanning(fit: SetFit) -> Iterator[Finding]:
     """Where one baseline spans several periods, their counts show whether that can be trusted."""
     pools = [layout.arrangement.pools for layout in fit.model.layouts]
-    if not any(each.spanning.any() for each in pools):
+    if not any(stratum.spanning.any() for stratum in pools):
         return
     squares, df = 0.0, 0.0
-    for own, each, dispersion in zip(
+    for stratum_pools, evaluation, dispersion in zip(
         pools, fits(fit.maximum), fit.variation.dispersion, strict=True
     ):
-        seen = own.parts(each.likelihood.members.part_cases)
-        expected = own.parts(each.denominator.on_parts * each.part)
-        ample = expected > 1
-        squares += ((seen - expected)[ample] ** 2 / expected[ample]).sum() / dispersion
+        observed = stratum_pools.parts(evaluation.likelihood.members.part_cases)
+        expected = stratum_pools.parts(evaluation.denominator.d_part * evaluation.part)
+        ample = expected > _LEAST_EXPECTED
+        squares += ((observed - expected)[ample] ** 2 / expected[ample]).sum() / dispersion
         # Only a stratum's total is surely fitted. Terms for time take more, which can only make
         # this test conservative.
         df += max(ample.sum() - 1, 0)
@@ -139,24 +169,34 @@ def _check_spanning(fit: SetFit) -> Iterator[Finding]:
 def _check_strata(
     fit: SetFit, design: RiskSets | PersonTime, strata: Sequence[Hashable]
 ) -> Iterator[Finding]:
-    cells, names = fit.model.study.cells, [*fit.model.study.roles.by, *strata]
+    """Where groups differ in incidence, their positivities should differ in step."""
+    cells = fit.model.study.cells
+    names = [*fit.model.study.roles.by, *strata]
     if not names:
         return
-    (events, time), group = design.amounts(cells), cells.table.distinct(names)[1]
+    events, time = design.amounts(cells)
+    group = cells.table.distinct(names)[1]
     totals = add_up(group, [events, time])
-    if not uneven(totals, _UNEVEN_STRATA):
+    if not uneven(totals, UNEVEN_STRATA):
         return
     if not design.positivity.is_constant:
-        seen = totals[0] > 0
-        positivity = design.positivities(cells, events, group, len(seen))[seen].clip(1e-12)
-        rate, weight = np.log(totals[0, seen] / totals[1, seen]), np.sqrt(totals[0, seen])
-        if np.ptp(rate) and np.polyfit(rate, np.log(positivity), 1, w=weight)[0] > _FOLLOWING:
+        has_cases = totals[0] > 0
+        positivity = design.positivities(cells, events, group, len(has_cases))[has_cases].clip(
+            1e-12
+        )
+        log_rate = np.log(totals[0, has_cases] / totals[1, has_cases])
+        weight = np.sqrt(totals[0, has_cases])
+        if (
+            np.ptp(log_rate)
+            and np.polyfit(log_rate, np.log(positivity), 1, w=weight)[0] > FOLLOWING_SLOPE
+        ):
             return
     yield Caution(
         COARSE_POSITIVITY,
-        f"The incidence differs by {first_few(names)}, but the positivity does not. Unless testing "
-        "differs as much, that biases VE. Name a column with the positivity of each period in each "
-        "of those groups, or adjust for them as covariates.",
+        f"The incidence differs by {first_few(names)}, but the positivity does not. The rates' "
+        f"coefficient of variation is {rate_variation(totals):.0%}. Unless testing differs as "
+        "much, that biases VE. Name a column with the positivity of each period in each of those "
+        "groups, or adjust for them as covariates.",
     )
 
 
@@ -165,37 +205,45 @@ def _check_small_strata(
 ) -> Iterator[Finding]:
     """A stratum with a positivity of its own has its own mean risk, which needs many people."""
     pools = [layout.arrangement.pools for layout in fit.model.layouts]
-    pooled = any(each.parts.size < len(each.weight) for each in pools)
+    pooled = any(stratum.parts.size < len(stratum.weight) for stratum in pools)
     n_values = fit.model.study.cells.table.columns[POSITIVITY].compact().size
-    if not pooled and n_strata > 2 * n_values:
+    if not pooled and n_strata > STRATA_PER_VALUE * n_values:
         yield Caution(
             COARSE_POSITIVITY,
-            f"The strata of {first_few(strata)} are small, and the positivity is not common "
-            "to them, so false positives are shared out within each. That biases VE. Give one "
-            "positivity for each time, with a column of dates or weeks, or name in by what it "
-            "differs by.",
+            f"The strata of {first_few(strata)} are small ({n_strata:,} have cases, with fewer "
+            f"than {SMALL_STRATA} on average), and the positivity is not common to them, so false "
+            "positives are shared out within each. That biases VE. Give one positivity for each "
+            "time, with a column of dates or weeks, or name in by what it differs by.",
         )
 
 
 def check_matched_positivity(fit: SetFit) -> Iterator[Finding]:
-    """The correction takes one mean risk for all the sets that share a positivity."""
+    """The correction takes one mean risk for all the sets that share a positivity.
+
+    That fails if exposure is correlated within sets. The intraclass correlation is of its residuals
+    from the pool's mean, which is taken apart for cases and for controls.
+    """
     if not fit.maximum.has_false_positives:
         return
-    alike = pairs = 0.0
+    cross_products = total_squares = 0.0
     for layout in fit.model.layouts:
-        cells, sets, pools = layout.cells, layout.arrangement.sets, layout.arrangement.pools.parts
-        exposed, sums, squares = cells.level > 0, 0.0, 0.0
+        cells = layout.cells
+        sets, pools = layout.arrangement.sets, layout.arrangement.pools.parts
+        exposed = cells.level > 0
+        sums = squares = 0.0
         for people in (cells.events, cells.others):
             residual = exposed - (pools(people * exposed) / pools(people).clip(1e-300))[pools.codes]
-            sums, squares = sums + sets(people * residual), squares + sets(people * residual**2)
+            sums = sums + sets(people * residual)
+            squares = squares + sets(people * residual**2)
         size = sets(cells.trials)
-        alike += np.sum((sums**2 - squares) / (size - 1))
-        pairs += np.sum(squares)
+        cross_products += np.sum((sums**2 - squares) / (size - 1))
+        total_squares += np.sum(squares)
     n_sets = sum(layout.arrangement.sets.size for layout in fit.model.layouts)
-    if alike > pairs * (_ALIKE + 2 / np.sqrt(n_sets)):
+    if cross_products > total_squares * (SET_CORRELATION + 2 / np.sqrt(n_sets)):
         yield Caution(
             COARSE_POSITIVITY,
-            "Coverage differs widely between sets that share a positivity. The correction takes "
+            "Coverage differs widely between sets that share a positivity (correlation within sets "
+            f"{cross_products / total_squares:.2f}). The correction takes "
             "false positives to be the same multiple of the unvaccinated's true ones in all of "
             "them, and can be points off if not. Name a column with the positivity of each period "
             "and group that was matched on.",

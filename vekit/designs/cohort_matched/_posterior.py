@@ -1,4 +1,18 @@
-"""The likelihood of sets as a family of the driver, and what its posterior needs."""
+"""The posterior of a likelihood of sets, and that likelihood as a `Family` of the driver.
+
+At a given accuracy of the test, a stratum's coefficients b have
+
+    log p(b | accuracy) = (l(b) - b' P b / 2) / c + log Beta(b)
+                          - sum_trends b_k^2 / (2 TREND_SD^2) - g' S g / (2 COVARIATE_SD^2)
+
+up to a constant. Here l is the log-likelihood at a dispersion of 1, P is the smoothing penalty, and
+c is the dispersion or the design effect. Beta is the prior on the log ratios (see `_likelihood`).
+The trends are a curve's unpenalised coefficients, and g has the covariates' coefficients. S is the
+covariates' covariance within sets: their information at b = 0, divided by the number of cases.
+
+The driver averages this over the test's prior. The cases do not update that prior, except through
+`vekit.positivity._likelihood.FalseRateBound`.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -28,10 +42,10 @@ from vekit.regression._inference import DesignEffects, robust_wald
 
 @dataclass(frozen=True)
 class SetConditional(Conditional[SetBatch]):
-    """The first `groups` coefficients are log ratios to the reference.
+    """A stratum's posterior given the accuracy. Its first `groups` coefficients are log ratios.
 
-    Each node starts from the likelihood of a `perfect` test. The batch's own is that of one
-    accuracy, which may have set periods apart that other accuracies keep.
+    Each node starts from the likelihood of a `perfect` test. The batch's likelihood would not do,
+    since its accuracy may have given some periods their own sets, which other accuracies do not.
     """
 
     perfect: SetLikelihood = field(kw_only=True)
@@ -39,20 +53,22 @@ class SetConditional(Conditional[SetBatch]):
     def given(
         self, observation: Observation, nodes: np.ndarray, integrated: np.ndarray
     ) -> SetBatch:
-        likelihood = replace(self.perfect, dispersion=self.batch.likelihoods[0].dispersion)
-        rates = observation.floor
-        each = [
-            likelihood.seen(
-                (rates[at] + observation.span[at])[self.pattern], rates[at, self.pattern]
+        perfect = replace(self.perfect, dispersion=self.batch.likelihoods[0].dispersion)
+        likelihoods = []
+        for node in nodes:
+            false_rate = observation.floor[node]
+            sensitivity = false_rate + observation.span[node]
+            likelihoods.append(
+                perfect.with_accuracy(sensitivity[self.pattern], false_rate[self.pattern])
             )
-            for at in nodes
-        ]
-        return replace(self.batch, likelihoods=each, shapes=np.outer(self.prior, integrated))
+        return replace(self.batch, likelihoods=likelihoods, shapes=np.outer(self.prior, integrated))
 
     def traits(self, observation: Observation) -> np.ndarray:
         # Sensitivity matters only where it differs between members.
-        found = np.log(observation.floor + observation.span)
-        return np.column_stack([observation.floor.mean(axis=1), (found[:, -1] - found[:, 0]) / 10])
+        # Sensitivity matters only where it differs between members.
+        log_sensitivity = np.log(observation.floor + observation.span)
+        difference = log_sensitivity[:, -1] - log_sensitivity[:, 0]
+        return np.column_stack([observation.floor.mean(axis=1), difference / 10])
 
 
 @dataclass(frozen=True)
@@ -68,30 +84,34 @@ class SetEvidence:
     unknowns: Unknowns
 
     def conditionals(self) -> list[SetConditional]:
-        return [replace(each, _finished={}) for each in self.strata]
+        return [replace(stratum, _finished={}) for stratum in self.strata]
 
     def at(self, targets: Targets, points: np.ndarray, scores: np.ndarray) -> Roots:
-        distinct, place = np.unique(points, axis=0, return_inverse=True)
-        found = [self._at(targets, point[None], scores) for point in distinct]
-        return [found[at] for at in place.ravel()]
+        distinct, inverse = np.unique(points, axis=0, return_inverse=True)
+        roots = [self._at(targets, point[None], scores) for point in distinct]
+        return [roots[index] for index in inverse.ravel()]
 
     def _at(self, targets: Targets, point: np.ndarray, scores: np.ndarray) -> list[Root]:
+        """The targets' signed likelihood roots, refitted at a `point` of shape (1, unknowns)."""
         if not self.observed(point).valid[0]:
             return []
-        strata, place = np.unique(targets.stratum, return_inverse=True)
-        seen, batches = self.observed.likelihoods_at(point), list[SetBatch]()
-        for at in strata:
-            likelihood = replace(seen[at], dispersion=self.batches[at].likelihoods[0].dispersion)
-            batches.append(replace(self.batches[at], likelihoods=[likelihood]))
-        maximum = StratumMaxima.of(batches, seen[0].members.n_effects)
-        targets = replace(targets, stratum=place)
+        strata, renumbered = np.unique(targets.stratum, return_inverse=True)
+        likelihoods = self.observed.likelihoods_at(point)
+        batches = []
+        for stratum in strata:
+            likelihood = replace(
+                likelihoods[stratum], dispersion=self.batches[stratum].likelihoods[0].dispersion
+            )
+            batches.append(replace(self.batches[stratum], likelihoods=[likelihood]))
+        maximum = StratumMaxima.of(batches, likelihoods[0].members.n_effects)
+        targets = replace(targets, stratum=renumbered)
         result = LikelihoodResult(maximum, targets, None, False, slack=SLACK)
         return ProfileEvidence(result, maximum.has_false_positives).at(targets, point, scores)[0]
 
 
 @dataclass(frozen=True, kw_only=True)
 class SetPosterior(PosteriorModel[SetModel, SetFit]):
-    """`inflation` has a value for each stratum, by which its likelihood in `batches` is divided."""
+    """Each stratum's likelihood in `batches` is divided by c, its `inflation` (strata,)."""
 
     fit: SetFit
     batches: Sequence[SetBatch]
@@ -111,26 +131,30 @@ class SetPosterior(PosteriorModel[SetModel, SetFit]):
         )
 
     def conditionals(self) -> list[SetConditional]:
-        """With vague priors on a curve's trend, and on the covariates' spread within sets."""
-        model, columns, found = self.model, self.model.columns, []
-        number, prior = np.arange(columns.n_columns), self.method.prior.shapes
-        covariates, groups = number >= columns.n_effects, columns.terms.leading.width
-        trends = (number >= groups) & ~covariates & ~columns.smoothing_weights().any(axis=1)
-        for at, batch in enumerate(self.batches):
-            spread = model.spread[at] / max(batch.likelihoods[0].events, 1)
-            vague = (
-                spread * np.outer(covariates, covariates) / COVARIATE_SD**2
+        """With the vague normal priors on a curve's trend and on the covariates."""
+        model, columns = self.model, self.model.columns
+        index = np.arange(columns.n_columns)
+        n_ratios = columns.terms.leading.width
+        covariates = index >= columns.n_effects
+        trends = (index >= n_ratios) & ~covariates & ~columns.smoothing_weights().any(axis=1)
+        prior = self.method.prior.shapes
+        conditionals = []
+        for stratum, batch in enumerate(self.batches):
+            within_sets = model.null_information[stratum] / max(batch.likelihoods[0].events, 1)
+            precision = (
+                within_sets * np.outer(covariates, covariates) / COVARIATE_SD**2
                 + np.diag(trends) / TREND_SD**2
             )
-            penalty = replace(batch.penalty, border=batch.penalty.border + vague)
+            penalty = replace(batch.penalty, border=batch.penalty.border + precision)
             batch = replace(batch, penalty=penalty)
-            pattern, perfect = model.observed.patterns[at], model.observed.likelihoods[at]
-            found.append(SetConditional(batch, pattern, groups, prior, perfect=perfect))
-        return found
+            pattern = model.observed.patterns[stratum]
+            perfect = model.observed.likelihoods[stratum]
+            conditionals.append(SetConditional(batch, pattern, n_ratios, prior, perfect=perfect))
+        return conditionals
 
     def evidence(self, posterior: Mixture) -> SetEvidence:
-        observed, unknowns = self.model.observed, posterior.unknowns(0)
-        return SetEvidence(self.batches, self.conditionals(), observed, unknowns)
+        unknowns = posterior.unknowns(0)
+        return SetEvidence(self.batches, self.conditionals(), self.model.observed, unknowns)
 
     def design_effects(self) -> DesignEffects | None:
         if self.fit.variation.clusters is None:

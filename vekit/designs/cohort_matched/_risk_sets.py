@@ -1,4 +1,8 @@
-"""Cox's model: a set is everyone of one stratum who is at risk at the time of an event."""
+"""Cox's model: reading spells, and arranging them in risk sets.
+
+A risk set is everyone of one group of ``strata`` who is at risk at the time of an event. A spell is
+at risk after its start, up to and including its stop. `_ties` has the partial likelihood's terms.
+"""
 
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
@@ -12,7 +16,7 @@ from vekit._messages import first_few
 from vekit.designs.cohort_matched._design import BEFORE, START, STOP, Arrangement, SetDesign
 from vekit.designs.cohort_matched._false_positives import Pools
 from vekit.designs.cohort_matched._members import Grouping, Members, lay_out
-from vekit.designs.cohort_matched._ties import Approximate, Ties
+from vekit.designs.cohort_matched._ties import ApproximateTies, Ties
 from vekit.positivity._periods import PERIOD, Calendar
 from vekit.regression.terms._times import WithoutFarTimes, beyond_gaps
 from vekit.study._coding import Screen, every_cell
@@ -33,14 +37,19 @@ _OF_PEOPLE = {"id", "person", "patient", "subject", "participant", "individual",
 
 OVERLAPPING_SPELLS = Code(
     "overlapping_spells",
-    meaning="",
-    rule="",
-    action="",
+    meaning="Some spells of one cluster overlap in time. If the cluster is a person, that time "
+    "at risk counts twice, which can bias VE.",
+    rule=f"X has no column `{_PERSON}`, every word of the name in `cluster` is among "
+    f"{', '.join(sorted(_OF_PEOPLE))}, and two spells of one cluster overlap. With a column "
+    f"`{_PERSON}`, an overlap is an error instead.",
+    action="Merge or shorten the spells. If the clusters are not people, rename their column.",
 )
 
 
 @dataclass(frozen=True)
 class RiskSets(SetDesign):
+    """`time` names the start and the stop, or the stop alone. Ties are Breslow's unless `efron`."""
+
     time: tuple[Hashable, ...]
     strata: tuple[Hashable, ...]
     efron: bool
@@ -48,7 +57,7 @@ class RiskSets(SetDesign):
 
     @property
     def own_keys(self) -> Named:
-        added = [START, STOP] + [BEFORE] * (self.since is None)
+        added = [START, STOP, BEFORE] if self.since is None else [START, STOP]
         return dict.fromkeys(self.strata, "strata") | dict.fromkeys(added, "time")
 
     def prepare(self, sample: Sample) -> tuple[Sample, list[Finding]]:
@@ -63,7 +72,9 @@ class RiskSets(SetDesign):
             return sample, findings
         besides = self.time if self.since is None else (*self.time, self.since)
         times = self.positivity.time_columns(sample.X, besides) if self.positivity.sampled else []
-        calendar = Calendar(self.by, self.strata, sample.added[STOP], dated, times)
+        calendar = Calendar(
+            self.by, self.strata, known=sample.added[STOP], dated=dated, guessed=times
+        )
         sample, about_periods = self.with_positivity(sample, sample.events() > 0, calendar)
         return sample, findings + about_periods
 
@@ -74,46 +85,56 @@ class RiskSets(SetDesign):
     def arrange(self, cells: Cells) -> Arrangement:
         table = cells.table
         stratum, n_strata = combine(table.keys(self.strata), len(cells))
-        times = np.union1d(*(table.columns[name].values for name in (START, STOP)))
+        times = np.union1d(table.columns[START].values, table.columns[STOP].values)
         start, stop = (
             np.searchsorted(times, column.values).take(column.codes)
             for column in (table.columns[START], table.columns[STOP])
         )
-        chosen, amount, events = None, cells.trials, cells.events
-        if shared := self.shares_positivity(cells):
+        chosen = None
+        amount, events = cells.trials, cells.events
+        shared = self.shares_positivity(cells)
+        if shared:
             # Everyone is copied into one more stratum, which has no cases and serves as the pool.
             # A case's copy leaves just before its event.
-            rest, cases = np.flatnonzero(cells.others), np.flatnonzero(events)
-            chosen = np.concatenate([np.arange(len(cells)), rest, cases])
-            added = len(chosen) - len(cells)
-            stratum = np.append(stratum.astype(np.intp), np.full(added, n_strata))
-            amount = np.concatenate([amount, cells.others[rest], events[cases]])
-            start, stop = start[chosen], np.concatenate([stop, stop[rest], stop[cases] - 1])
-            cells, events = cells.take(chosen), np.pad(events, (0, added))
-        start, stop = (each + stratum.astype(np.intp) * len(times) for each in (start, stop))
+            censored, cases = np.flatnonzero(cells.others), np.flatnonzero(events)
+            chosen = np.concatenate([np.arange(len(cells)), censored, cases])
+            n_copies = len(chosen) - len(cells)
+            stratum = np.append(stratum.astype(np.intp), np.full(n_copies, n_strata))
+            amount = np.concatenate([amount, cells.others[censored], events[cases]])
+            start = start[chosen]
+            stop = np.concatenate([stop, stop[censored], stop[cases] - 1])
+            cells = cells.take(chosen)
+            events = np.pad(events, (0, n_copies))
+
+        # The strata's time axes are laid end to end, so that one number names a stratum and a time.
+        start, stop = (rank + stratum.astype(np.intp) * len(times) for rank in (start, stop))
         sets = np.unique(stop[events > 0])
         pool, weight = np.arange(len(sets)), np.ones(len(sets))
         if shared:
-            moments, pool = np.unique(sets % len(times), return_inverse=True)
-            pool = np.append(pool, np.arange(len(moments)))
-            weight = np.append(0 * weight, np.ones(len(moments)))
-            sets = np.append(sets, n_strata * len(times) + moments)
-        size = (n_strata + shared) * len(times)
-        first, end = (_how_many_up_to(sets, key, size) for key in (start, stop))
-        lane, origin = [stratum, cells.level], constant(0, len(cells))
+            event_times, pool = np.unique(sets % len(times), return_inverse=True)
+            pool = np.append(pool, np.arange(len(event_times)))
+            weight = np.append(0 * weight, np.ones(len(event_times)))
+            sets = np.append(sets, n_strata * len(times) + event_times)
+            n_strata += 1
+        first, end = (_how_many_up_to(sets, key, n_strata * len(times)) for key in (start, stop))
+
+        lane_keys = [stratum, cells.level]
+        origin = constant(0, len(cells))
         if self.since is not None:  # the first day at risk is the one after the start
             since = self.curve_times(cells) - cells.table.array(START)
-            lane.append(origin := np.where(cells.level > 0, 1 - since, 0).astype(np.int64))
+            origin = np.where(cells.level > 0, 1 - since, 0).astype(np.int64)
+            lane_keys.append(origin)
         pools = Pools(
-            Grouping(pool, int(pool.max(initial=-1)) + 1),
-            weight,
-            Grouping(np.arange(len(sets)), len(sets)),
-            np.zeros(len(sets), bool),
-            self.positivities(cells, events, end - 1, len(sets)),
-            self.periods(cells, events, end - 1, len(sets)),
+            parts=Grouping(pool, int(pool.max(initial=-1)) + 1),
+            weight=weight,
+            sets=Grouping(np.arange(len(sets)), len(sets)),
+            spanning=np.zeros(len(sets), bool),
+            positivity=self.positivities(cells, events, end - 1, len(sets)),
+            periods=self.periods(cells, events, end - 1, len(sets)),
         )
-        lanes, time = group_rows(lane, len(cells))[0], times[sets % len(times)].astype(float)
-        return Arrangement(chosen, lanes, first, end, amount, events, origin, time, pools)
+        lane = group_rows(lane_keys, len(cells))[0]
+        time = times[sets % len(times)].astype(float)
+        return Arrangement(chosen, lane, first, end, amount, events, origin, time, pools)
 
     def shares_positivity(self, cells: Cells) -> bool:
         """Whether several strata have one positivity, which then describes all of them together.
@@ -129,7 +150,9 @@ class RiskSets(SetDesign):
         return len(cases.distinct([PERIOD, *self.strata])[0]) > len(cases.distinct([PERIOD])[0])
 
     def ties(self, arrangement: Arrangement, members: Members) -> Ties:
-        return Approximate.of(arrangement.sets, members.case_part, members.cases.count, self.efron)
+        return ApproximateTies.of(
+            arrangement.sets, members.case_part, members.cases.count, self.efron
+        )
 
     def amounts(self, cells: Cells) -> tuple[np.ndarray, np.ndarray]:
         return cells.events, cells.trials * (cells.table.array(STOP) - cells.table.array(START))
@@ -137,8 +160,10 @@ class RiskSets(SetDesign):
     def tally(self, cells: Cells) -> Cells:
         if self.since is None:
             return super().tally(cells)
-        # Each day since the dose is a set. All the reference's time goes on a single day.
-        exposed, length = cells.level > 0, cells.table.array(STOP) - cells.table.array(START)
+        # The sums over risk sets also give the person-time on each day since the dose, if each
+        # such day is taken as a part. All the reference's time goes on a single day.
+        exposed = cells.level > 0
+        length = cells.table.array(STOP) - cells.table.array(START)
         first = self.curve_times(cells).astype(np.intp)
         lowest = first.min()
         first -= lowest
@@ -147,38 +172,44 @@ class RiskSets(SetDesign):
             [(k, int(k.max()) + 1) for k in (cells.stratum, cells.level)], len(cells)
         )
         amount = cells.trials * np.where(exposed, 1, length)
-        presence, stays, lanes, day = lay_out(lane, first, end, amount, 0 * first, 1)
-        total = presence.totals(np.ones(1))
-        events = np.bincount(stays.exit - 1, cells.events, presence.kept[-1] + 1)[presence.kept]
-        rows = cells.take(first_rows(lane, size)[lanes])
+        at_risk, spells, slot_lane, day = lay_out(lane, first, end, amount, 0 * first, 1)
+        total = at_risk.totals(np.ones(1))
+        events = np.bincount(spells.exit - 1, cells.events, at_risk.position[-1] + 1)
+        events = events[at_risk.position]
+        rows = cells.take(first_rows(lane, size)[slot_lane])
         since = Column.of(pd.Series(np.where(rows.level > 0, day + lowest, np.nan)))
         table = Table({self.since: since}, rows.table.labels, rows.table.rows)
-        nothing = constant(0, len(rows))
-        return Cells(table, rows.stratum, rows.level, events, total - events, nothing, nothing)
+        zeros = constant(0, len(rows))
+        return Cells(table, rows.stratum, rows.level, events, total - events, zeros, zeros)
 
 
 class _WithoutFarSpells(WithoutFarTimes):
-    """Spells mostly begin on the day of a dose, so their first days have no bulk to judge by."""
+    """Drops the spells that a gap separates from the rest of their curve.
+
+    Whole spells are compared. Their first days would not do, since most are the day of a dose.
+    """
 
     def far(self, cells: Cells) -> np.ndarray:
-        column, far = cells.table.columns[self.column], np.zeros(len(cells), bool)
+        column = cells.table.columns[self.column]
+        far = np.zeros(len(cells), bool)
         first = days(column.distinct())[column.codes]
         last = first + cells.table.array(STOP) - cells.table.array(START)
-        curve, some = cells.groups([])
-        for number in np.flatnonzero(cells.level[some] > 0):
-            at = np.flatnonzero(curve == number)
-            far[at] = beyond_gaps(first[at], last[at], cells.trials[at])
+        curve, first_cell = cells.groups([])
+        for number in np.flatnonzero(cells.level[first_cell] > 0):
+            rows = np.flatnonzero(curve == number)
+            far[rows] = beyond_gaps(first[rows], last[rows], cells.trials[rows])
         return far
 
 
 def _how_many_up_to(sets: np.ndarray, keys: np.ndarray, size: int) -> np.ndarray:
+    """How many of the sorted `sets` are at or below each of the `keys`. All are below `size`."""
     if size > SLOTS_PER_ROW * len(keys):
         return np.searchsorted(sets, keys, side="right")
     return np.cumsum(np.bincount(sets, minlength=size)).take(keys)
 
 
 def read_times(sample: Sample, name: Hashable, argument: str = "time") -> tuple[np.ndarray, bool]:
-    """As numbers, which are days where the column holds dates, and whether it does."""
+    """A column of times as numbers (rows,), with dates in days; and whether it held dates."""
     values = column(sample, name, argument)
     if values.dtype.kind == "O":  # text is read once for each distinct value
         coded = Column.of(values)
@@ -192,8 +223,11 @@ def read_times(sample: Sample, name: Hashable, argument: str = "time") -> tuple[
 def read_spells(sample: Sample, time: tuple[Hashable, ...]) -> tuple[Sample, bool, list[Finding]]:
     """With each row's start and stop added, and whether those were dates."""
     stop, dated = read_times(sample, time[-1])
-    start, also_dated = read_times(sample, time[0]) if len(time) > 1 else (0 * stop, False)
-    if dated != also_dated:
+    if len(time) > 1:
+        start, start_dated = read_times(sample, time[0])
+    else:
+        start, start_dated = 0 * stop, False
+    if dated != start_dated:
         raise ValueError(
             f"time={first_few(time)} mixes dates with numbers. Give a pair of dates, a pair of "
             "numbers, or one column of time since everyone entered at 0."
@@ -217,7 +251,8 @@ def read_spells(sample: Sample, time: tuple[Hashable, ...]) -> tuple[Sample, boo
         )
         if empty.all():
             raise ValueError(f"Nobody is at risk: {time[-1]!r} equals {before} in every row.")
-        sample, findings = sample.without(empty), [*findings, Dropped(empty.sum(), "of no length")]
+        sample = sample.without(empty)
+        findings = [*findings, Dropped(empty.sum(), "of no length")]
     return sample, dated, findings
 
 
@@ -231,32 +266,37 @@ def _check_outcome(sample: Sample) -> None:
 
 
 def _tied(start: np.ndarray, stop: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """With one value for times that differ only by rounding, as in R's survival."""
+    """The times (rows,), with those that differ only by rounding made equal, as in R's survival."""
     start, stop = _compact(start), _compact(stop)
     if start.dtype.kind == stop.dtype.kind == "i":
         return start, stop
-    times, place = np.unique([start, stop], return_inverse=True)
-    new = np.append(True, np.diff(times) > _ROUNDING * np.abs(times).max())
-    start, stop = times[new][np.cumsum(new) - 1][place].reshape(2, -1)
+    times, rank = np.unique([start, stop], return_inverse=True)
+    is_new = np.append(True, np.diff(times) > _ROUNDING * np.abs(times).max())
+    start, stop = times[is_new][np.cumsum(is_new) - 1][rank].reshape(2, -1)
     return start, stop
 
 
 def _compact(values: np.ndarray) -> np.ndarray:
-    """Whole numbers are far quicker to code."""
-    if np.abs(values).max() < 2**30 and ((whole := values.astype(np.int32)) == values).all():
-        return whole
+    """As integers if all the values are whole, since integers are far quicker to group."""
+    if np.abs(values).max() < 2**30:
+        whole = values.astype(np.int32)
+        if (whole == values).all():
+            return whole
     return values
 
 
 def with_days_before(sample: Sample) -> Sample:
     """With the days from the dose to each row's start, or 0 if unknown, to look for waning."""
     before = np.zeros(len(sample.X), np.int8)
-    if SINCE in sample.X.columns and (since := plain_column(sample, SINCE, "X")).dtype.kind in "if":
-        before = _compact(np.nan_to_num(since.to_numpy(float), posinf=0, neginf=0))
+    if SINCE in sample.X.columns:
+        since = plain_column(sample, SINCE, "X")
+        if since.dtype.kind in "if":
+            before = _compact(np.nan_to_num(since.to_numpy(float), posinf=0, neginf=0))
     return sample.adding(BEFORE, before)
 
 
 def check_whole_days(sample: Sample, since: Hashable, dated: bool) -> None:
+    """A curve's time advances by 1 for each unit of a spell, so both must be whole numbers."""
     if dated and words_of(since) & _LONGER_UNITS:
         raise ValueError(
             f"The smooth's column advances by one each day, and {since!r} seems to be in another "
@@ -268,21 +308,25 @@ def check_whole_days(sample: Sample, since: Hashable, dated: bool) -> None:
             f"smooth needs the days since the dose on each row's first day, and {since!r} holds "
             "dates. Calendar time is already the baseline."
         )
-    broken = (sample.added[START] % 1 > 0) | (sample.added[STOP] % 1 > 0) | (values % 1 > 0)
+    fractional = (sample.added[START] % 1 > 0) | (sample.added[STOP] % 1 > 0) | (values % 1 > 0)
     fault = (
         f"With a smooth, time advances in whole steps, but the times or {since!r} have fractions"
     )
-    refuse(sample, broken, fault, "Round them to days, or to another unit that they share.")
+    refuse(sample, fractional, fault, "Round them to days, or to another unit that they share.")
 
 
 def check_overlaps(sample: Sample, cluster: Hashable | None) -> Iterator[Finding]:
-    """The people are in the column 'person', or perhaps in a cluster with such a name."""
-    fault, fix = "One person's spells overlap", "That time counts twice; merge or shorten them."
+    """An overlap is an error in the column 'person', and a warning in a cluster named like it."""
+    fault = "One person's spells overlap"
+    fix = "That time counts twice; merge or shorten them."
     if _PERSON in sample.X.columns:
         refuse(sample, _overlapping(sample, _PERSON), fault, fix)
         return
-    of_people = words_of(cluster) and words_of(cluster) <= _OF_PEOPLE
-    if of_people and (marked := _overlapping(sample, cluster)).any():
+    words = words_of(cluster)
+    if not words or not words <= _OF_PEOPLE:
+        return
+    marked = _overlapping(sample, cluster)
+    if marked.any():
         yield Caution(
             OVERLAPPING_SPELLS,
             f"{fault} in {rows_named(sample, marked)}, if {cluster!r} is a person. {fix}",
@@ -290,16 +334,17 @@ def check_overlaps(sample: Sample, cluster: Hashable | None) -> Iterator[Finding
 
 
 def _overlapping(sample: Sample, name: Hashable) -> np.ndarray:
-    people, start, stop = column(sample, name, "cluster"), sample.added[START], sample.added[STOP]
+    """Mark the spells that overlap the next or the last of the same person: (rows,)."""
+    people = column(sample, name, "cluster")
+    start, stop = sample.added[START], sample.added[STOP]
     person = (
         people.to_numpy()
         if people.dtype in (np.int64, np.int32)
         else group_rows([people], len(people))[0]
     )
     marked = np.zeros(len(person), bool)
-    if (
-        (person[1:] > person[:-1]) | ((person[1:] == person[:-1]) & (start[1:] >= stop[:-1]))
-    ).all():
+    follows_on = (person[1:] == person[:-1]) & (start[1:] >= stop[:-1])
+    if ((person[1:] > person[:-1]) | follows_on).all():  # the usual order, which needs no sort
         return marked
     order = np.lexsort([start, person])
     first, second = order[:-1], order[1:]

@@ -1,9 +1,34 @@
-"""Each row's part in the score, and the covariance that allows for clusters of rows.
+"""The variance of a fit to sets: a sandwich for clusters, or a dispersion for Poisson counts.
 
-The sandwich is that of Lin and Wei (1989, Journal of the American Statistical Association 84,
-1074-1078), with Efron's ties as R's survival has them. Where a group lies in few clusters, each
-one's part is scaled up by its leverage and the interval is Student's, in the manner of Bell and
-McCaffrey (2002, Survey Methodology 28, 169-181).
+The sandwich
+------------
+This is that of Lin and Wei (1989, Journal of the American Statistical Association 84, 1074-1078).
+With Breslow's ties, a member's score residual is
+
+    U_i = sum_sets (y_i - u_i h) (x_i - m),
+
+summed over the sets in which it is at risk. Here y_i marks a case, u_i is the observed risk, x_i is
+the derivative of log u_i by the coefficients, m is the set's mean of x weighted by u, and h is its
+increment of the baseline hazard. With Efron's ties each term of the denominator has its own m and
+h, as in R's survival. With `n_tests`, x_i includes the change in the profiled positivity. Then
+
+    V = A [sum_g U_g U_g' / (1 - L_g) + P + Q] A + M,
+
+where A is the inverse of the penalised information, U_g is the sum of U_i over cluster g, P is the
+penalty, and Q is what the tests behind sampled positivities add to the variance of the score.
+
+L and M allow for few clusters, in the manner of Bell and McCaffrey (2002, Survey Methodology 28,
+169-181). Let w_gl be cluster g's share of the E_l events expected in exposure level l, which then
+has n_l = 1 / sum_g w_gl^2 effective clusters. If n_l rounds to less than `MANY`, the level's limits
+are Student's on max(n_l - 1, 1) degrees of freedom. The leverage L_g is the largest w_gl of such
+levels. A level that lies almost wholly in one cluster is treated differently, since no residual
+shows its variance: M adds 1 / E_l to the variance of its log rate.
+
+The dispersion
+--------------
+This is Pearson's statistic, sum (y - E)^2 / E over the rows, divided by the number of rows less the
+model's effective degrees of freedom and its number of sets. With `n_tests`, the statistic includes
+the periods' tests.
 """
 
 from collections.abc import Hashable
@@ -16,9 +41,9 @@ from scipy import sparse
 from vekit.designs.cohort_matched._design import COUNT
 from vekit.designs.cohort_matched._false_positives import FalsePositives
 from vekit.designs.cohort_matched._likelihood import Evaluation
-from vekit.designs.cohort_matched._members import Stays, dense
+from vekit.designs.cohort_matched._members import Spells, dense
 from vekit.designs.cohort_matched._model import Layout, SetModel
-from vekit.designs.cohort_matched._ties import Approximate, Terms
+from vekit.designs.cohort_matched._ties import ApproximateDenominator, ApproximateTies
 from vekit.numerics._intervals import RobustCovariance
 from vekit.numerics._maximum import StratumMaxima
 from vekit.regression._clusters import MANY, Clusters
@@ -33,111 +58,142 @@ from vekit.regression._dispersion import (
 )
 from vekit.regression._variance import VarianceEstimate, VarianceOptions
 
-_ALONE = 0.95  # a cluster with this share of a group leaves no residual of it
+_ALONE = 0.95  # a cluster with more than this share of a level leaves the level no residual
 _AMPLE = 1.0  # rows that expect fewer events make large residuals by chance
 
 
 class Residuals:
-    """For rows with these `stays` and `events`. `case` places those with events among the cases."""
+    """The expected events and the score residuals of the cells, each of shape (cells,).
 
-    def __init__(self, fit: Evaluation, stays: Stays, events: np.ndarray, case: np.ndarray) -> None:
-        ties, terms = fit.likelihood.ties, fit.denominator
-        assert isinstance(ties, Approximate)
-        assert isinstance(terms, Terms)
-        self._fit, self._ties, self._terms, self._stays = fit, ties, terms, stays
-        self._false_positives = fit.likelihood.false
-        self._rows, self._case = np.flatnonzero(events), case
-        self._events, self._squares = events[self._rows], terms.squares()
+    `events` has that shape too, and `case` is as in `Layout`.
+    """
+
+    def __init__(
+        self, fit: Evaluation, spells: Spells, events: np.ndarray, case: np.ndarray
+    ) -> None:
+        ties, denominator = fit.likelihood.ties, fit.denominator
+        assert isinstance(ties, ApproximateTies)
+        assert isinstance(denominator, ApproximateDenominator)
+        self._fit = fit
+        self._ties = ties
+        self._denominator = denominator
+        self._spells = spells
+        self._false_positives = fit.likelihood.false_positives
+        self._with_events = np.flatnonzero(events)
+        self._events = events[self._with_events]
+        self._case = case
+        self._second_order_sums = denominator.second_order_sums()
 
     def expected(self) -> np.ndarray:
-        """Each row's fitted number of events."""
-        return self._over_stays(self._terms.on_parts, self._false_positives)
+        """The sum of u h over each cell's members and sets."""
+        return self._risk_sums(self._denominator.d_part, self._false_positives)
 
     def score(self, column: int) -> np.ndarray:
+        """The sum of U over each cell's members, for this coefficient."""
         fit, ties, members = self._fit, self._ties, self._fit.likelihood.members
-        parts, cases = (each[:, column] for each in fit.derivatives)
-        derivative = self._derivative(column)
-        if (moved := self._moved(column)) is not None:
-            more = moved.observed(fit.risks.part, fit.risks.case)
-            parts, cases = parts + more[0], cases + more[1]
-            derivative += self._over_stays(self._terms.on_parts, moved)
-        whole, own = ties.parts(parts), ties.cases(ties.count * cases)
-        plain, once, twice = self._squares
-        hazard, spared = self._terms.hazard, self._terms.spared
-        # What a set's mean of the column does, for any member, and for one of its own cases.
-        drift, own_drift = plain * whole - once * own, once * whole - twice * own
-        mean = (hazard * whole - spared * own) / np.maximum(ties.cases(ties.count), 1e-300)
+        part_slope, case_slope = (jacobian[:, column] for jacobian in fit.jacobians)
+        expected_slope = self._expected_slope(column)
+        if (change := self._positivity_change(column)) is not None:
+            part_change, case_change = change.observed(fit.risks.part, fit.risks.case)
+            part_slope = part_slope + part_change
+            case_slope = case_slope + case_change
+            expected_slope += self._risk_sums(self._denominator.d_part, change)
+        # The derivatives of each set's S and T, in the notation of `_ties`.
+        set_slope = ties.parts(part_slope)
+        tied_slope = ties.cases(ties.count * case_slope)
+        sum0, sum1, sum2 = self._second_order_sums
+        hazard, correction = self._denominator.hazard, self._denominator.tie_correction
+        # Each set's h m, summed over its terms, and how much less of that its own cases meet.
+        hazard_mean = sum0 * set_slope - sum1 * tied_slope
+        correction_mean = sum1 * set_slope - sum2 * tied_slope
+        events = np.maximum(ties.cases(ties.count), 1e-300)
+        mean = (hazard * set_slope - correction * tied_slope) / events
 
-        found = self._over_stays(drift[ties.parts.codes], self._false_positives) - derivative
-        at = ties.parts.codes[members.case_part]
-        each = cases / fit.case - mean[at] + spared[at] * cases - own_drift[at] * fit.case
-        found[self._rows] += self._events * each[self._case]
-        return found
+        residuals = (
+            self._risk_sums(hazard_mean[ties.parts.codes], self._false_positives) - expected_slope
+        )
+        case_set = ties.parts.codes[members.case_part]
+        per_event = (
+            case_slope / fit.case
+            - mean[case_set]
+            + correction[case_set] * case_slope
+            - correction_mean[case_set] * fit.case
+        )
+        residuals[self._with_events] += self._events * per_event[self._case]
+        return residuals
 
     def sample_variance(self) -> np.ndarray | float:
-        """What the tests behind any sampled positivities add to the variance of the score."""
+        """Q, of shape (columns, columns), or 0 where the positivity is exact."""
         if (profiled := self._fit.profiled) is None:
             return 0.0
         return profiled.response.T * profiled.positivity.sample_information @ profiled.response
 
-    def _moved(self, column: int) -> FalsePositives | None:
-        """How the observed risks change as any sampled positivities follow this coefficient."""
+    def _positivity_change(self, column: int) -> FalsePositives | None:
+        """The derivative of the map to observed risks, as profiled positivities follow a column."""
         if (profiled := self._fit.profiled) is None:
             return None
-        found = profiled.positivity
-        change = found.rate * profiled.response[found.periods.codes, column]
-        return replace(profiled.false, true=change, false=-change)
+        positivity = profiled.positivity
+        change = positivity.share_slope * profiled.response[positivity.periods.codes, column]
+        return replace(profiled.false_positives, true_factor=change, false_factor=-change)
 
-    def _over_stays(self, values: np.ndarray, false: FalsePositives | None) -> np.ndarray:
-        """Each row's sum, over its parts, of their `values` times its observed risk."""
-        pooled = self._fit.likelihood.pools.sums(self._fit.risks.part)
-        return self._true(values, 1.0, false) + self._false(values * pooled, false)
+    def _risk_sums(self, values: np.ndarray, false: FalsePositives | None) -> np.ndarray:
+        """The sum over each cell's spell of `values` (parts,) times the cell's observed risk."""
+        pool_risk = self._fit.likelihood.pools.sums(self._fit.risks.part)
+        return self._true_sums(values, 1.0, false) + self._false_sums(values * pool_risk, false)
 
-    def _derivative(self, column: int) -> np.ndarray:
-        """The same for the hazard, and the derivative of the row's risk."""
-        likelihood, hazard, false = (
-            self._fit.likelihood,
-            self._terms.on_parts,
-            self._false_positives,
-        )
-        members = likelihood.members
+    def _expected_slope(self, column: int) -> np.ndarray:
+        """The derivative of `expected` by a coefficient, at fixed hazards and positivities."""
+        likelihood, members = self._fit.likelihood, self._fit.likelihood.members
+        hazard = self._denominator.d_part
+        false = self._false_positives
         if column < members.n_effects:
-            found = self._true(hazard, members.effects[members.effect, column], false)
+            slope = self._true_sums(hazard, members.effects[members.effect, column], false)
         else:
             values = dense(members.covariates[:, [column - members.n_effects]])[:, 0]
-            found = self._true(hazard, 1.0, false) * values[self._stays.pattern]
+            slope = self._true_sums(hazard, 1.0, false) * values[self._spells.pattern]
         if false is None:
-            return found
-        pooled = likelihood.pools.sums(self._fit.risks.jacobian[:, column])
-        return found + self._false(hazard * pooled, false)
+            return slope
+        pool_slope = likelihood.pools.sums(self._fit.risks.jacobian[:, column])
+        return slope + self._false_sums(hazard * pool_slope, false)
 
-    def _true(
+    def _true_sums(
         self, values: np.ndarray, at_slots: np.ndarray | float, false: FalsePositives | None
     ) -> np.ndarray:
+        """As `_risk_sums`, for the term t r of the risk alone, times `at_slots` (slots,)."""
         members, risks = self._fit.likelihood.members, self._fit.risks
-        values = values if false is None else values * false.true
+        values = values if false is None else values * false.true_factor
         slots = values[members.part] * risks.factor * at_slots
-        return self._stays.amount * risks.weighted.over_stays(self._stays, slots)
+        return self._spells.amount * risks.weighted.over_spells(self._spells, slots)
 
-    def _false(self, values: np.ndarray, false: FalsePositives | None) -> np.ndarray | float:
-        members, stays = self._fit.likelihood.members, self._stays
+    def _false_sums(self, values: np.ndarray, false: FalsePositives | None) -> np.ndarray | float:
+        """As `_risk_sums`, for the term s f R / F alone. The `values` must include R."""
+        members, spells = self._fit.likelihood.members, self._spells
         if false is None:
             return 0.0
-        sums = members.presence.over_stays(stays, (values * false.spread)[members.part])
-        return stays.amount * false.rate[stays.pattern] * sums
+        sums = members.at_risk.over_spells(spells, (values * false.per_rate)[members.part])
+        return spells.amount * false.rate[spells.pattern] * sums
 
 
 @dataclass(frozen=True)
 class SetSandwich(RobustCovariance):
-    """With the `influence` of the `clusters`, and the `whole` covariance of all the coefficients.
+    """One stratum's sandwich.
 
-    Each exposure level has its `degrees` of freedom.
+    Attributes
+    ----------
+    clusters : (clusters,)
+        The codes of the clusters that are in the stratum.
+    influence : (clusters, compared columns)
+        A U_g / sqrt(1 - L_g).
+    full_covariance : (columns, columns)
+        V, of which `covariance` has only the compared columns.
+    level_df : (levels,)
+        The degrees of freedom, which are infinite with many clusters.
     """
 
     clusters: np.ndarray
     influence: np.ndarray
-    whole: np.ndarray
-    degrees: np.ndarray
+    full_covariance: np.ndarray
+    level_df: np.ndarray
 
     @classmethod
     def of(
@@ -150,111 +206,130 @@ class SetSandwich(RobustCovariance):
         penalty: np.ndarray,
         n_compared: int,
     ) -> Self:
+        """`cluster` and `level` are (cells,). `covariance` is A and `penalty` is P."""
         size = int(cluster.max(initial=0)) + 1
         clusters = np.flatnonzero(np.bincount(cluster, minlength=size))
         expected = sparse.csr_array(
             (residuals.expected().clip(0), (cluster, level)), (size, n_levels)
         )
         shares = expected[clusters] @ sparse.diags_array(1 / expected.sum(axis=0).clip(1e-300))
-        effective = 1 / (shares * shares).sum(axis=0).clip(1e-300)
-        alone = shares.max(axis=0).toarray().ravel() > _ALONE
-        few = (effective < MANY - 0.5) & ~alone
+        n_effective = 1 / (shares * shares).sum(axis=0).clip(1e-300)
+        in_one_cluster = shares.max(axis=0).toarray().ravel() > _ALONE
+        few = (n_effective < MANY - 0.5) & ~in_one_cluster
         leverage = (shares @ sparse.diags_array(1.0 * few)).max(axis=1).toarray().ravel()
         scores = [np.bincount(cluster, residuals.score(k))[clusters] for k in range(len(penalty))]
         influence = (covariance @ scores / np.sqrt(1 - leverage)).T
         # A curve's penalty is a prior, whose share of the uncertainty the scores do not see.
-        apart = penalty + residuals.sample_variance()
-        whole = influence.T @ influence + covariance @ apart @ covariance
-        # A group's own part of a variance is the reciprocal of its events.
-        moved = np.vstack([np.arange(len(whole)) < n_levels - 1, np.eye(n_levels - 1, len(whole))])
-        unseen = moved.T * (alone / expected.sum(axis=0).clip(1e-6)) @ moved
-        whole, kept = whole + unseen, np.s_[:n_compared, :n_compared]
+        beyond_scores = penalty + residuals.sample_variance()
+        robust = influence.T @ influence + covariance @ beyond_scores @ covariance
+        # The reference's log rate enters every log ratio, and another level's enters only its own.
+        enters = np.vstack(
+            [np.arange(len(robust)) < n_levels - 1, np.eye(n_levels - 1, len(robust))]
+        )
+        unseen = enters.T * (in_one_cluster / expected.sum(axis=0).clip(1e-6)) @ enters
+        robust = robust + unseen
+        compared = np.s_[:n_compared, :n_compared]
         return cls(
-            whole[kept],
-            unseen[kept],
-            0 * unseen[kept],
+            robust[compared],
+            unseen[compared],
+            0 * unseen[compared],  # no exchangeable covariance is estimated for sets
             len(clusters),
             (shares > 0).sum(axis=0),
-            clusters,
-            influence[:, :n_compared].copy(),
-            whole,
-            np.where(few, np.maximum(effective - 1, 1), np.inf),
+            clusters=clusters,
+            influence=influence[:, :n_compared].copy(),
+            full_covariance=robust,
+            level_df=np.where(few, np.maximum(n_effective - 1, 1), np.inf),
         )
 
     def groups(self, contrast: np.ndarray) -> np.ndarray:
-        """Mark the exposure levels that a contrast compares."""
-        levels = contrast[: len(self.degrees) - 1]
+        """Mark the exposure levels that `contrast` (compared columns,) compares: (levels,)."""
+        levels = contrast[: len(self.level_df) - 1]
         return np.append(levels.sum() != 0, levels != 0)
 
 
 @dataclass(frozen=True)
 class SetSandwiches:
+    """The sandwiches of all the strata, in the form of the `Sandwiches` protocol."""
+
     strata: list[SetSandwich]
 
     def df(self, stratum: int, contrast: np.ndarray) -> float:
         sandwich = self.strata[stratum]
-        return sandwich.degrees[sandwich.groups(contrast)].min(initial=np.inf)
+        return sandwich.level_df[sandwich.groups(contrast)].min(initial=np.inf)
 
     def influence(self, stratum: int, contrast: np.ndarray) -> np.ndarray:
-        found = np.zeros(max(each.clusters.max(initial=0) for each in self.strata) + 1)
-        found[self.strata[stratum].clusters] = self.strata[stratum].influence @ contrast
-        return found
+        influence = np.zeros(max(sandwich.clusters.max(initial=0) for sandwich in self.strata) + 1)
+        influence[self.strata[stratum].clusters] = self.strata[stratum].influence @ contrast
+        return influence
 
     @property
     def span_strata(self) -> bool:
-        every = np.concatenate([each.clusters for each in self.strata])
-        return len(self.strata) > 1 and len(np.unique(every)) < len(every)
+        clusters = np.concatenate([sandwich.clusters for sandwich in self.strata])
+        return len(self.strata) > 1 and len(np.unique(clusters)) < len(clusters)
 
 
 def set_variation(
     variance: VarianceOptions, model: SetModel, maximum: StratumMaxima, rank: np.ndarray
 ) -> VarianceEstimate[Clusters]:
-    """Only rows that are counts can show a dispersion."""
-    plain, strata = maximum.covariance, model.study.strata
+    """The sandwich or the dispersion. `rank` (strata,) has the effective degrees of freedom."""
+    covariance, strata, cells = maximum.covariance, model.study.strata, model.study.cells
     if variance.cluster is not None:
-        return VarianceEstimate.fixed(variance, plain, _clusters(variance.cluster, model, maximum))
-    if COUNT not in model.study.cells.table.columns or not (
-        variance.is_estimated or variance.adds_nothing
-    ):
-        return VarianceEstimate.fixed(variance, plain)
-    each, sums = zip(*map(_pearson, model.layouts, fits(maximum), rank), strict=True)
-    total, spare, ample_total, ample = np.transpose(sums)
+        return VarianceEstimate.fixed(
+            variance, covariance, _clusters(variance.cluster, model, maximum)
+        )
+    has_counts = COUNT in cells.table.columns  # only counts can show a dispersion
+    if not has_counts or not (variance.is_estimated or variance.adds_nothing):
+        return VarianceEstimate.fixed(variance, covariance)
+    row_squares, sums = zip(*map(_pearson, model.layouts, fits(maximum), rank), strict=True)
+    total, df, ample_total, ample_df = np.transpose(sums)
     if variance.adds_nothing:
-        over = check_overdispersion(PearsonStatistic(ample_total, ample), "Poisson")
-        return VarianceEstimate.fixed(variance, plain, None, over)
-    squares, cells = PearsonStatistic(total, spare, variance.by_stratum), model.study.cells
-    short = (1 - SPARSE_SHARE) * spare - ample
-    sparse = (short if variance.by_stratum else short.sum()) > 0
+        overdispersion = check_overdispersion(PearsonStatistic(ample_total, ample_df), "Poisson")
+        return VarianceEstimate.fixed(variance, covariance, None, overdispersion)
+    pearson = PearsonStatistic(total, df, variance.by_stratum)
+    shortfall = (1 - SPARSE_SHARE) * df - ample_df
+    is_sparse = (shortfall if variance.by_stratum else shortfall.sum()) > 0
     sampled = maximum.has_false_positives and model.design.positivity.sampled
-    dispersion, findings = estimate_dispersion(squares, sparse, strata, sampled)
-    findings += check_diluted(dispersion, PearsonStatistic(ample_total, ample, variance.by_stratum))
-    findings += check_wild_cells(squares, np.hstack(each), cells.stratum, cells.table.index, strata)
-    return VarianceEstimate(variance, dispersion, plain, None, (*findings,), squares.df, sampled)
+    dispersion, findings = estimate_dispersion(pearson, is_sparse, strata, sampled)
+    findings += check_diluted(
+        dispersion, PearsonStatistic(ample_total, ample_df, variance.by_stratum)
+    )
+    findings += check_wild_cells(
+        pearson, np.hstack(row_squares), cells.stratum, cells.table.index, strata
+    )
+    return VarianceEstimate(
+        variance, dispersion, covariance, None, tuple(findings), pearson.df, sampled
+    )
 
 
 def fits(maximum: StratumMaxima) -> list[Evaluation]:
+    """Each stratum's likelihood, evaluated at its maximum."""
     pairs = zip(maximum.batches, maximum.all_coef, strict=True)
     return [batch.likelihoods[0].at(coef) for batch, coef in pairs]
 
 
 def _residuals(layout: Layout, fit: Evaluation) -> Residuals:
-    return Residuals(fit, layout.stays, layout.arrangement.events, layout.case)
+    return Residuals(fit, layout.spells, layout.arrangement.events, layout.case)
 
 
 def _pearson(layout: Layout, fit: Evaluation, rank: float) -> tuple[np.ndarray, list[float]]:
-    """Each row's square; then their sum and its freedom, of all rows and of the ample ones."""
-    arranged, rows, ties = layout.arrangement, layout.cells.trials, fit.likelihood.ties
-    assert isinstance(ties, Approximate)
+    """A stratum's squared Pearson residuals, for one row of each cell: (cells,).
+
+    The list has Pearson's statistic and its df, and then the same of the rows that expect more than
+    `_AMPLE` events.
+    """
+    n_rows = layout.cells.trials
+    ties = fit.likelihood.ties
+    assert isinstance(ties, ApproximateTies)
     expected = _residuals(layout, fit).expected()
-    squares = (arranged.events - expected) ** 2 / np.maximum(expected, 1e-9)
-    spare = max(rows.sum() - rank - len(np.unique(ties.parts.codes)), 0)
-    ample = expected > _AMPLE * rows
-    spare *= has_spare(squares.sum(), spare)  # a stratum at an edge may have no residuals at all
-    share = rows[ample].sum() / max(rows.sum(), 1)
-    # A period's tests add one observation and one unknown, and so no freedom.
+    squares = (layout.arrangement.events - expected) ** 2 / np.maximum(expected, 1e-9)
+    df = max(n_rows.sum() - rank - len(np.unique(ties.parts.codes)), 0)
+    ample = expected > _AMPLE * n_rows
+    df *= has_spare(squares.sum(), df)  # a stratum at an edge may have no residuals at all
+    share = n_rows[ample].sum() / max(n_rows.sum(), 1)
+    # A period's tests add one observation and one unknown, and so no degree of freedom.
     of_tests = 0 if fit.profiled is None else fit.profiled.positivity.pearson_squares.sum()
-    total = squares.sum() + of_tests * (spare > 0)
-    return squares / rows.clip(1), [total, spare, squares[ample].sum(), share * spare]
+    total = squares.sum() + of_tests * (df > 0)
+    return squares / n_rows.clip(1), [total, df, squares[ample].sum(), share * df]
 
 
 def _clusters(name: Hashable, model: SetModel, maximum: StratumMaxima) -> Clusters:
@@ -272,5 +347,6 @@ def _clusters(name: Hashable, model: SetModel, maximum: StratumMaxima) -> Cluste
             model.layouts, fits(maximum), maximum.all_covariance, maximum.batches, strict=True
         )
     ]
-    size, sandwiches = model.study.cells.table.columns[name].compact().size, SetSandwiches(strata)
+    size = model.study.cells.table.columns[name].compact().size
+    sandwiches = SetSandwiches(strata)
     return Clusters(name, model.tally, size, maximum.covariance, sandwiches, "a correction for few")
