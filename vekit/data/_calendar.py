@@ -29,9 +29,11 @@ _FEWEST_MONTHS, _MOST_MONTHS = 3, 2400
 
 WEEKS_OR_MONTHS = Code(
     "weeks_or_months",
-    meaning="",
-    rule="",
-    action="",
+    meaning="Codes such as 202105 were read as weeks, but could be months. If they are months, "
+    "the dates and any lag are wrong.",
+    rule="In `screening_table`, every time is six digits with no period above 12, no period 12 "
+    "is followed by the next year's 1, and the column's name says neither week nor month.",
+    action="Put 'week' or 'month' in the column's name, or write weeks as 2021-W05.",
 )
 
 

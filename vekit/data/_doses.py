@@ -22,15 +22,22 @@ _BOOKED = 366  # days ahead of the present and of the study, beyond which a dose
 
 EARLY_DOSE = Code(
     "early_dose",
-    meaning="",
-    rule="",
-    action="",
+    meaning="Some first doses are dated long before the rest, and may be slips such as a date of "
+    "birth. They count as doses, with a very long time since vaccination.",
+    rule=f"Among {_FEWEST_DOSES} or more first doses, one precedes their 10th percentile by over "
+    f"{_LONG_BEFORE:,} days, and by more than the span from their 10th to their 90th percentile.",
+    action="Check the rows that are named, and correct any slips. Doses that were really given "
+    "in childhood can stay.",
 )
 UNKNOWN_STATUS = Code(
     "unknown_status",
-    meaning="",
-    rule="",
-    action="",
+    meaning="`DoseStatus` could not tell some people's vaccination status, and left it missing. "
+    "An estimator drops them, which biases VE if they differ from the rest.",
+    rule="A row lacks the date on which status is judged, has an impossible date, or has a dose "
+    "that is not after the one before or has none before it. Impossible are text that is no "
+    f"date, 1970-01-01, dates up to 1900-01-01 or from 2200, and a dose over {_BOOKED} days after "
+    "both today and the study's last date.",
+    action="Correct the rows that are named, or report them as exclusions.",
 )
 
 

@@ -20,21 +20,28 @@ _NEEDED = ["YearWeekISO", *_LABELS, "FirstDose", "SecondDose", "Denominator"]
 
 DOSES_EXCEED_POPULATION = Code(
     "doses_exceed_population",
-    meaning="",
-    rule="",
-    action="",
+    meaning="A group has more first doses than people, so its denominator is too small. It has "
+    "no unvaccinated population in those weeks, and too high a coverage before them.",
+    rule="In `read_ecdc`, a group's cumulative first doses, over all brands, exceed its "
+    "population in some week.",
+    action="Pass a better size in `population=`, or leave the group out with `groups=`.",
 )
 UNCOUNTED_DOSES = Code(
     "uncounted_doses",
-    meaning="",
-    rule="",
-    action="",
+    meaning="Some doses are not in the uptake. The coverage may be too low, which makes the "
+    "screening method understate VE.",
+    rule="In `read_ecdc`, the chosen rows have doses in `UnknownDose`, or a blank count of first "
+    "or second doses, which is taken as none.",
+    action="Compare their number with the doses that were counted. If it is large, correct the "
+    "table, or see how VE moves under a higher coverage.",
 )
 UNCLEAR_POPULATION = Code(
     "unclear_population",
-    meaning="",
-    rule="",
-    action="",
+    meaning="A group's population, the denominator of its coverage, is missing or has several "
+    "values.",
+    rule="In `read_ecdc`, a group that is not in `population=` has no positive `Denominator`, or "
+    "has more than one, of which the latest is used.",
+    action="Pass the group's size in `population=`, or leave the group out with `groups=`.",
 )
 
 

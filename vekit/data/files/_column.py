@@ -18,7 +18,7 @@ import pandas as pd
 from vekit._messages import first_few
 from vekit.data.files._grid import (
     WIDEST_WORD,
-    Cells,
+    RawCells,
     beyond_ascii,
     characters,
     decoded,
@@ -30,7 +30,7 @@ _LOOKALIKES = str.maketrans({"\u2212": "-", "\u2019": "'"})
 
 
 @dataclass(frozen=True)
-class Column:
+class FileColumn:
     """The file's row ``rows[i]`` holds ``values[codes[i]]``, or nothing where the code is -1.
 
     Each value has its plain `words`, as bytes, and its `shape` among the `shapes`.
@@ -45,7 +45,7 @@ class Column:
     shapes: np.ndarray
 
     @classmethod
-    def of(cls, name: Hashable, cells: Cells, rows: np.ndarray) -> Self:
+    def of(cls, name: Hashable, cells: RawCells, rows: np.ndarray) -> Self:
         words = _words(cells.values)
         return cls(name, rows, cells.codes, cells.values, words, *_shapes(words))
 
@@ -106,7 +106,7 @@ class Column:
         return pd.Series(spread, dtype=spread.dtype, copy=False)
 
     def as_text(self) -> pd.Series:
-        gap = [None] * bool((self.codes < 0).any())
+        gap = [None] if (self.codes < 0).any() else []
         return (
             pd.Series([*map(str, decoded(self.values)), *gap])
             .take(self.codes)
@@ -137,7 +137,8 @@ def _word(value: Any) -> str:
         if value.is_integer():
             return str(int(value))
         sign, digits, exponent = Decimal(repr(float(value))).as_tuple()
-        return f"{'-' * sign}{''.join(map(str, digits))}e{exponent}"  # with no decimal mark
+        minus = "-" if sign else ""
+        return f"{minus}{''.join(map(str, digits))}e{exponent}"  # with no decimal mark
     if isinstance(value, dt.datetime):
         return value.isoformat(" ").removesuffix(" 00:00:00")
     return str(value)

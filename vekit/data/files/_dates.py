@@ -13,7 +13,7 @@ from typing import Self
 import numpy as np
 
 from vekit._findings import Code, warn
-from vekit.data.files._column import Column
+from vekit.data.files._column import FileColumn
 from vekit.data.files._grid import characters
 from vekit.data.files._numbers import agreed, digits
 from vekit.study.tables._names import is_birth
@@ -45,15 +45,21 @@ Span = tuple[np.datetime64, np.datetime64] | None
 
 IMPOSSIBLE_DATE = Code(
     "impossible_date",
-    meaning="",
-    rule="",
-    action="",
+    meaning="A column of dates was left as text, because one of its values is no real date.",
+    rule="Every value in a column has the form of a date, but one names a day or time that does "
+    "not exist, such as 31 February, in the order of day and month that was chosen.",
+    action="Correct the value, pass it in `na_values=` if it means missing, or check `dayfirst=`.",
 )
 TWO_DIGIT_YEAR = Code(
     "two_digit_year",
-    meaning="",
-    rule="",
-    action="",
+    meaning="The century of some two-digit years was guessed. Ages and intervals that use them "
+    "may be out by 100 years.",
+    rule="A column has two-digit years, and `latest_year=` is not given. Dates within the last "
+    f"{_RECENT} years that are not births are doubted if one lies over a year ahead. Births and "
+    "older dates are doubted if the file has no other dates, if one falls after all of those, or "
+    f"if they span over {_OLDEST // _YEAR_LENGTH} years.",
+    action="Check the range that the message gives, and pass `latest_year=` to confirm or change "
+    "it.",
 )
 
 
@@ -82,7 +88,7 @@ class Fields:
     numbers of the open ones, and `short` marks the two-digit years.
     """
 
-    column: Column
+    column: FileColumn
     numbers: np.ndarray
     time: np.ndarray
     open: np.ndarray
@@ -90,7 +96,7 @@ class Fields:
     gaps: set[str]
 
     @classmethod
-    def of(cls, column: Column) -> Self | None:
+    def of(cls, column: FileColumn) -> Self | None:
         if not len(column.shapes) or not all(map(match_date, column.shapes)):
             return None
         size = len(column.words)

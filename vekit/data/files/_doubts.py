@@ -8,7 +8,7 @@ import pandas as pd
 
 from vekit._findings import Code, warn
 from vekit._messages import first_few
-from vekit.data.files._column import Column
+from vekit.data.files._column import FileColumn
 from vekit.data.files._dates import match_date
 from vekit.data.files._numbers import ANY_NUMBER
 from vekit.study.tables._missing import MISSING_VALUE_CODE, are_strays, likely_codes
@@ -24,23 +24,33 @@ _TIMED = {"day", "week", "time", "dose", "booster", "swab", "sample", "test", "s
 _COUNTED = {"to", "count", "total", "cumulative", "n", "cases", "population", "person", "since"}
 # As Excel counts days: 1905 to 2064, and for a name that only hints at a date, 2009 to 2036.
 _ANY_SERIAL, _RECENT_SERIAL = (2000, 60_000), (40_000, 50_000)
+_SERIAL_MARGIN = 200  # so that calendar years, just above 2000, are not taken for serials
 _FROM_SERIAL = "pandas.to_datetime(..., unit='D', origin='1899-12-30')"
 
 COLUMN_STAYS_TEXT = Code(
     "column_stays_text",
-    meaning="",
-    rule="",
-    action="",
+    meaning="A column that seems to hold numbers or dates was left as text. As a covariate it "
+    "would be a factor, and as a count or a time it would be refused.",
+    rule="`read_table` finds numbers among a column's dates; no more distinct words than dates; "
+    "words among numbers that all look like marks for missing or footnoted numbers, or are under "
+    "half as many as the distinct numbers; or numbers that do not share one decimal mark.",
+    action="Pass the words that mean missing in `na_values=`, correct the cells, or name the "
+    "column in `text=` if it holds labels.",
 )
 DATE_SERIALS = Code(
     "date_serials",
-    meaning="",
-    rule="",
-    action="",
+    meaning="A column seems to hold dates as Excel's counts of days. They were left as numbers.",
+    rule="A numeric column's name says that it is a date, and all its values lie between "
+    f"{_ANY_SERIAL[0]:,} and {_ANY_SERIAL[1]:,}; or its name only hints at a time, as 'swab' or "
+    f"'dose' does, and they lie between {_RECENT_SERIAL[0]:,} and {_RECENT_SERIAL[1]:,}. The "
+    f"greatest must be at least {_SERIAL_MARGIN} above the lower limit, and the name must not "
+    "suggest a count.",
+    action=f"Format the cells as dates, or convert them with `{_FROM_SERIAL}`. Stata and SAS "
+    "count from 1960-01-01, and R from 1970-01-01.",
 )
 
 
-def are_values(column: Column) -> tuple[np.ndarray, np.ndarray]:
+def are_values(column: FileColumn) -> tuple[np.ndarray, np.ndarray]:
     """Which distinct values are numbers, and which are dates."""
     if len(column.shapes) > _MOST_SHAPES:
         return np.zeros((2, len(column.words)), bool)  # type: ignore[return-value]
@@ -48,7 +58,7 @@ def are_values(column: Column) -> tuple[np.ndarray, np.ndarray]:
     return column.matching(ANY_NUMBER), dated[column.shape]
 
 
-def check_strays(column: Column, decimal: str | None = None) -> None:
+def check_strays(column: FileColumn, decimal: str | None = None) -> None:
     """Of a column that stays text."""
     numbers, dates = are_values(column)
     if numbers.all() and len(numbers):
@@ -75,7 +85,7 @@ def check_strays(column: Column, decimal: str | None = None) -> None:
     return None
 
 
-def _check_marks(column: Column, decimal: str | None) -> None:
+def _check_marks(column: FileColumn, decimal: str | None) -> None:
     commas = column.matching(re.compile(".*,.*"))
     points = column.matching(re.compile(r".*\..*"))
     if commas.any() and (points.any() or decimal == "."):
@@ -116,7 +126,10 @@ def _check_serials(name: Hashable, values: np.ndarray) -> None:
     if words & _COUNTED or not words & (_DATED | _TIMED):
         return
     low, high = _ANY_SERIAL if words & _DATED else _RECENT_SERIAL
-    if low < np.nanmin(values) and max(low + 200, np.nanmax(values)) == np.nanmax(values) < high:
+    if (
+        low < np.nanmin(values)
+        and max(low + _SERIAL_MARGIN, np.nanmax(values)) == np.nanmax(values) < high
+    ):
         warn(
             DATE_SERIALS,
             f"Column {name!r} holds numbers such as {np.nanmax(values):g}, which look like Excel's "

@@ -18,7 +18,7 @@ _ALWAYS_ALLOWED, _SPARSEST = 10**7, 100
 
 
 @dataclass(frozen=True)
-class Cells:
+class RawCells:
     """Row `i` holds ``values[codes[i]]``, or nothing where its code is -1.
 
     The values are distinct objects. Where a million strings would be slow they are UTF-8 of a
@@ -85,7 +85,7 @@ class Grid:
     `quoted` says that the first two rows begin with a quote, as R writes them.
     """
 
-    columns: list[Cells]
+    columns: list[RawCells]
     rows: np.ndarray
     fields: np.ndarray | None = None
     sep: str | None = None
@@ -104,7 +104,7 @@ class Grid:
     def row(self, at: int) -> list[Any]:
         return [column[at] for column in self.columns]
 
-    def with_columns(self, columns: list[Cells], fields: np.ndarray) -> Self:
+    def with_columns(self, columns: list[RawCells], fields: np.ndarray) -> Self:
         return replace(self, columns=columns, fields=fields)
 
 

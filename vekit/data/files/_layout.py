@@ -10,9 +10,9 @@ import numpy as np
 
 from vekit._findings import Code, warn
 from vekit._messages import first_few
-from vekit.data.files._column import Column
+from vekit.data.files._column import FileColumn
 from vekit.data.files._doubts import are_values
-from vekit.data.files._grid import Cells, Grid, decoded, objects
+from vekit.data.files._grid import Grid, RawCells, decoded, objects
 from vekit.study.tables._missing import looks_missing
 
 _SAMPLED_ROWS = 200
@@ -21,25 +21,34 @@ _NUMERIC = re.compile(r"[-+]?[\d.,/: -]+")
 
 HEADER_GUESSED = Code(
     "header_guessed",
-    meaning="",
-    rule="",
-    action="",
+    meaning="The row of column names was guessed, and the guess is doubtful. A row of data may "
+    "have become the names, or the names may be one column out of place.",
+    rule="Without `header_row=`, half or more of the cells in the row taken as the header look "
+    "like numbers or dates. Or the first row has one field fewer than all the others and is not "
+    "quoted as R writes it, and the first column was taken for row names.",
+    action="Check the columns' names, and pass `header_row=` to confirm or change the choice.",
 )
 ROWS_SKIPPED = Code(
     "rows_skipped",
-    meaning="",
-    rule="",
-    action="",
+    meaning="Some rows were taken for notes or units, and left out. If they are data, the table "
+    "is incomplete.",
+    rule="The last rows each have one filled cell or too few fields, and are set off by an empty "
+    "row or are shorter than the header. Or, without `header_row=`, the row under the header "
+    "holds only words that do not recur in their columns, above numbers or dates.",
+    action="Read the text that the message quotes. Pass `header_row=` to keep a row under the "
+    "header, and complete any last rows that are data.",
 )
 REPEATED_NAMES = Code(
     "repeated_names",
-    meaning="",
-    rule="",
-    action="",
+    meaning="Several columns have one name. The later ones were numbered, as in `name.1`, so the "
+    "plain name gives only the first.",
+    rule="The header has a name more than once. If it seems to have a second row that would tell "
+    "them apart, the file is refused.",
+    action="Check which of the columns you need, or rename them in the file.",
 )
 
 
-def find_table(grid: Grid, header_row: Any) -> list[Column]:
+def find_table(grid: Grid, header_row: Any) -> list[FileColumn]:
     if not grid.filled.any():
         raise ValueError("The file is empty.")
     grid = _with_row_names(grid, header_row)
@@ -52,7 +61,7 @@ def find_table(grid: Grid, header_row: Any) -> list[Column]:
     )
     names = _names([[grid.columns[at][row] for at in used] for row in header])
     columns = [
-        Column.of(name, grid.columns[at], grid.rows).take(rows)
+        FileColumn.of(name, grid.columns[at], grid.rows).take(rows)
         for name, at in zip(_numbered(names), used, strict=True)
     ]
     if twice := [name for name, times in Counter(names).items() if times > 1]:
@@ -77,7 +86,7 @@ def _with_row_names(grid: Grid, header_row: Any) -> Grid:
     names, columns = [None, *grid.row(0)[:-1]], []
     for name, column in zip(names, grid.columns, strict=True):
         codes = np.append(-1 if name is None else len(column.values), column.codes[1:])
-        columns.append(Cells(codes, objects([*decoded(column.values), name or ""])))
+        columns.append(RawCells(codes, objects([*decoded(column.values), name or ""])))
     counts_rows = decoded(grid.columns[0].values[labels]) == list(map(str, range(1, len(rows) + 1)))
     if not grid.quoted and header_row is None:
         warn(
@@ -85,7 +94,9 @@ def _with_row_names(grid: Grid, header_row: Any) -> Grid:
             "Row 1 has one field fewer than the rest, so the first column was taken for row names, "
             "as R writes them. Pass header_row=1 to confirm that, or add the missing name.",
         )
-    return grid.with_columns(columns[counts_rows:], np.full(len(grid.rows), width - counts_rows))
+    if counts_rows:  # R's default row names say nothing
+        columns = columns[1:]
+    return grid.with_columns(columns, np.full(len(grid.rows), len(columns)))
 
 
 def _find_header(grid: Grid) -> int:
@@ -186,7 +197,7 @@ def _check_repeats(grid: Grid, header: list[int], twice: list[str], words_below:
     top, number = header[0], int(grid.rows[header[0]])
     has_above = top > 0 and grid.rows[top - 1] == number - 1 and grid.filled[top - 1, 1:].any()
     if len(header) == 1 and (has_above or words_below):
-        first = number - bool(has_above)
+        first = number - 1 if has_above else number
         raise ValueError(
             f"Row {number} names {first_few(twice)} twice, and the header seems to have two rows. "
             f"Pass header_row=[{first}, {first + 1}], or rename the columns."
@@ -198,7 +209,7 @@ def _check_repeats(grid: Grid, header: list[int], twice: list[str], words_below:
     )
 
 
-def _has_units(columns: list[Column]) -> bool:
+def _has_units(columns: list[FileColumn]) -> bool:
     """Whether the first row has only words of its own, with nothing but numbers or dates below."""
     if len(columns[0].codes) < 2:
         return False
@@ -219,7 +230,7 @@ def _has_units(columns: list[Column]) -> bool:
     return len(above_values) > (1 if others else 0)
 
 
-def _without_units(columns: list[Column], header: int) -> list[Column]:
+def _without_units(columns: list[FileColumn], header: int) -> list[FileColumn]:
     if not _has_units(columns):
         return columns
     row, words = columns[0].rows[0], [c.text([c.codes[0]])[0] for c in columns if c.codes[0] >= 0]

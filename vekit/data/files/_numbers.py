@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from vekit._findings import Code, warn
-from vekit.data.files._column import Column
+from vekit.data.files._column import FileColumn
 from vekit.data.files._grid import characters
 from vekit.study.tables._periods import period
 
@@ -26,20 +26,23 @@ _EXACT_DIGITS = 15  # a float holds this many, as it must if the column has gaps
 
 DECIMAL_MARK = Code(
     "decimal_mark",
-    meaning="",
-    rule="",
-    action="",
+    meaning="A number such as 1.600 was read as a decimal, but its point may separate thousands. "
+    "It would then be a thousand times too small.",
+    rule="In a comma-separated file read without `decimal=`, every point in a column could "
+    "separate thousands, some such number ends in 0, and the column also has a whole number "
+    "other than 0 with no point.",
+    action="Pass the file's decimal mark, as `decimal='.'` or `decimal=','`.",
 )
 
 
-def possible_marks(column: Column, decimal: str | None) -> list[str]:
+def possible_marks(column: FileColumn, decimal: str | None) -> list[str]:
     """The decimal marks under which the column is numbers."""
     if _is_periods(column, _MONTH_FIRST) or (decimal != "." and _is_periods(column, _YEAR_FIRST)):
         return []
     return [mark for mark in decimal or ".," if column.holds(_NUMBER[mark])]
 
 
-def _is_periods(column: Column, shape: re.Pattern[str]) -> bool:
+def _is_periods(column: FileColumn, shape: re.Pattern[str]) -> bool:
     """As 11.2021 is. Read as a number it would lose zeros, and mislead about the mark."""
     if not len(column.words) or not column.holds(shape):
         return False
@@ -53,7 +56,9 @@ def agreed(choices: Iterable[list[str]]) -> str | None:
     return only.pop() if len(only) == 1 else None
 
 
-def choose_mark(column: Column, marks: list[str], shown: str | None, point_is_usual: bool) -> str:
+def choose_mark(
+    column: FileColumn, marks: list[str], shown: str | None, point_is_usual: bool
+) -> str:
     """`shown` is the mark that other columns show."""
     doubtful = column.matching(_MARKED["."]) | (commas := column.matching(_MARKED[","]))
     if len(marks) == 1 or not doubtful.any():
@@ -71,20 +76,20 @@ def choose_mark(column: Column, marks: list[str], shown: str | None, point_is_us
     return mark
 
 
-def _looks_like_thousands(column: Column, mark: str) -> bool:
+def _looks_like_thousands(column: FileColumn, mark: str) -> bool:
     """No program writes the decimals 1.600 beside a bare 950."""
     padded = any(word.endswith(b"0") for word in column.words[column.matching(_MARKED[mark])])
     return padded and any(int(word) for word in column.words[column.matching(_INTEGER)])
 
 
-def to_floats(column: Column, mark: str) -> np.ndarray:
+def to_floats(column: FileColumn, mark: str) -> np.ndarray:
     """One for each distinct value, with NaN for what is no number under this mark."""
     values, chosen = np.full(len(column.words), np.nan), column.matching(_NUMBER[mark])
     values[chosen] = _plain(column, mark)[chosen].astype(float)
     return values
 
 
-def to_numbers(column: Column, mark: str) -> np.ndarray | None:
+def to_numbers(column: FileColumn, mark: str) -> np.ndarray | None:
     """As integers where they all are, or None for identifiers that a float would round."""
     if not len(column.shapes) or not all(_WHOLE[mark].fullmatch(each) for each in column.shapes):
         return whole_if_possible(to_floats(column, mark))
@@ -112,7 +117,7 @@ def whole_if_possible(values: np.ndarray) -> np.ndarray:
     return values.astype(np.int64) if whole else values
 
 
-def _plain(column: Column, mark: str) -> np.ndarray:
+def _plain(column: FileColumn, mark: str) -> np.ndarray:
     if mark == "." and not any(re.search("[, ']", shape) for shape in column.shapes):
         return column.words
     grouping = b" '.,".replace(mark.encode(), b"")

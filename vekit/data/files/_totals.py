@@ -6,7 +6,7 @@ import numpy as np
 
 from vekit._findings import warn
 from vekit._messages import first_few
-from vekit.data.files._column import Column
+from vekit.data.files._column import FileColumn
 from vekit.data.files._doubts import are_values
 from vekit.data.files._numbers import to_floats
 from vekit.study.tables._totals import TOTAL_ROWS, says_total
@@ -18,7 +18,7 @@ _BARE = re.compile("(grand )?totals?:?", re.IGNORECASE)
 _LARGER = 1.3  # the average total against the average part
 
 
-def handle_totals(columns: list[Column], keep: bool | None) -> list[Column]:
+def handle_totals(columns: list[FileColumn], keep: bool | None) -> list[FileColumn]:
     """Unasked, only a lone total at the foot goes: others may be a stratum that the user wants."""
     if keep or len(columns[0].rows) < 2:
         return columns
@@ -51,18 +51,18 @@ def handle_totals(columns: list[Column], keep: bool | None) -> list[Column]:
     return [column.take(np.flatnonzero(~dropped)) for column in columns]
 
 
-def _lone_foot(first: Column) -> np.ndarray:
+def _lone_foot(first: FileColumn) -> np.ndarray:
     """Marks the last row, if it alone begins with the bare word."""
     is_bare = first.codes[-1] >= 0 and _BARE.fullmatch(first.text([first.codes[-1]])[0])
     alike = first.alike(-1) if is_bare else np.zeros(len(first.codes), bool)
     return alike & (alike.sum() == 1)
 
 
-def _labelled(column: Column) -> np.ndarray:
+def _labelled(column: FileColumn) -> np.ndarray:
     return column.in_rows(np.array(list(map(says_total, column.shapes)), bool)[column.shape])
 
 
-def _add_up(columns: list[Column], totals: np.ndarray) -> bool:
+def _add_up(columns: list[FileColumn], totals: np.ndarray) -> bool:
     """The word alone is no proof: a course of vaccine, or a hip replacement, may be "total"."""
     if totals.all():
         return False

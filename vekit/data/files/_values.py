@@ -11,7 +11,7 @@ import pandas as pd
 
 from vekit._findings import Code, warn
 from vekit._messages import first_few
-from vekit.data.files._column import Column
+from vekit.data.files._column import FileColumn
 from vekit.data.files._dates import Conventions, Fields, read_dates
 from vekit.data.files._doubts import check_column, check_strays
 from vekit.data.files._numbers import agreed, choose_mark, possible_marks, to_floats, to_numbers
@@ -24,9 +24,12 @@ _TWO_LETTERS = re.compile("[A-Z]{2}")
 
 NA_AS_CODE = Code(
     "na_as_code",
-    meaning="",
-    rule="",
-    action="",
+    meaning="'NA' was read as missing, but may be a real code, as for Namibia or North America. "
+    "An estimator would drop those rows.",
+    rule="A column has 'NA' among values that are all two capital letters, and its name does not "
+    "suggest a place. A yes/no column, with 'NO' and at most one other code, is passed over.",
+    action="Name the column in `text=` if 'NA' is a code, or pass `na_values='NA'` if it means "
+    "missing.",
 )
 
 
@@ -65,7 +68,7 @@ def _listed(codes: Any) -> list[Any]:
     return list(codes) if pd.api.types.is_list_like(codes) else [] if codes is None else [codes]
 
 
-def without_missing(column: Column, requests: Requests) -> Column:
+def without_missing(column: FileColumn, requests: Requests) -> FileColumn:
     missing = requests.words(column.name)
     if column.name not in requests.text:
         missing |= _MISSING - _names_a_place(column, missing)
@@ -76,7 +79,7 @@ def without_missing(column: Column, requests: Requests) -> Column:
     return column.without(dropped)
 
 
-def _names_a_place(column: Column, named: set[str]) -> set[str]:
+def _names_a_place(column: FileColumn, named: set[str]) -> set[str]:
     """NA is Namibia or North America among such codes, and missing beside SI and NO."""
     if "NA" in named or "NA" not in column.shapes:
         return set()
@@ -96,7 +99,7 @@ def _names_a_place(column: Column, named: set[str]) -> set[str]:
 
 
 def typed(
-    columns: list[Column],
+    columns: list[FileColumn],
     requests: Requests,
     decimal: str | None,
     dates: Conventions,
@@ -125,7 +128,7 @@ def typed(
     return pd.DataFrame(result, copy=False)
 
 
-def _truths(column: Column) -> np.ndarray | None:
+def _truths(column: FileColumn) -> np.ndarray | None:
     if len(column.shapes) and all(shape.lower() in ("true", "false") for shape in column.shapes):
         return np.array([word.lower() == "true" for word in column.text()])
     return None

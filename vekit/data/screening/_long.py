@@ -16,15 +16,23 @@ _CONSTANT = 1e-4  # populations that vary by less than this share differ only by
 
 UNVACCINATED_NOT_SPLIT = Code(
     "unvaccinated_not_split",
-    meaning="",
-    rule="",
-    action="",
+    meaning="Each group of the vaccinated is compared with all the unvaccinated. That is right "
+    "for brands, but is confounded if the groups are ages or places.",
+    rule="In `screening_table` without `brand=`, the unvaccinated have a single label in a "
+    "column of `by` that splits the vaccinated. That label says 'all' or is not one of theirs, "
+    "and the column's name does not suggest vaccines.",
+    action="If the column holds brands, pass it as `brand=`. Otherwise get the unvaccinated by "
+    "that column too, or add up the vaccinated over it.",
 )
 MISSING_POPULATION = Code(
     "missing_population",
-    meaning="",
-    rule="",
-    action="",
+    meaning="At some times the table does not give a status's population. It was inferred, or "
+    "taken as nobody, or those times were left out. Leaving out the times at which one status "
+    "had no cases biases VE.",
+    rule="In `screening_table` without `uptake`, a compared status has no row at a time when "
+    "another has one, or a zero count or rate hides its population. An absent row is taken as no "
+    "cases only if the table has no zero anywhere.",
+    action="Add the rows, with their zero counts and their populations.",
 )
 
 

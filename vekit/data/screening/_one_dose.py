@@ -17,9 +17,17 @@ _FEWEST_RISES = 3  # a brand that is completed as it is started, this often, has
 
 ONE_DOSE_BRAND = Code(
     "one_dose_brand",
-    meaning="",
-    rule="",
-    action="",
+    meaning="A brand that one dose completes may be classed differently in the cases and in the "
+    "uptake. Either its recipients were left out of both, so that VE is that of the other "
+    "brands, or the coverage may not match the cases.",
+    rule="The uptake has a one-dose brand: one known by name, or whose `completed` equals its "
+    f"`started` through {_FEWEST_RISES} or more rises. With `dose_dates`, no column gives the "
+    "cases' brands, some cases have only a first dose, and none has both doses on one day. With "
+    "`status`, that brand's cases are labelled partly vaccinated and never fully, though the "
+    "uptake has some completed; or the cases' brands are unknown, and the uptake has nobody "
+    "completed with it.",
+    action="Give the cases their brand and their dates of doses, and count that brand's first "
+    "dose as completed in the uptake.",
 )
 
 
@@ -76,9 +84,8 @@ class OneDose:
 
     def _counted(self, complete: bool) -> pd.DataFrame:
         chosen, completed = self.uptake["brand"].isin(self.brands), self.uptake["completed"]
-        return self.uptake.assign(
-            completed=completed.mask(chosen, self.uptake["started"] * complete)
-        )
+        counted = self.uptake["started"] * (1 if complete else 0)  # a blank count stays blank
+        return self.uptake.assign(completed=completed.mask(chosen, counted))
 
     def _warn(self, cause: str) -> None:
         warn(

@@ -20,9 +20,14 @@ _REGROWTH = 0.15  # the never vaccinated may grow by births and revisions, but n
 
 UNSUITABLE_RATES = Code(
     "unsuitable_rates",
-    meaning="",
-    rule="",
-    action="",
+    meaning="Populations are worked out as count over rate, which needs crude rates of the same "
+    "period as the counts. These rates may not be, and the coverage and VE would then be wrong.",
+    rule="A rate's name has a word such as 'adjusted', 'standardised' or 'rolling'. Or, at over "
+    f"{_OFTEN:.0%} of the times, the implied populations have a peak or trough of over "
+    f"{_TURN:.0%} beyond their rounding, or of over {_COARSE_TURN:.0%} with it; a single one must "
+    f"pass both. Or the logarithm of the unvaccinated population rises over {_REGROWTH:g} above "
+    "an earlier value.",
+    action="Pass `population=` in place of `rate=`, or use crude rates with more digits.",
 )
 
 

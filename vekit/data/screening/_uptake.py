@@ -20,9 +20,14 @@ _MIXED = 0.05
 
 INCONSISTENT_UPTAKE = Code(
     "inconsistent_uptake",
-    meaning="",
-    rule="",
-    action="",
+    meaning="The table of uptake contradicts itself or the cases. The coverage is then wrong in "
+    "those weeks, and the screening method's VE is very sensitive to coverage.",
+    rule="In the weeks that the cases meet, a cumulative count falls; a group has more completed "
+    f"than started; with `brand=`, a brand does so by over {_MIXED:.0%} of the population; or a "
+    "group's population differs by brand. Or over half of the vaccinated cases are in rows where "
+    "they outnumber the people who completed.",
+    action="Correct the rows that are named. Give `started` and `completed` as cumulative "
+    "numbers of people, not percentages, and `population` as the whole group's.",
 )
 
 
@@ -101,10 +106,10 @@ def attach_uptake(
     keys, brands = ["week", *strata], [] if brand is None else [brand]
     _check_doses(uptake, (rows["week"].min() - delay, rows["week"].max() - delay), brand is None)
     sizes = _populations(uptake.assign(week=uptake["week"] + delay), pooled=brand is None)
-    sizes = sizes.rename(
-        columns=dict(zip(["group"] * len(strata) + ["brand"], strata + brands, strict=False))
-    )
-    sizes = sizes.drop(columns=[] if strata else ["group"])
+    renamed = {"group": strata[0]} if strata else {}
+    if brand is not None:
+        renamed["brand"] = brand
+    sizes = sizes.rename(columns=renamed).drop(columns=[] if strata else ["group"])
     sizes = sizes[sizes["week"].between(rows["week"].min(), rows["week"].max())]
 
     def total(chosen: pd.DataFrame, columns: list[Hashable], name: str) -> pd.DataFrame:

@@ -12,9 +12,9 @@ import pandas as pd
 
 from vekit._findings import Code, warn
 from vekit._messages import first_few
-from vekit.data.files._column import Column
+from vekit.data.files._column import FileColumn
 from vekit.data.files._doubts import check_column, check_strays
-from vekit.data.files._grid import Cells
+from vekit.data.files._grid import RawCells
 from vekit.data.files._numbers import whole_if_possible
 from vekit.data.files._values import Requests
 from vekit.data.files.formats._source import Refusal, reading, require
@@ -35,9 +35,12 @@ _SECONDS = {"secs": 1, "mins": 60, "hours": 3600, "days": 86400, "weeks": 604800
 
 SAS_FORMATS = Code(
     "sas_formats",
-    meaning="",
-    rule="",
-    action="",
+    meaning="Some columns hold codes in place of their labels, which SAS keeps in a separate "
+    "catalogue. A numeric code would be fitted as a measurement.",
+    rule="A column of numbers or text in a SAS file has a format that is not one of SAS's usual "
+    "built-in ones.",
+    action="Recode the columns, or apply the catalogue with `pyreadstat.read_sas7bdat(path, "
+    "catalog_file=...)`.",
 )
 
 
@@ -85,9 +88,9 @@ def _tidied(name: Hashable, stored: Stored, requests: Requests) -> pd.Series:
         column = column.astype(np.int64)
     labelled = bool(stored.labels) and column.isin(list(stored.labels)).any()
     if labelled or name in requests.text or pd.api.types.infer_dtype(column) == "string":
-        cells = Cells.of(column.to_numpy(object))
+        cells = RawCells.of(column.to_numpy(object))
         text = [stored.labels.get(value) or _text(value) for value in cells.values]
-        found = Column.of(name, Cells(cells.codes, np.array(text, object)), rows)
+        found = FileColumn.of(name, RawCells(cells.codes, np.array(text, object)), rows)
         if name not in requests.text:
             check_strays(found)
         return found.as_text()

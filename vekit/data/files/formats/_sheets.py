@@ -18,22 +18,26 @@ import numpy as np
 
 from vekit._findings import Code, warn
 from vekit._messages import first_few
-from vekit.data.files._grid import Cells, Grid, check_size
+from vekit.data.files._grid import Grid, RawCells, check_size
 from vekit.data.files.formats._source import Refusal, reading, require
 
 _WIDEST_SPAN = 1000  # HTML's own limit
 
 CELL_ERRORS = Code(
     "cell_errors",
-    meaning="",
-    rule="",
-    action="",
+    meaning="Some cells of the workbook hold no value, and were read as missing.",
+    rule="A cell shows an error other than `#N/A`, such as `#DIV/0!`, or is a formula with no "
+    "stored result.",
+    action="Open the workbook, let it calculate, mend any errors, and save it.",
 )
 MERGED_CELLS = Code(
     "merged_cells",
-    meaning="",
-    rule="",
-    action="",
+    meaning="A merged number was repeated in every cell that it covers. If it is a sum over "
+    "those cells, it now counts more than once.",
+    rule="A merged range holds a number, and the cell to its left holds a number that does not "
+    "begin a merged range itself.",
+    action="If it is a sum, unmerge the cells and give each its own count, or join those rows "
+    "into one.",
 )
 
 
@@ -84,7 +88,7 @@ def sheet_grid(content: bytes, form: str, chosen: str | int | None) -> Grid:
         check_size(len(rows), len(columns), held, f"{_letters(columns[-1])}{rows[-1]}")
     _fill_merged(sheet, rows, columns)
     cells = (np.fromiter(map(sheet.columns[at].get, rows), object) for at in columns)
-    return Grid(list(map(Cells.of, cells)), np.array(rows, int))
+    return Grid(list(map(RawCells.of, cells)), np.array(rows, int))
 
 
 def _choose(book: Book, chosen: str | int | None) -> Sheet:

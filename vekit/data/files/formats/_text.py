@@ -15,7 +15,7 @@ import pandas as pd
 
 from vekit._findings import Code, warn
 from vekit._messages import first_few
-from vekit.data.files._grid import WIDEST_WORD, Cells, Grid, characters, check_size
+from vekit.data.files._grid import WIDEST_WORD, Grid, RawCells, characters, check_size
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -31,21 +31,28 @@ _SPARE = 3  # bytes by which later values may outgrow the first, before a second
 
 ENCODING = Code(
     "encoding",
-    meaning="",
-    rule="",
-    action="",
+    meaning="The file's encoding was guessed. Accented letters in names and labels may be wrong.",
+    rule="A text file is not valid UTF-8, does not mark or declare its encoding, and is read "
+    "without `encoding=`. Windows-1252 is assumed.",
+    action="Look at the word that the message quotes, and pass the right `encoding=`, such as "
+    "`'cp1252'` or `'cp1250'`.",
 )
 SEPARATOR = Code(
     "separator",
-    meaning="",
-    rule="",
-    action="",
+    meaning="The file was read as one column, but spaces may separate several.",
+    rule=f"No tab, semicolon, bar or comma splits the usual row. Among the first {_SAMPLED_ROWS} "
+    "lines, three or more are not blank, all of those have a space, and spaces split over half "
+    "of them into the same number of fields.",
+    action="Pass `sep=' '` if spaces separate the columns, or `sep=','` to confirm that there is "
+    "one.",
 )
 STRAY_QUOTES = Code(
     "stray_quotes",
-    meaning="",
-    rule="",
-    action="",
+    meaning="Lines that look like rows of the table were read as part of one quoted cell. If the "
+    "quote is a slip, those rows are lost.",
+    rule="A quoted cell runs over a later line that has at least as many separators as the usual "
+    "row. If all its lines do, and begin with an ID or a date of one form, the file is refused.",
+    action="Look at the lines that are named, and remove or close any stray quote.",
 )
 
 
@@ -137,17 +144,19 @@ def _parse(content: bytes, sep: str, width: int, dtype: Any, rows: int | None = 
     )
 
 
-def _columns(parse: Callable[..., pd.DataFrame], n_rows: int) -> list[Cells]:
+def _columns(parse: Callable[..., pd.DataFrame], n_rows: int) -> list[RawCells]:
     """The first rows show how each column of a long file is best held."""
     frame = parse(object, _FIRST_ROWS)
     if n_rows <= _FIRST_ROWS:
-        return [Cells.of(cells.to_numpy()) for _, cells in frame.items()]
+        return [RawCells.of(cells.to_numpy()) for _, cells in frame.items()]
     dtypes = {at: _storage(cells) for at, cells in frame.items()}
     frame = parse(dtypes)
     if cut := [at for at, dtype in dtypes.items() if _is_cut(frame[at], dtype)]:
         frame = parse(dtypes := dtypes | dict.fromkeys(cut, "object"))
     return [
-        Cells.of(frame.pop(at).array if dtype == "category" else np.asarray(frame.pop(at), dtype))
+        RawCells.of(
+            frame.pop(at).array if dtype == "category" else np.asarray(frame.pop(at), dtype)
+        )
         for at, dtype in dtypes.items()
     ]
 
@@ -202,7 +211,9 @@ def _count_fields(content: bytes, sep: str) -> np.ndarray:
     """pandas pads a short row in silence, and lets a quote run over any number of lines."""
     if sep != " ":
         others = bytes(set(range(256)) - set(f'{sep}\n"'.encode()))
-        marks = content.translate(None, others).replace(b'""', b"") + b"\n" * (content[-1] != 10)
+        marks = content.translate(None, others).replace(b'""', b"")
+        if not content.endswith(b"\n"):
+            marks += b"\n"
         if b'"' not in marks:  # no quote holds a separator or a line break
             ends = np.flatnonzero(np.frombuffer(marks, np.uint8) == 10)
             return np.diff(ends, prepend=-1).astype(np.int32)
@@ -232,7 +243,8 @@ def _check_quotes(content: bytes, sep: str) -> None:
                         f"lines up to {records.line_num} into one row: {span[0].strip()[:80]!r}. "
                         "Remove the quote, or close it."
                     )
-                doubtful += [start + 1] * any(hidden[1:])
+                if any(hidden[1:]):
+                    doubtful.append(start + 1)
             start = records.line_num
     except csv.Error as error:
         raise _unsplittable(sep, start + 1, error) from None
