@@ -9,11 +9,16 @@ from vekit._findings import Code, warn
 from vekit.accuracy._model import AccuracyModel
 from vekit.planning._inputs import arm_accuracy, within
 
+_GRID_POINTS = 1001
+_GRID_TOLERANCE = 0.05  # on a grid that resolves a density on [0, 1], its mean is 1
+
 COARSE_GRID = Code(
     "coarse_grid",
-    meaning="",
-    rule="",
-    action="",
+    meaning="The posterior is so narrow that the default grid misses its shape. A plot, mode or "
+    "interval taken from those points is unreliable.",
+    rule="`compound_posterior` is called without `ve=`, and the density's mean over the "
+    f"{_GRID_POINTS:,} default points differs from 1 by over {_GRID_TOLERANCE:g}.",
+    action="Pass closely spaced points around the mode as `ve=`.",
 )
 
 
@@ -51,7 +56,10 @@ def compound_posterior(
     people = float(within(n_people, "n_people", 0, np.inf))
     cases = float(within(control_cases, "control_cases", 0, people, closed=True))
     risk = float(within(prevalence, "prevalence", 0, 1, closed=True))
-    grid = np.linspace(0, 1, 1001) if ve is None else np.ravel(within(ve, "ve", 0, 1, closed=True))
+    if ve is None:
+        grid = np.linspace(0, 1, _GRID_POINTS)
+    else:
+        grid = np.ravel(within(ve, "ve", 0, 1, closed=True))
     se, sp = arm_accuracy(test, None)
     if (se[0] != se[1]).any() or (sp[0] != sp[1]).any():
         raise ValueError(
@@ -82,9 +90,10 @@ def compound_posterior(
         for side in sides
     )
     density = (np.exp(log_likelihood(grid) - top) / total).mean(axis=0)
-    if ve is None and abs(density.mean() - 1) > 0.05:
+    if ve is None and abs(density.mean() - 1) > _GRID_TOLERANCE:
         warn(
             COARSE_GRID,
-            "The posterior is narrower than the default grid. Pass finer points as ve=.",
+            f"The posterior is narrower than the default grid, on which it integrates to "
+            f"{density.mean():.3g}. Pass finer points as ve=.",
         )
     return pd.Series(density, pd.Index(grid, name="ve"), name="density")

@@ -29,15 +29,21 @@ _Rule = Callable[[int, np.ndarray], int]
 
 USELESS_LOOK = Code(
     "useless_look",
-    meaning="",
-    rule="",
-    action="",
+    meaning="The trial cannot stop for efficacy at one of its analyses, whatever the data show "
+    "there.",
+    rule="At a look of `sequential_design`, no count of vaccinated cases meets the rule, or "
+    "every count that does would have stopped the trial at an earlier look.",
+    action="Drop that look, space the looks further apart, or allow more of the error to be "
+    "spent by then.",
 )
 SIZE_ABOVE_ALPHA = Code(
     "size_above_alpha",
-    meaning="",
-    rule="",
-    action="",
+    meaning="A vaccine whose VE is only `null_ve` would be declared a success more often than "
+    "`alpha` allows.",
+    rule="The exact one-sided type I error of `sequential_design`, over all its looks, is above "
+    "`alpha`. Only a Bayesian rule can do that.",
+    action="Raise `thresholds` until the last `size` is at most `alpha`, or use a spending "
+    "function.",
 )
 
 

@@ -17,9 +17,14 @@ from vekit.results._summary import labels, percent
 
 NOT_CONFIDENCE_INTERVAL = Code(
     "not_confidence_interval",
-    meaning="",
-    rule="",
-    action="",
+    meaning="The interval of this published method does not have its stated coverage. It is "
+    "there to reproduce the paper, and should not be the evidence that a vaccine works.",
+    rule="A note for every trial fitted with `method='compound'` or `'fisher'`. A warning when "
+    "the exact 95% interval reaches a VE of zero, which the compound one cannot; when the fisher "
+    "interval is cut at a VE of 100%; and when `compare` sets two arms of such a fit against "
+    "each other.",
+    action="Report the exact interval, which the summary shows beside it, or fit with "
+    "`method='exact'`.",
 )
 
 

@@ -18,9 +18,12 @@ _VALUES = ["truth", "ve", "lower", "upper", "uncorrected"]
 
 FAILED_FITS = Code(
     "failed_fits",
-    meaning="",
-    rule="",
-    action="",
+    meaning="Bias, coverage and the other figures describe only the studies that could be "
+    "fitted. Those that failed are often the most extreme, so the figures may flatter the "
+    "estimator.",
+    rule="In `round_trip`, at least one fit raised an error, or gave NaN for a VE.",
+    action="Mend the cause that the message names, or simulate larger studies. Report `failures` "
+    "beside the other figures.",
 )
 
 

@@ -13,9 +13,13 @@ from vekit.study.tables._labels import meaning
 
 UNUSED_ARGUMENT = Code(
     "unused_argument",
-    meaning="",
-    rule="",
-    action="",
+    meaning="An argument has no effect on this fit, so the model may not be the one that you "
+    "meant.",
+    rule="A warning for `update_test='model'` with a test that has no unknowns, for "
+    "`method='wald'` with `penalty='bayes'`, for person-time that `allocation_ratio` overrides, "
+    "and for a learner without covariates. A note for `positivity` or `n_tests` with a test that "
+    "has no false positives, and for a doubly robust fit with neither covariates nor a learner.",
+    action="Leave the argument out, or supply what it needs, as the message says.",
 )
 
 

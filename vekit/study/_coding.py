@@ -29,9 +29,13 @@ Screen = Callable[[Cells], tuple[Cells, list[Finding]]]
 
 UNSEEN_ROWS = Code(
     "unseen_rows",
-    meaning="",
-    rule="",
-    action="",
+    meaning="The fit cannot speak for some new rows. They get NaN, or are left out of the score, "
+    "so scores of different models may rest on different people.",
+    rule="`score` meets an exposure level, stratum or covariate level that `fit` did not see, or "
+    "did not see within that stratum. `predict_proba` meets a row whose probability the fitted "
+    "data do not determine, or `predict` or `conf_int` a row whose VE they do not.",
+    action="Merge rare levels or strata, or shuffle the folds so that each training set has them "
+    "all.",
 )
 
 

@@ -22,9 +22,15 @@ _PROBED = 1000  # labels that are enough to show that a column has few numbers o
 
 NUMBERS_AS_FACTOR = Code(
     "numbers_as_factor",
-    meaning="",
-    rule="",
-    action="",
+    meaning="A few words, such as 'unknown', have made a numeric covariate into a factor with a "
+    "level for each number. The adjustment then uses many coefficients where you may have meant "
+    "one slope.",
+    rule="A covariate of text, outside `C()` and comparisons, holds both numbers and words. "
+    "Either every word looks like a mark for missing or a footnoted number, or there are over "
+    "twice as many distinct numbers as words. Bands such as '3+' beside only a few numbers are "
+    "taken as true levels.",
+    action="Replace the words with NaN and convert the column to numbers, or pass them in "
+    "`na_values=` to `read_table`. If it is a factor, write `C(name)`.",
 )
 
 

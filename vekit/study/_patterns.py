@@ -25,18 +25,23 @@ from vekit.study.tables._missing import MISSING_VALUES
 
 # Priors with more than this share of their weight on a useless test are a mistake, not vagueness.
 _MOSTLY_USELESS = 0.7
+_PROBES = 16  # points of the priors at which every distinct row's accuracy is evaluated
 
 NO_BETTER_THAN_CHANCE = Code(
     "no_better_than_chance",
-    meaning="",
-    rule="",
-    action="",
+    meaning="The priors allow a test whose sensitivity and specificity add up to 1 or less, "
+    "which tells nothing of infection. Those values are excluded, so the prior that is used is "
+    "not quite the one that you gave.",
+    rule=f"At any of {_PROBES} evenly spread points of the priors, sensitivity + specificity is "
+    f"at most 1 for some row. If that holds for over {_MOSTLY_USELESS:.0%} of the priors' weight, "
+    "the fit is refused.",
+    action="Narrow the priors on sensitivity and specificity to what is known of the test.",
 )
 
 
 @cache
 def _probes(dimensions: int) -> np.ndarray:
-    return cube(dimensions, 16)
+    return cube(dimensions, _PROBES)
 
 
 def accuracy_patterns(

@@ -24,17 +24,24 @@ from vekit.study.formula._formula import Formula
 from vekit.study.tables._coded import Column, Table
 from vekit.study.tables._groups import unwrapped
 
+_MOST_REFERENCE_TIMES = 2  # so few may be placeholders, such as 0 or -1, for "no dose"
+
 LABELS_READ = Code(
     "labels_read",
-    meaning="",
-    rule="",
-    action="",
+    meaning="Several spellings in the exposure column were read as one group.",
+    rule="A note, when labels differ only in letter case or spaces, or are words of one meaning, "
+    "such as 'yes' and 'vaccinated'.",
+    action="Check the groups that the message lists. If two labels are different groups, rename "
+    "them.",
 )
 CALENDAR_CONFOUNDING = Code(
     "calendar_confounding",
-    meaning="",
-    rule="",
-    action="",
+    meaning="The curve's time applies only to the vaccinated, as time since a dose does. If it "
+    "is calendar time, the rise and fall of the epidemic will be read as a change in VE.",
+    rule=f"The reference group has more than {_MOST_REFERENCE_TIMES} distinct values of the "
+    "smooth's column, and neither the covariates, the design nor the test reads that column.",
+    action="If it is calendar time, adjust for it too, as in `covariates='cr(week, df=5)'`. "
+    "Otherwise leave it missing for the reference group.",
 )
 
 
@@ -155,12 +162,14 @@ def _explained_by(findings: Iterable[Finding]) -> Iterator[None]:
 
 def _check_reference_times(cells: Cells, roles: Roles) -> Iterator[Finding]:
     time = cells.table.columns[roles.time]
-    if Column(time.codes[cells.level == 0], time.values).compact().distinct().count() > 2:
+    n_times = Column(time.codes[cells.level == 0], time.values).compact().distinct().count()
+    if n_times > _MOST_REFERENCE_TIMES:
         yield Caution(
             CALENDAR_CONFOUNDING,
-            f"The reference group has values of {roles.time!r} too, but the smooth applies only to "
-            f"the vaccinated. If {roles.time!r} is calendar time, adjust for it as well, as in "
-            f"covariates='cr({roles.time}, df=5)', or the epidemic's course will be read as VE.",
+            f"The reference group has values of {roles.time!r} too ({n_times:,} distinct), but the "
+            f"smooth applies only to the vaccinated. If {roles.time!r} is calendar time, adjust "
+            f"for it as well, as in covariates='cr({roles.time}, df=5)', or the epidemic's course "
+            "will be read as VE.",
         )
 
 

@@ -30,9 +30,9 @@ _MOST_DOTS, _POOLED_DOTS = 160, 60
 
 PLOT_TRUNCATED = Code(
     "plot_truncated",
-    meaning="",
-    rule="",
-    action="",
+    meaning="The plot leaves out some strata. The estimates are not affected.",
+    rule=f"`plot` is asked for the curves of more than {_MOST_PANELS} strata.",
+    action="Draw the other strata from `estimates_`, or fit fewer at a time.",
 )
 
 

@@ -31,9 +31,12 @@ _SAMPLE = 16  # rows that are enough to tell numbers from categories
 
 EXTRAPOLATION = Code(
     "extrapolation",
-    meaning="",
-    rule="",
-    action="",
+    meaning="A prediction lies outside the range of the data, where a spline's shape is an "
+    "assumption. It may be far from the truth, whatever its interval says.",
+    rule="In `predict`, `predict_proba` or `conf_int`, a column under `bs()` or `cr()` is "
+    "outside the range that `fit` saw, or the time of a VE curve is outside the range fitted for "
+    "its stratum and exposure level.",
+    action="Predict only within the fitted range, or report those rows as extrapolated.",
 )
 
 

@@ -34,15 +34,24 @@ _TOTAL = re.compile("totals?|all|overall|tested|tests|trials|size|denominator|po
 
 COLUMN_ORDER = Code(
     "column_order",
-    meaning="",
-    rule="",
-    action="",
+    meaning="Two columns of counts or populations may be in the wrong order. They are taken by "
+    "position, so a swap gives a wrong VE.",
+    rule="The first column's name has a negative word, such as 'negative', 'control' or "
+    "'unvaccinated', and the second's has none. This is checked in a `y` of two columns, and in "
+    "the pairs given for the vaccinated and unvaccinated. If the second name is plainly positive "
+    "too, the call is refused.",
+    action="Give (events, non-events), or (vaccinated, unvaccinated). If the order is right, "
+    "rename the columns.",
 )
 TOTAL_AS_COUNT = Code(
     "total_as_count",
-    meaning="",
-    rule="",
-    action="",
+    meaning="A column that should count the non-events, or the unvaccinated, may count everyone. "
+    "The events, or the vaccinated, are then counted in both columns, which biases VE.",
+    rule="The second column of `y` has a name such as 'total', 'tested' or 'n', and is never "
+    "smaller than the first. Or the column given for the unvaccinated has 'total', 'all' or "
+    "'overall' in its name, which that for the vaccinated lacks, and no negative word.",
+    action="If it is a total, subtract the events, or everyone who has had a dose. Otherwise "
+    "rename it.",
 )
 
 

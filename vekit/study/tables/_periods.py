@@ -29,9 +29,17 @@ _WIDER = 3
 
 WEEKS_ACROSS_YEARS = Code(
     "weeks_across_years",
-    meaning="",
-    rule="",
-    action="",
+    meaning="Weeks or months are numbered within the year, and the data seem to span more than "
+    "one year. Read as numbers they are out of order, which distorts a curve or an adjustment "
+    "for time.",
+    rule="A column of three or more whole week or month numbers, in `fit` or `screening_table`, "
+    f"has a gap over {_WIDER} times both its next widest and the step across the new year. Or, in "
+    "the order of the rows, the numbers fall just once, end below their start, and step across "
+    f"the new year by at most {_WIDER} times their median gap. Or the time of a curve or of "
+    "autocorrelated noise is such a column, and a column 'year' that the model does not use has "
+    "several values.",
+    action="Give dates, as from `vekit.data.week_start(year * 100 + week)`, or number the "
+    "periods on through the second year.",
 )
 
 

@@ -29,9 +29,16 @@ _FEWEST_EXACT = 20  # smaller counts can equal the sum of the others by chance
 
 TOTAL_ROWS = Code(
     "total_rows",
-    meaning="",
-    rule="",
-    action="",
+    meaning="Some rows seem to be totals of other rows. If they are pooled with their parts, "
+    "people count twice, the interval is too narrow, and VE may move.",
+    rule="In a fit to grouped counts, or in `screening_table` with `uptake`, a column of text "
+    "that is not in `by` has a label such as 'Total' or 'all ages' that shares a stratum with "
+    "other labels and holds at least as many people as any of them. Or one label's counts, each "
+    f"{_FEWEST_EXACT} or more, are exactly the sum of two or more others'. `read_table` warns "
+    "when rows labelled as totals add up to about the other rows and are kept, and when it "
+    "leaves any out: a lone total at the foot, or all with `keep_totals=False`.",
+    action="Remove the totals, or name their column in `by` to fit them as a stratum. In "
+    "`read_table`, choose with `keep_totals=`.",
 )
 
 
