@@ -1,4 +1,13 @@
-"""The contract that all estimators share."""
+"""The contract that all estimators share.
+
+A design supplies `_fit`, which returns a `Fitted`. Every public method here reads that object.
+
+`score` is the binomial log-likelihood per person, without its constant:
+
+    sum_i [y_i log(p_i) + (n_i - y_i) log(1 - p_i)] / sum_i n_i
+
+Cell i has y_i events among n_i people, and p_i is its fitted probability of an observed event.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -14,7 +23,7 @@ from sklearn.utils.validation import check_is_fitted
 import vekit
 from vekit import _pickling, _progress
 from vekit._findings import Caution, findings_frame, held_warnings, warn, warn_of
-from vekit._messages import count
+from vekit._messages import count, counted
 from vekit.accuracy._priors import is_number
 from vekit.numerics._result import Posterior
 from vekit.results._compare import compare
@@ -29,7 +38,7 @@ from vekit.study._sample import Sample, read_sample
 from vekit.study.tables._columns import as_frame
 
 Recipe = Callable[[Sample, np.random.Generator], Fitted]
-_LEAST = 1e-15
+_LEAST_PROBABILITY = 1e-15  # keeps the score finite
 
 
 class BaseVE(BaseEstimator, ABC):
@@ -98,12 +107,15 @@ class BaseVE(BaseEstimator, ABC):
         except Exception:
             warn_of(early)  # they may explain the error
             raise
-        findings, to_counts = (*early, *fitted.findings), sample.y.shape[1] == 2
-        fitted = replace(fitted, findings=findings, to_counts=to_counts)
-        reader, estimates = fitted.coding.reader, fitted.estimates.copy()
-        self.method_, self.estimates_ = fitted.method, estimates
+        findings = (*early, *fitted.findings)
+        fitted = replace(fitted, findings=findings, to_counts=sample.y.shape[1] == 2)
+        reader = fitted.coding.reader
+        estimates = fitted.estimates.copy()
+        self.method_ = fitted.method
+        self.estimates_ = estimates
         self.ve_ = float(estimates["ve"].iloc[0]) if len(estimates) == 1 else estimates["ve"].copy()
-        self.counts_, estimates.attrs = fitted.counts.copy(), fitted.ties()
+        self.counts_ = fitted.counts.copy()
+        estimates.attrs = fitted.ties()
         self.n_features_in_ = reader.width
         if reader.names is not None:
             self.feature_names_in_ = np.array(reader.names, dtype=object)
@@ -126,10 +138,11 @@ class BaseVE(BaseEstimator, ABC):
         warn_of([*findings, *self._fitted.predictor.check(rows)])
         event = self._fitted.probability(rows)
         if np.isnan(event).any():
+            n_rows = np.isnan(event)[place[place >= 0]].sum()
             warn(
                 UNSEEN_ROWS,
                 "Some rows get NaN: within their stratum, the data given to fit had no such "
-                "exposure level or covariate values.",
+                f"exposure level or covariate values ({counted(n_rows, 'row')}).",
             )
         return _spread(np.column_stack([1 - event, event]), place)
 
@@ -151,12 +164,14 @@ class BaseVE(BaseEstimator, ABC):
         check_is_fitted(self)
         check_alpha(alpha)
         check_choice("kind", kind, ("equal-tailed", "hpd", "simultaneous"))
-        fitted, index = self._fitted, self._fitted.estimates.index
+        fitted = self._fitted
+        index = fitted.estimates.index
         if X is not None:
             table = as_frame(X)
             rows, place, findings = fitted.coding.to_predict(table, for_ve=True)
             targets, more = fitted.targets_for(rows)
-            limits, index = _spread(fitted.limits(targets, alpha, kind), place), table.index
+            limits = _spread(fitted.limits(targets, alpha, kind), place)
+            index = table.index
             warn_of(findings + more)
         elif (alpha, kind) == (0.05, "equal-tailed"):
             limits = fitted.estimates.to_numpy()[:, 1:].copy()
@@ -184,11 +199,12 @@ class BaseVE(BaseEstimator, ABC):
                 )
             )
         warn_of(findings)
-        cells, event = cells.take(answered), event[answered].clip(_LEAST, 1 - _LEAST)
+        cells = cells.take(answered)
+        event = event[answered].clip(_LEAST_PROBABILITY, 1 - _LEAST_PROBABILITY)
         if not cells.trials.any():
             raise ValueError("No rows are left to score. Shuffle the folds, or merge rare strata.")
-        total = special.xlogy(cells.events, event) + special.xlog1py(cells.others, -event)
-        return float(total.sum() / cells.trials.sum())
+        log_likelihood = special.xlogy(cells.events, event) + special.xlog1py(cells.others, -event)
+        return float(log_likelihood.sum() / cells.trials.sum())
 
     def compare(self, a: Any, b: Any, alpha: float = 0.05) -> pd.Series:
         """The relative VE of one row of `estimates_` against another: ``1 - (1 - a) / (1 - b)``.
@@ -237,9 +253,9 @@ class BaseVE(BaseEstimator, ABC):
         """
         check_is_fitted(self)
         picture = self._fitted.picture
-        return (
-            draw_estimates(self._fitted, ax) if picture is None else picture.draw(self._fitted, ax)
-        )
+        if picture is None:
+            return draw_estimates(self._fitted, ax)
+        return picture.draw(self._fitted, ax)
 
     @property
     def findings_(self) -> pd.DataFrame:
@@ -271,7 +287,8 @@ class BaseVE(BaseEstimator, ABC):
         average of those. The draws are the same at every access.
         """
         check_is_fitted(self)
-        if not isinstance(posterior := self._fitted.result, Posterior):
+        posterior = self._fitted.result
+        if not isinstance(posterior, Posterior):
             raise AttributeError(self._not_bayesian("posterior_"))
         return self._fitted.draws(posterior)
 
@@ -284,8 +301,14 @@ class BaseVE(BaseEstimator, ABC):
         if not (is_number(ve) and ve <= 1):
             raise ValueError(f"ve must be one number, a fraction of at most 1; got {ve!r}.")
         ratio = np.array([1.0 - ve])
-        found = self._fitted.targets.ask(lambda targets: posterior.below(targets, ratio)[:, 0])
-        return float(found[0]) if len(found) == 1 else pd.Series(found, self.estimates_.index)
+        probability = self._fitted.targets.ask(
+            lambda targets: posterior.below(targets, ratio)[:, 0]
+        )
+        return (
+            float(probability[0])
+            if len(probability) == 1
+            else pd.Series(probability, self.estimates_.index)
+        )
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_fitted")
@@ -326,5 +349,5 @@ class RegressionVE(BaseVE):
 
 
 def _spread(values: np.ndarray, place: np.ndarray) -> np.ndarray:
-    """From distinct rows back to the caller's, with NaN where `place` is -1."""
+    """From (distinct rows, ...) to the caller's (rows, ...), with NaN where `place` is -1."""
     return np.concatenate([values, np.full((1, *values.shape[1:]), np.nan)])[place]

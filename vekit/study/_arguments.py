@@ -25,7 +25,7 @@ UNUSED_ARGUMENT = Code(
 
 def check_choice(name: str, value: object, choices: Sequence[str], besides: str = "") -> None:
     if not isinstance(value, str) or value not in choices:
-        other = f"{besides} or " * bool(besides)
+        other = f"{besides} or " if besides else ""
         raise ValueError(f"{name} must be {other}one of {first_few(choices, 20)}; got {value!r}.")
 
 
@@ -85,7 +85,11 @@ def two_groups(
     reference: Any,
     needing_columns: dict[str, Any],
 ) -> tuple[pd.DataFrame, Any]:
-    """The `X` and `y` of counts given as (positives, total)."""
+    """The `X` and `y` of two groups' counts, each given as (positives, total).
+
+    `y` has shape (2, 2): the vaccinated and then the unvaccinated, by events and non-events.
+    `needing_columns` has the estimator's arguments that cannot be used without a table.
+    """
     for argument, value in needing_columns.items():
         if value is not None:
             raise ValueError(f"fit_counts has no columns for {argument}. Use fit(X, y) instead.")

@@ -1,4 +1,9 @@
-"""From a user's table to coded rows, by the same rules in `fit` and afterwards."""
+"""From a user's table to coded rows, by the same rules in `fit` and afterwards.
+
+`Reader` reduces a table to its distinct rows, and `Coding` gives each its stratum and exposure
+level. A `place` has shape (rows of X,), and holds each row's position among the distinct rows.
+`totals` are laid out as `Sample.totals` returns them, with a column for each distinct row.
+"""
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
@@ -40,12 +45,13 @@ UNSEEN_ROWS = Code(
 
 
 def every_cell(cells: Cells) -> tuple[Cells, list[Finding]]:
+    """The `Screen` of a design that can use any cell."""
     return cells, []
 
 
 @dataclass(frozen=True)
 class Reader:
-    """Which columns to read, and from where. `names` are those of the table given to `fit`."""
+    """Which columns to read. `names` and `width` describe the table that was given to `fit`."""
 
     roles: Roles
     test: AccuracyModel
@@ -53,6 +59,7 @@ class Reader:
     width: int
 
     def with_test(self, wanted: Named) -> Named:
+        """The `wanted` columns, and those that the test's accuracy depends on."""
         declared = columns_read(self.test) or ()
         # "vaccinated" is supplied to the test where X has no such column.
         read: list[Hashable] = [name for name in declared if name != "vaccinated"]
@@ -62,6 +69,7 @@ class Reader:
 
     @property
     def status(self) -> Hashable | None:
+        """The column that says who is vaccinated, if the test needs it."""
         return self.roles.status if reads_group(self.test) else None
 
     @property
@@ -71,10 +79,11 @@ class Reader:
 
     @property
     def _reads_stated(self) -> bool:
+        """Whether a column ``vaccinated``, other than the exposure, could matter to the test."""
         return self.has_groups and self.roles.exposure != "vaccinated" and not is_uniform(self.test)
 
     def named(self, frame: pd.DataFrame) -> pd.DataFrame:
-        """An array after a frame takes its names."""
+        """With the column names from `fit`, if an array of the same width is given later."""
         if self.names is not None and frame.columns.equals(pd.RangeIndex(self.width)):
             return frame.set_axis(self.names, axis=1)
         return frame
@@ -88,7 +97,8 @@ class Reader:
     ) -> tuple[Table, np.ndarray]:
         """The distinct rows, and each row's place among them."""
         everything = for_test and columns_read(self.test) is None
-        frame, added = self.named(frame), added or {}
+        frame = self.named(frame)
+        added = added or {}
         given = {name: argument for name, argument in wanted.items() if name not in added}
         table = Table.of(select(frame, given, everything), tidy=wanted)
         if for_test and self._reads_stated and "vaccinated" in frame.columns:
@@ -98,13 +108,17 @@ class Reader:
         # In the order that cells take, so that they seldom need sorting again.
         table, place = table.distinct(dict.fromkeys([*self.roles.by, *wanted, *table.columns]))
         time = self.roles.time
-        if time is not None and (converted := as_time(column := table[time], time)) is not column:
-            table = table.with_column(time, Column.of(converted))
+        if time is not None:
+            column = table[time]
+            converted = as_time(column, time)
+            if converted is not column:
+                table = table.with_column(time, Column.of(converted))
         return table, place
 
     def missing(self, table: Table, wanted: Named) -> tuple[np.ndarray, str]:
-        """The rows with a gap, and the names of the columns that have one."""
-        gaps, roles = {name: table.columns[name].missing() for name in wanted}, self.roles
+        """A mask of the rows with a missing value, and the names of the columns at fault."""
+        roles = self.roles
+        gaps = {name: table.columns[name].missing() for name in wanted}
         if roles.time_is_optional(wanted):
             exposure = table.columns[roles.exposure]
             gaps[roles.time] &= ~is_reference(exposure.distinct(), roles.reference)[exposure.codes]
@@ -130,7 +144,8 @@ class Reader:
         if not missing.any() and not len(unread):
             return table, totals, []
         keep = np.flatnonzero(~missing & (totals[-1] > 0))
-        names = ", ".join(filter(None, [names, sample.names * bool(len(unread))]))
+        if len(unread):
+            names = f"{names}, {sample.names}" if names else sample.names
         if not len(keep):
             raise ValueError(f"Every row has a missing value in {names}. Fill in or remove those.")
         people = sample.people(unread)
@@ -146,11 +161,11 @@ def _dropped(sample: Sample, people: float, uncounted: int, names: str) -> list[
     """Rows whose own count is missing can only be counted as rows."""
     advice = "The estimate assumes that they are like the rest; if not, impute them first."
     unit = "row" if sample.rows_are_people else "person"
-    found = [Dropped(people, f"with missing values in {names}", advice, unit, code=MISSING_VALUES)]
-    found.append(
-        Dropped(uncounted, f"with missing values in {sample.names}", advice, code=MISSING_VALUES)
-    )
-    return [finding for finding in found if finding.number]
+    dropped = [
+        Dropped(people, f"with missing values in {names}", advice, unit, code=MISSING_VALUES),
+        Dropped(uncounted, f"with missing values in {sample.names}", advice, code=MISSING_VALUES),
+    ]
+    return [finding for finding in dropped if finding.number]
 
 
 @dataclass(frozen=True)
@@ -173,6 +188,7 @@ class Coding:
         return [] if self.exposure is None else self.exposure.names
 
     def rows(self, table: Table, stratum: np.ndarray | None = None) -> Rows:
+        """With each row's stratum and level, or -1 for those that `fit` did not see."""
         stratum = self.strata.codes(table) if stratum is None else stratum
         level = constant(1, len(table)) if self.exposure is None else self.exposure.codes(table)
         if self.status is not None:
@@ -180,11 +196,17 @@ class Coding:
         return Rows(table, stratum, level)
 
     def cells(self, table: Table, totals: np.ndarray, stratum: np.ndarray | None = None) -> Cells:
-        rows, (events, others, *time, _) = self.rows(table, stratum), totals
-        at_risk = time[0] if time else constant(0.0, len(rows))
-        # Copies let go of the rest of the totals.
-        amounts = events.copy(), others.copy(), at_risk
-        return Cells(rows.table, rows.stratum, rows.level, *amounts, constant(0, len(rows)))
+        rows = self.rows(table, stratum)
+        events, non_events, *person_time, _ = totals
+        return Cells(
+            rows.table,
+            rows.stratum,
+            rows.level,
+            events=events.copy(),  # a view would keep all the totals in memory
+            others=non_events.copy(),
+            time=person_time[0] if person_time else constant(0.0, len(rows)),
+            pattern=constant(0, len(rows)),
+        )
 
     def to_score(self, sample: Sample) -> tuple[Cells, list[Finding]]:
         """The cells of new data, without those that `fit` saw nothing like."""
@@ -202,16 +224,17 @@ class Coding:
             )
         cells = cells.take(~unseen & (cells.trials > 0))
         if not len(cells):
+            cause = f": fit did not see {words}" if words else ""
             raise ValueError(
-                f"No rows are left to score{f': fit did not see {words}' if words else ''}. "
-                "Shuffle the folds, or merge rare levels."
+                f"No rows are left to score{cause}. Shuffle the folds, or merge rare levels."
             )
         cells, screened = self.screen(cells)
         return cells, findings + screened
 
     def to_predict(self, X: pd.DataFrame, for_ve: bool) -> tuple[Rows, np.ndarray, list[Finding]]:
         """The distinct complete rows, and where each row of `X` is among them, or -1."""
-        reader, findings = self.reader, list[Finding]()
+        reader = self.reader
+        findings: list[Finding] = []
         wanted = reader.roles.for_ve() if for_ve else reader.with_test(reader.roles.for_outcome())
         table, place = reader.distinct(X, wanted, for_test=not for_ve)
         missing, names = reader.missing(table, wanted)
@@ -240,7 +263,9 @@ class Coding:
         return self.status.check_new(self.reader.test, table, self.exposure)
 
     def _unseen(self, rows: Rows, formula: Formula | None) -> tuple[np.ndarray, str]:
-        new_level, new_stratum, words = rows.level < 0, rows.stratum < 0, []
+        """A mask of the rows with a level or stratum that `fit` did not see, and words for it."""
+        new_level, new_stratum = rows.level < 0, rows.stratum < 0
+        words = []
         if new_level.any():
             name = self.reader.roles.exposure
             words.append(

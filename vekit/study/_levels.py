@@ -27,18 +27,26 @@ def most_levels(people: float, limit: int) -> int:
 
 def _stated_reference(labels: list[Any]) -> Any:
     """The label "unvaccinated", unless another could mean that too."""
-    found = [label for label in labels if vaccinated_labels([label]) == [False]]
-    return found[0] if len(found) == 1 and spelling(found[0]) in _UNVACCINATED else None
+    candidates = [label for label in labels if vaccinated_labels([label]) == [False]]
+    return (
+        candidates[0] if len(candidates) == 1 and spelling(candidates[0]) in _UNVACCINATED else None
+    )
 
 
-def _natural(label: Any) -> tuple[float, ...]:
+def _dose_order(label: Any) -> tuple[float, ...]:
+    """Sorts by dose and then by day, where text would put "120+" before "14-119"."""
     match = _DOSE.fullmatch(str(label))
     return tuple(map(int, match.groups())) if match else (np.inf,)
 
 
 @dataclass(frozen=True)
 class Exposure:
-    """The exposure levels, with the reference first. `merged` lists spellings read as one."""
+    """The exposure's levels, with the reference first.
+
+    A value of the column belongs to the level that has its key. The `keys` are True and False if
+    all labels are read `by_meaning`, as "yes" and "no" are, and otherwise the labels without case
+    or stray spaces. `merged` lists the column's values, if several fell into one level.
+    """
 
     column: Hashable
     labels: list[Any]
@@ -55,37 +63,38 @@ class Exposure:
                 f"column or a measurement (the limit here is {most:,}). Name the column of "
                 "vaccination status, or group its values."
             )
-        seen = list(values)
+        observed = list(values)
         if not getattr(values.dtype, "ordered", False) and any(
-            _DOSE.fullmatch(str(label)) for label in seen
+            _DOSE.fullmatch(str(label)) for label in observed
         ):
-            seen.sort(key=_natural)
-        by_meaning = all(meaning(label) is not None for label in seen)
+            observed.sort(key=_dose_order)
+        by_meaning = all(meaning(label) is not None for label in observed)
         if reference is not None:
-            by_meaning &= len(set(map(spelling, seen))) <= 2
+            by_meaning &= len(set(map(spelling, observed))) <= 2
         key = meaning if by_meaning else spelling
-        levels = {key(label): label for label in reversed(seen)}
+        levels = {key(label): label for label in reversed(observed)}
         if len(levels) < 2:
             raise ValueError(
-                f"The column {column!r} holds only one group, {first_few(seen)}. VE compares two: "
-                "include both the vaccinated and the unvaccinated."
+                f"The column {column!r} holds only one group, {first_few(observed)}. VE compares "
+                "two: include both the vaccinated and the unvaccinated."
             )
         if reference is None and not by_meaning:
             reference = _stated_reference(list(levels.values()))
         if reference is None and not by_meaning:
             raise ValueError(
-                f"The column {column!r} has the values {first_few(seen, 10)}, and vekit will not "
-                f"guess which is unvaccinated. Name it with reference=, or code it as {UNDERSTOOD}."
+                f"The column {column!r} has the values {first_few(observed, 10)}, and vekit will "
+                "not guess which is unvaccinated. Name it with reference=, or code it as "
+                f"{UNDERSTOOD}."
             )
-        first = False if reference is None else key(reference)
-        if first not in levels:
+        reference_key = False if reference is None else key(reference)
+        if reference_key not in levels:
             raise ValueError(
                 f"reference={reference!r} is not in the column {column!r}. Choose one of "
-                f"{first_few(seen, 20)}."
+                f"{first_few(observed, 20)}."
             )
-        keys = list(dict.fromkeys([first, *map(key, seen)]))
+        keys = list(dict.fromkeys([reference_key, *map(key, observed)]))
         labels = [levels[k].strip() if isinstance(levels[k], str) else levels[k] for k in keys]
-        return cls(column, labels, keys, by_meaning, seen if len(seen) > len(keys) else [])
+        return cls(column, labels, keys, by_meaning, observed if len(observed) > len(keys) else [])
 
     @property
     def names(self) -> list[Hashable]:
@@ -96,20 +105,22 @@ class Exposure:
 
     def codes(self, table: Table) -> np.ndarray:
         """Each row's level, or -1 for one that is unknown."""
-        column, key = table.columns[self.column].compact(), meaning if self.by_meaning else spelling
-        levels = {each: level for level, each in enumerate(self.keys)}
-        found = [levels.get(key(label), -1) for label in column.values]
-        return np.array(found, np.int32)[column.codes]
+        column = table.columns[self.column].compact()
+        key = meaning if self.by_meaning else spelling
+        levels = {level_key: level for level, level_key in enumerate(self.keys)}
+        level_of_value = [levels.get(key(label), -1) for label in column.values]
+        return np.array(level_of_value, np.int32)[column.codes]
 
 
 @dataclass(frozen=True)
 class Strata:
-    """The distinct values of the `by` columns, sorted."""
+    """The distinct values of the `by` columns, sorted: `labels` has a row for each stratum."""
 
     labels: pd.DataFrame
 
     @classmethod
     def learn(cls, table: Table, by: Sequence[Hashable]) -> tuple[Self, np.ndarray]:
+        """The strata, and each row's stratum."""
         if not by:
             return cls(pd.DataFrame()), constant(0, len(table))
         distinct, codes = table.only(by).distinct(by)
@@ -144,7 +155,9 @@ class Strata:
             return ""
         chosen = np.unique(np.arange(len(self))[chosen])
         count = len(chosen)
-        place = "stratum" if count == 1 else f"{count} strata:" if count > 6 else "strata"
+        place = "stratum" if count == 1 else "strata"
+        if count > 6:  # too many to list in full
+            place = f"{count} strata:"
         return f" in {place} {first_few(row_labels(self.labels.take(chosen[:7])))}"
 
 

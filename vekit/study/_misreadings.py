@@ -1,7 +1,6 @@
 """Signs that a table does not mean what a fit would take it to mean."""
 
 from collections.abc import Hashable, Iterator
-from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -35,14 +34,14 @@ NUMBERS_AS_FACTOR = Code(
 
 
 def check_totals(sample: Sample, frame: pd.DataFrame, roles: Roles) -> Iterator[Caution]:
+    """Warn of rows of counts that are the totals of other rows."""
     if (counts := sample.groups()) is not None:
-        yield from map(
-            partial(Caution, TOTAL_ROWS), pooled_totals(frame, counts, roles.by, [roles.exposure])
-        )
+        for message in pooled_totals(frame, counts, roles.by, [roles.exposure]):
+            yield Caution(TOTAL_ROWS, message)
 
 
 def check_words(table: Table, roles: Roles) -> Iterator[Caution]:
-    """Of covariates that a few words have turned from numbers into text."""
+    """Warn of covariates that a few words have turned from numbers into text."""
     for name in undeclared_columns(roles.covariates):
         column = table.columns[name]
         if column.values.dtype.kind != "O":
@@ -51,12 +50,13 @@ def check_words(table: Table, roles: Roles) -> Iterator[Caution]:
         if _are_words(labels.iloc[:: 1 + len(labels) // _PROBED]).all():
             continue  # as with a million IDs, which would be slow to try
         is_word = _are_words(labels)
-        if are_strays(words := labels[is_word].astype(str).tolist(), (~is_word).sum()):
+        words = labels[is_word].astype(str).tolist()
+        if are_strays(words, (~is_word).sum()):
             rows = table[name].astype(str).isin(words).to_numpy()
             yield Caution(
                 NUMBERS_AS_FACTOR,
                 f"The covariate {name!r} holds numbers, but is read as a factor because of "
-                f"{_found(table, name, rows)}. {_FIX}. If it is a factor, write C({name}).",
+                f"{_examples(table, name, rows)}. {_FIX}. If it is a factor, write C({name}).",
             )
 
 
@@ -65,31 +65,32 @@ def _are_words(labels: pd.Series) -> pd.Series:
 
 
 def check_numbers(table: Table, roles: Roles) -> Iterator[Caution]:
-    """Of codes such as 999 among measurements, and of weeks that start again in January."""
+    """Warn of codes such as 999 among measurements, and of weeks that start again in January."""
     times = [name for name in (roles.time, roles.noise) if name is not None]
     for name in dict.fromkeys([*undeclared_columns(roles.covariates), *roles.design, *times]):
         values = table.columns[name].values
         if not isinstance(values, np.ndarray) or values.dtype.kind not in "iuf":
             continue
-        if len(codes := likely_codes(values)) and (rows := np.isin(table.array(name), codes)).any():
-            yield Caution(
-                MISSING_VALUE_CODE,
-                f"The column {name!r} has {_found(table, name, rows)}, far from its other values. "
-                f"{_FIX}.",
-            )
+        if len(codes := likely_codes(values)):
+            rows = np.isin(table.array(name), codes)
+            if rows.any():
+                yield Caution(
+                    MISSING_VALUE_CODE,
+                    f"The column {name!r} has {_examples(table, name, rows)}, far from its other "
+                    f"values. {_FIX}.",
+                )
         unit = named_unit(name) or ("week" if name in times and _is_unitless(name) else None)
         if unit and not words_of(name) & {"since", "age", "after", "gestation", "gestational"}:
             in_order = pd.unique(table.array(name)[np.argsort(table.rows)])
-            yield from map(
-                partial(Caution, WEEKS_ACROSS_YEARS),
-                filter(None, [across_new_year(in_order, name, unit)]),
-            )
+            if message := across_new_year(in_order, name, unit):
+                yield Caution(WEEKS_ACROSS_YEARS, message)
 
 
 def check_years(frame: pd.DataFrame, table: Table, roles: Roles) -> Iterator[Caution]:
-    """Of a curve's weeks or months, where a column that the model ignores has their years."""
+    """Warn of a curve's weeks or months whose years are in a column that the model ignores."""
     time = roles.time if roles.time is not None else roles.noise
-    if time is None or not (unit := named_unit(time)) or words_of(time) & {"since", "after"}:
+    unit = None if time is None else named_unit(time)
+    if not unit or words_of(time) & {"since", "after"}:
         return
     values = table.columns[time].distinct()
     if values.dtype.kind not in "iuf" or values.max() > 53:
@@ -105,8 +106,8 @@ def check_years(frame: pd.DataFrame, table: Table, roles: Roles) -> Iterator[Cau
             )
 
 
-def _found(table: Table, name: Hashable, marked: np.ndarray) -> str:
-    """The table has only the first of each set of equal rows."""
+def _examples(table: Table, name: Hashable, marked: np.ndarray) -> str:
+    """The marked values and some of their rows. The table has only the first of equal rows."""
     rows = table.labels.take(np.sort(table.rows[marked])[:7])
     return f"{first_few(table[name][marked].unique())}, as in rows {first_few(rows)}"
 

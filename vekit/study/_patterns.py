@@ -47,15 +47,19 @@ def _probes(dimensions: int) -> np.ndarray:
 def accuracy_patterns(
     test: AccuracyModel, table: Table, people: np.ndarray
 ) -> tuple[np.ndarray, list[Finding]]:
-    """Number the rows by their accuracy, with -1 where it is missing, and check the test."""
+    """Give one number to the rows that have the same accuracy, and check the test.
+
+    `people` and the result have shape (rows,). The number is -1 where the accuracy is missing.
+    """
     if test == DiagnosticTest():
         return constant(0, len(table)), []
-    read, findings = columns_read(test), list[Finding]()
+    findings: list[Finding] = []
+    read = columns_read(test)
     names = [name for name in table.columns if read is None or name in read or name == GROUP]
     distinct, place = table.distinct(names)
     rows = distinct.frame()
     frame = in_both_groups(rows)
-    se, sp = evaluate(test, _probes(test.n_parameters), frame)
+    se, sp = evaluate(test, _probes(test.n_parameters), frame)  # (probes, rows of frame)
     undefined = np.isnan(se + sp).reshape(-1, len(rows)).any(axis=0)
     if undefined.any():
         findings += _explain_undefined(
@@ -74,6 +78,7 @@ def accuracy_patterns(
 def _explain_undefined(
     test: AccuracyModel, frame: pd.DataFrame, every: bool, people: float
 ) -> Iterator[Finding]:
+    """Drop rows whose accuracy is NaN for want of a value. Any other NaN is the model's fault."""
     gaps = frame.isna()
     if every or not gaps.any(axis=1).all():
         raise ValueError(

@@ -13,15 +13,28 @@ Named = dict[Hashable, str]
 
 @dataclass(frozen=True)
 class Roles:
-    """`design` has the columns that the design itself reads, such as coverage or contacts.
+    """The columns of `X` by their part in the model.
 
-    Its `keys` only place a row, as a matched set does, and their values mean nothing. So do the
-    `fit_keys`, which a prediction does not need.
-
-    VE varies with the `modifiers`, besides the exposure and the strata. `time` is the column of a
-    curve, which the reference level need not have. Without an exposure, `status` may name a column
-    that tells a test who is vaccinated. `noise` is the column of time along which noise lasts. With
-    `by_row`, each row of counts stays an observation of its own, from which to judge a dispersion.
+    Attributes
+    ----------
+    exposure, reference
+        The column of vaccination status, and its reference level.
+    by, covariates, cluster, person_time
+        As the estimator's arguments of those names.
+    design
+        The columns that the design itself reads, such as coverage or contacts.
+    keys, fit_keys
+        Identifiers, such as that of a matched set. A prediction does not need the `fit_keys`.
+    modifiers
+        The effect modifiers: VE varies with them, besides the exposure and the strata.
+    time
+        The time axis of a VE curve, which may be missing in the reference level.
+    status
+        Without an exposure, a column that tells the test who is vaccinated.
+    noise
+        The time index of the autocorrelated random effect.
+    by_row
+        Whether each row of counts stays an observation, from which to estimate a dispersion.
     """
 
     exposure: Hashable | None = None
@@ -40,10 +53,12 @@ class Roles:
     by_row: bool = True
 
     def for_ve(self) -> Named:
+        """The columns that decide which VE applies to a row."""
         every = self.for_outcome()
         return {k: every[k] for k in (self.exposure, *self.by, *self.modifiers) if k is not None}
 
     def for_outcome(self) -> Named:
+        """The columns needed to predict a row's outcome."""
         wanted: Named = dict.fromkeys(formula_columns(self.covariates), "covariates")
         wanted |= dict.fromkeys(self.by, "by") | self.design | self.keys
         if self.time is not None:
@@ -62,6 +77,7 @@ class Roles:
         return {self.exposure: "exposure"} | wanted
 
     def for_fit(self) -> Named:
+        """Those of `for_outcome`, and the columns that only the fit needs."""
         named = {self.cluster: "cluster", self.noise: "time"}
         named = {k: v for k, v in named.items() if k is not None}
         return self.for_outcome() | named | self.fit_keys

@@ -1,4 +1,7 @@
-"""What the designs of sets share in reading rows, and the columns that they add."""
+"""Reading columns and refusing or dropping rows, for the cohort and matched designs.
+
+`marked` and `gaps` are boolean masks with shape (rows,).
+"""
 
 from collections.abc import Hashable
 
@@ -24,12 +27,13 @@ def plain_column(sample: Sample, name: Hashable, argument: str) -> pd.Series:
 
 def rows_named(sample: Sample, marked: np.ndarray) -> str:
     index = sample.X.index[marked]
-    return f"row{'s' * (len(index) > 1)} {first_few(index)}"
+    noun = "rows" if len(index) > 1 else "row"
+    return f"{noun} {first_few(index)}"
 
 
 def refuse(sample: Sample, marked: np.ndarray, fault: str, fix: str) -> None:
     if marked.any():
-        more = f" ({marked.sum():,} in all)" * bool(marked.sum() > 6)
+        more = f" ({marked.sum():,} in all)" if marked.sum() > 6 else ""
         raise ValueError(f"{fault} in {rows_named(sample, marked)}{more}. {fix}")
 
 

@@ -16,7 +16,7 @@ OBSERVATION = "_vekit_observation"
 
 @dataclass(frozen=True)
 class Rows:
-    """Rows with their stratum and exposure level. Level 0 is the reference."""
+    """Rows with their `stratum` and exposure `level`, each (rows,). Level 0 is the reference."""
 
     table: Table
     stratum: np.ndarray
@@ -26,6 +26,7 @@ class Rows:
         return len(self.stratum)
 
     def take(self, chosen: np.ndarray) -> Self:
+        """The rows chosen by a mask or by position, in every field."""
         if chosen.dtype == bool:
             if chosen.all():
                 return self
@@ -41,7 +42,17 @@ class Rows:
 
 @dataclass(frozen=True)
 class Cells(Rows):
-    """Rows with counts and any person-time. Cells of one `pattern` have the same test accuracy."""
+    """Covariate patterns with their counts. Each array has shape (cells,).
+
+    Attributes
+    ----------
+    events, others
+        The numbers of events and of non-events, times any weights.
+    time
+        The person-time, or zero where the design has none.
+    pattern
+        Cells with the same number here have the same test accuracy.
+    """
 
     events: np.ndarray
     others: np.ndarray
@@ -69,7 +80,10 @@ class Cells(Rows):
         return replace(self.take(first), events=events, others=others, time=time)
 
     def with_empty(self, source: np.ndarray, stratum: np.ndarray) -> "Cells":
-        """The cells at `source` in these strata, with an empty one wherever `source` is -1."""
+        """The cells at `source`, with an empty cell wherever `source` is -1.
+
+        `source` and `stratum` have an entry for each cell of the result.
+        """
         real = source >= 0
         cells = self.take(np.maximum.accumulate(source * real))
         amounts = {name: getattr(cells, name) * real for name in ("events", "others", "time")}
@@ -85,7 +99,7 @@ class Cells(Rows):
         return self.with_empty(np.where(order < len(self), order, -1), stratum[order])
 
     def by_group(self, values: np.ndarray, levels: int) -> np.ndarray:
-        """Totals with shape (strata, levels)."""
+        """The totals of `values`, from shape (cells,) to (strata, levels)."""
         first = self._group_starts
         key = self.stratum[first].astype(np.intp) * levels + self.level[first]
         sums = np.add.reduceat(values, first, dtype=float)
@@ -93,16 +107,18 @@ class Cells(Rows):
 
     @cached_property
     def _group_starts(self) -> np.ndarray:
-        """Cells are sorted, so each group is a run of them."""
+        """The first cell of each stratum and level. Cells are sorted, so each group is a run."""
         changes = (self.stratum[1:] != self.stratum[:-1]) | (self.level[1:] != self.level[:-1])
         return np.append(0, np.flatnonzero(changes) + 1)
 
 
 def _taken(values: Any, chosen: np.ndarray) -> Any:
+    """As ``values.take``, but a `constant` array stays stored once."""
     if isinstance(values, np.ndarray) and values.strides == (0,) and len(values):
         return constant(values[0], len(chosen))
     return values.take(chosen)
 
 
 def _key(codes: np.ndarray) -> tuple[np.ndarray, int]:
+    """Codes with their number of values, as `combine` takes them."""
     return codes, int(codes.max(initial=0)) + 1

@@ -19,7 +19,9 @@ _CHUNK = 1 << 17
 class Sample:
     """Checked columns, decoded a slice at a time so that a long line list is never copied.
 
-    The columns `added` are worked out by a design, and are read as if they were in `X`.
+    `y` has shape (rows, 1) for people, or (rows, 2) for counts of events and non-events. `weight`,
+    the person-`time` and the columns `added` have shape (rows,). A design works out the last, and
+    they are read as if they were in `X`.
     """
 
     X: pd.DataFrame
@@ -30,11 +32,9 @@ class Sample:
 
     def with_time(self, name: Hashable | None) -> Self:
         """With a column of `X` as each row's time at risk."""
-        return (
-            self
-            if name is None
-            else replace(self, time=select(self.X, {name: "person_time"})[name])
-        )
+        if name is None:
+            return self
+        return replace(self, time=select(self.X, {name: "person_time"})[name])
 
     def adding(self, name: Hashable, values: np.ndarray) -> Self:
         return replace(self, added=self.added | {name: values})
@@ -50,30 +50,35 @@ class Sample:
         return type(self)(X, y, weight, time, {k: v[rows] for k, v in self.added.items()})
 
     def events(self) -> np.ndarray:
-        """In each row; NaN where that is unknown."""
+        """The number of events in each row; NaN where that is unknown."""
         return self._amounts(slice(None))[0]
 
     def totals(self, cell: np.ndarray, n_cells: int) -> tuple[np.ndarray, np.ndarray]:
-        """Each cell's events, non-events, any person-time and rows, and the rows left out.
+        """Add up the rows by their `cell`, which has shape (rows,).
 
-        Those are the rows in which one of these is missing.
+        The totals have shape (3, cells): events, non-events and the number of rows. Any person-time
+        comes before the last, to make (4, cells). Rows in which an amount is missing are left out,
+        and their positions are returned too.
         """
-        totals, unread = np.zeros((3 + (self.time is not None), n_cells)), [np.empty(0, np.intp)]
+        totals = np.zeros((3 if self.time is None else 4, n_cells))
+        unread = [np.empty(0, np.intp)]
         # Where each row is one person, the non-events need no count of their own.
-        plain = self.rows_are_people and self.time is None
+        binary = self.rows_are_people and self.time is None
         for start in range(0, len(cell), _CHUNK):
             rows = slice(start, start + _CHUNK)
-            amounts, at = self._amounts(rows), cell[rows].astype(np.intp)
+            amounts = self._amounts(rows)
+            cell_of_row = cell[rows].astype(np.intp)
             if (missing := np.isnan(sum(amounts))).any():
-                amounts, at = [values[~missing] for values in amounts], at[~missing]
+                amounts = [values[~missing] for values in amounts]
+                cell_of_row = cell_of_row[~missing]
                 unread.append(start + np.flatnonzero(missing))
-            np.add.at(totals[-1], at, 1.0)
-            if plain:
-                np.add.at(totals[0], at[amounts[0] > 0], 1.0)
+            np.add.at(totals[-1], cell_of_row, 1.0)
+            if binary:
+                np.add.at(totals[0], cell_of_row[amounts[0] > 0], 1.0)
                 continue
             for total, values in zip(totals[:-1], amounts, strict=True):
-                np.add.at(total, at, values)
-        if plain:
+                np.add.at(total, cell_of_row, values)
+        if binary:
             np.subtract(totals[-1], totals[0], out=totals[1])
         return totals, np.concatenate(unread)
 
@@ -86,9 +91,9 @@ class Sample:
         size = np.ones(len(rows))
         if self.y.shape[1] == 2:
             size = np.add(*self._counts([column.iloc[rows] for _, column in self.y.items()]))
-        return (
-            size if self.weight is None else size * counts(self.weight.iloc[rows], "sample_weight")
-        )
+        if self.weight is None:
+            return size
+        return size * counts(self.weight.iloc[rows], "sample_weight")
 
     def groups(self) -> np.ndarray | None:
         """Events and non-events with shape (2, rows), unless each row is one person."""
@@ -98,11 +103,11 @@ class Sample:
         """Each row's events and non-events, times any weight; None where the rows are people."""
         if self.y.shape[1] == 1:
             return None
-        events, others = self._counts([column for _, column in self.y.items()])
-        if not (events + others > 1).any():
+        events, non_events = self._counts([column for _, column in self.y.items()])
+        if not (events + non_events > 1).any():
             return None
         weight = 1.0 if self.weight is None else counts(self.weight, "sample_weight")
-        return events * weight, others * weight
+        return events * weight, non_events * weight
 
     @staticmethod
     def _counts(y: list[pd.Series]) -> tuple[np.ndarray, np.ndarray]:
@@ -118,10 +123,10 @@ class Sample:
         if len(y) == 1:
             codes = self._outcomes(y[0])
             events = np.array([0, 1, np.nan]).take(codes)
-            others = 1 - events
+            non_events = 1 - events
         else:
-            events, others = self._counts(y)
-        amounts = [events, others]
+            events, non_events = self._counts(y)
+        amounts = [events, non_events]
         if self.time is not None:
             amounts.append(counts(self.time.iloc[rows], f"person_time {self.time.name!r}"))
         if self.weight is None:
@@ -131,6 +136,7 @@ class Sample:
 
     @property
     def names(self) -> str:
+        """The arguments that hold the amounts, for a message about missing values."""
         given = {"y": self.y, "sample_weight": self.weight, "person_time": self.time}
         return " or ".join(name for name, values in given.items() if values is not None)
 
@@ -185,6 +191,7 @@ def _check_names(y: pd.DataFrame) -> None:
 
 
 def _aligned(X: Any, n_rows: int, values: Any, name: str) -> pd.DataFrame:
+    """`values` as a frame, once its rows are known to pair with those of `X`."""
     if np.isscalar(values):
         raise ValueError(f"{name} is the single value {values!r}. Give one for each row of X.")
     frame = as_frame(values)

@@ -27,44 +27,62 @@ from vekit.study.tables._labels import (
 # The user's own column ``vaccinated``, where that is not the exposure. Under this name its gaps
 # drop no rows, and it does not reach a model that has not asked for it.
 STATED = "_vekit_stated"
-_UNTOLD = -1
+_UNKNOWN = -1
 
 
 @dataclass(frozen=True)
 class Status:
-    """A row's status is the one `stated` for its value of ``vaccinated``, or else its level's.
+    """A row's status comes from the user's column ``vaccinated``, or else from its level.
 
-    `told` has what each level's label says, or its stated rows if they agree: 1, 0 or `_UNTOLD`.
-    In a level that is `mixed`, only the column can tell.
+    A status is 1 for vaccinated, 0 for unvaccinated, or `_UNKNOWN`.
+
+    Attributes
+    ----------
+    stated : dict
+        The status that each value of the column ``vaccinated`` stands for.
+    of_level : (levels,)
+        The status on which a level's rows agree in that column, or else what its label says.
+    mixed : (levels,)
+        Whether a level has rows of both statuses, so that only the column can tell.
     """
 
     stated: dict[Any, bool]
-    told: np.ndarray
+    of_level: np.ndarray
     mixed: np.ndarray
 
     @classmethod
     def learn(cls, table: Table, exposure: Exposure | None) -> Self:
         """Without an exposure, everyone is unvaccinated unless the column says otherwise."""
         labels = [False, False] if exposure is None else _of_levels(exposure.labels)
-        told = np.array([_UNTOLD if label is None else label for label in labels], np.int8)
+        of_level = np.array([_UNKNOWN if label is None else label for label in labels], np.int8)
         values = _stated_values(table)
-        senses = vaccinated_labels(values)
-        stated = {} if None in senses else dict(zip(map(spelling, values), senses, strict=True))
-        status = cls({k: bool(v) for k, v in stated.items()}, told, np.zeros(len(told), bool))
+        meanings = vaccinated_labels(values)
+        stated = {} if None in meanings else dict(zip(map(spelling, values), meanings, strict=True))
+        status = cls(
+            {k: bool(v) for k, v in stated.items()}, of_level, np.zeros(len(of_level), bool)
+        )
         if not stated:
             return status
         if exposure is None:
-            return cls(status.stated, told, np.ones(len(told), bool))
-        level, own = exposure.codes(table), status._own(table)
-        no, yes = (np.bincount(level[own == each], minlength=len(told)) > 0 for each in (0, 1))
-        return cls(status.stated, np.where(yes != no, yes, told).astype(np.int8), yes & no)
+            return cls(status.stated, of_level, np.ones(len(of_level), bool))
+        level = exposure.codes(table)
+        of_row = status._of_rows(table)
+        any_unvaccinated = np.bincount(level[of_row == 0], minlength=len(of_level)) > 0
+        any_vaccinated = np.bincount(level[of_row == 1], minlength=len(of_level)) > 0
+        unanimous = any_vaccinated != any_unvaccinated
+        of_level = np.where(unanimous, any_vaccinated, of_level).astype(np.int8)
+        return cls(status.stated, of_level, mixed=any_vaccinated & any_unvaccinated)
 
     def with_group(self, table: Table, level: np.ndarray) -> Table:
-        """As accuracy models receive rows, with each one's group stated."""
+        """The table as accuracy models receive it, with a column of each row's status."""
         # Where nothing tells, only the reference is taken as unvaccinated.
-        assumed = np.where(self.told == _UNTOLD, np.arange(len(self.told)) > 0, self.told)
-        own = self._own(table)
-        return _with_group(table, np.where(own == _UNTOLD, assumed.astype(np.int8)[level], own))
+        assumed = np.where(
+            self.of_level == _UNKNOWN, np.arange(len(self.of_level)) > 0, self.of_level
+        )
+        of_row = self._of_rows(table)
+        return _with_group(
+            table, np.where(of_row == _UNKNOWN, assumed.astype(np.int8)[level], of_row)
+        )
 
     def check_fit(
         self, test: AccuracyModel, table: Table, exposure: Exposure | None
@@ -83,7 +101,8 @@ class Status:
         return findings if findings and _needs_group(test, table) else []
 
     def _check_gaps(self, rows: Rows) -> Iterator[Finding]:
-        if ((self._own(rows.table) == _UNTOLD) & self.mixed[rows.level]).any():
+        unknown = self._of_rows(rows.table) == _UNKNOWN
+        if (unknown & self.mixed[rows.level]).any():
             yield Caution(
                 VACCINATION_STATUS,
                 "The test's accuracy depends on who is vaccinated, but for some rows the column "
@@ -91,17 +110,18 @@ class Status:
                 "their exposure says otherwise. Fill in that column, or remove those rows.",
             )
 
-    def _own(self, table: Table) -> np.ndarray:
+    def _of_rows(self, table: Table) -> np.ndarray:
+        """Each row's status by the column ``vaccinated`` alone, with shape (rows,)."""
         if STATED not in table.columns or not self.stated:
-            return np.full(len(table), _UNTOLD, np.int8)
+            return np.full(len(table), _UNKNOWN, np.int8)
         column = table.columns[STATED]
-        senses = [self._sense(label) for label in column.values]
-        return np.array(senses, np.int8)[column.codes]
+        statuses = [self._of_value(label) for label in column.values]
+        return np.array(statuses, np.int8)[column.codes]
 
-    def _sense(self, label: Any) -> int:
+    def _of_value(self, label: Any) -> int:
         """New rows may spell yes and no in another way."""
-        sense = None if pd.isna(label) else self.stated.get(spelling(label), meaning(label))
-        return _UNTOLD if sense is None else int(sense)
+        status = None if pd.isna(label) else self.stated.get(spelling(label), meaning(label))
+        return _UNKNOWN if status is None else int(status)
 
     def _check_stated(self, rows: Rows, exposure: Exposure | None) -> Iterator[Finding]:
         if not self.stated:
@@ -118,33 +138,31 @@ class Status:
                     "boolean, or rename it if it is about something else.",
                 )
             return
-        own = self._own(rows.table)
+        of_row = self._of_rows(rows.table)
         yield Note(
             VACCINATION_STATUS, "The test takes who is vaccinated from the column 'vaccinated'."
         )
         if exposure is None:
             return
         # "no" or "placebo" may be about a booster, so only plain words can contradict the column.
-        plain = [
-            0 if says_unvaccinated(label) else 1 if meaning(label) and _is_word(label) else _UNTOLD
-            for label in exposure.labels
-        ]
-        if (opposed := (own != _UNTOLD) & (np.array(plain)[rows.level] == 1 - own)).any():
+        by_label = np.array([_explicit_status(label) for label in exposure.labels])
+        opposed = (of_row != _UNKNOWN) & (by_label[rows.level] == 1 - of_row)
+        if opposed.any():
             yield Caution(
                 VACCINATION_STATUS,
                 f"The column 'vaccinated' contradicts the label "
-                f"{first_few(exposure.labels[at] for at in np.unique(rows.level[opposed]))} of "
+                f"{first_few(exposure.labels[k] for k in np.unique(rows.level[opposed]))} of "
                 f"{exposure.column!r}. The test's accuracy follows the column. Correct it, or "
                 "rename it if it is about something else.",
             )
 
     def _check_labels(self, rows: Rows, exposure: Exposure) -> Iterator[Finding]:
-        by_label = np.unique(rows.level[self._own(rows.table) == _UNTOLD])
-        untold = [exposure.labels[at] for at in by_label if self.told[at] == _UNTOLD]
+        by_label = np.unique(rows.level[self._of_rows(rows.table) == _UNKNOWN])
+        unclear = [exposure.labels[level] for level in by_label if self.of_level[level] == _UNKNOWN]
         reference = first_few(exposure.labels[:1])
-        if not untold:
-            if self.told[0] and len(by_label) and not self.stated:
-                names = [exposure.labels[at] for at in np.flatnonzero(self.told == 0)]
+        if not unclear:
+            if self.of_level[0] and len(by_label) and not self.stated:
+                names = [exposure.labels[level] for level in np.flatnonzero(self.of_level == 0)]
                 yield Note(
                     VACCINATION_STATUS,
                     f"The test takes the reference {reference} as vaccinated, and "
@@ -153,26 +171,26 @@ class Status:
             return
         question = (
             f"The test's accuracy depends on who is vaccinated, which the label "
-            f"{first_few(untold)} of {exposure.column!r} does not tell."
+            f"{first_few(unclear)} of {exposure.column!r} does not tell."
         )
-        rename = ", under another name for the exposure" * (exposure.column == "vaccinated")
+        rename = ", under another name for the exposure" if exposure.column == "vaccinated" else ""
         advice = (
             f"Add a boolean column 'vaccinated' to X{rename}, or label the unvaccinated "
             "'unvaccinated'."
         )
-        if self.told[0] == 1 and not (self.told == 0).any():
+        if self.of_level[0] == 1 and not (self.of_level == 0).any():
             raise ValueError(f"{question} {advice}")
         assumed = "They are taken as vaccinated."
-        if self.told[0] == _UNTOLD:
+        if self.of_level[0] == _UNKNOWN:
             assumed = f"The reference {reference} is taken as unvaccinated"
-            assumed += ", and the rest as vaccinated." if len(untold) > 1 else "."
+            assumed += ", and the rest as vaccinated." if len(unclear) > 1 else "."
         yield Caution(VACCINATION_STATUS, f"{question} {assumed} {advice}")
 
 
 def _of_levels(labels: list[Any]) -> list[bool | None]:
-    senses = vaccinated_labels(labels)
+    statuses = vaccinated_labels(labels)
     # A sole reference beside "vaccinated" is its opposite, whatever it is called.
-    return [False, True] if senses == [None, True] and meaning(labels[1]) else senses
+    return [False, True] if statuses == [None, True] and meaning(labels[1]) else statuses
 
 
 def _rows(table: Table, exposure: Exposure | None) -> Rows:
@@ -206,5 +224,9 @@ def _stated_values(table: Table) -> list[Any]:
     return [label for label in values if not pd.isna(label) and spelling(label) != ""]
 
 
-def _is_word(label: Any) -> bool:
-    return isinstance(label, str) and "vaccin" in label.casefold()
+def _explicit_status(label: Any) -> int:
+    """The status of a label that speaks of vaccination in so many words."""
+    if says_unvaccinated(label):
+        return 0
+    names_vaccine = isinstance(label, str) and "vaccin" in label.casefold()
+    return 1 if names_vaccine and meaning(label) else _UNKNOWN

@@ -47,9 +47,10 @@ CALENDAR_CONFOUNDING = Code(
 
 @dataclass(frozen=True)
 class CodedStudy:
-    """`cells` are sorted by stratum, and every stratum has one. `reported` has a row for each VE.
+    """What every design starts from.
 
-    `has_test` says whether a test was given, even a perfect one.
+    `cells` are sorted by stratum, and every stratum has at least one, which may be empty.
+    `reported` has a row for each VE. `has_test` says whether a test was given, even a perfect one.
     """
 
     coding: Coding
@@ -80,48 +81,56 @@ class CodedStudy:
     def place(self, strata: np.ndarray, levels: np.ndarray) -> str:
         """For a message: these exposure levels, in these strata."""
         names = self.coding.group_names
-        named = f"the group {first_few(names[at] for at in np.unique(levels))}" if names else ""
+        named = (
+            f"the group {first_few(names[level] for level in np.unique(levels))}" if names else ""
+        )
         return (named or "a compared group") + self.strata.where(strata)
 
     def by_group(self, values: np.ndarray) -> np.ndarray:
-        """Totals over the cells, with shape (strata, exposure levels)."""
+        """The totals of `values`, from shape (cells,) to (strata, exposure levels)."""
         return self.cells.by_group(values, self.coding.n_levels)
 
 
 def read_study(
     sample: Sample, roles: Roles, test: AccuracyModel | None, screen: Screen = every_cell
 ) -> CodedStudy:
+    """Learn the coding, check the table, and merge its rows into the cells that the model needs."""
     _progress.begin("reading the table")
     names = list(sample.X.columns)
     named = bool(names) and all(isinstance(name, str) for name in names)
     reader = Reader(roles, checked_test(test), names if named else None, len(names))
     coding, cells, findings = _learn(reader, sample.with_time(roles.person_time), screen)
 
-    findings += check_totals(sample, frame := reader.named(sample.X), roles)
+    frame = reader.named(sample.X)
+    findings += check_totals(sample, frame, roles)
     findings += [*check_numbers(cells.table, roles), *check_years(frame, cells.table, roles)]
 
     pattern, about_test = accuracy_patterns(reader.test, cells.table, cells.trials)
     cells = replace(cells, pattern=pattern).take(pattern >= 0)
     findings += about_test
-    if roles.time_is_optional(roles.for_fit()) and roles.time not in (
-        columns_read(reader.test) or ()
-    ):
+    test_reads_time = roles.time in (columns_read(reader.test) or ())
+    if roles.time_is_optional(roles.for_fit()) and not test_reads_time:
         findings += _check_reference_times(cells, roles)
         cells = _without_reference_times(cells, roles)
     apart = [k for k in roles.for_fit() if k != roles.exposure and k not in roles.by]
-    cells = cells.merged(apart + [OBSERVATION] * (OBSERVATION in cells.table.columns))
+    if OBSERVATION in cells.table.columns:
+        apart.append(OBSERVATION)
+    cells = cells.merged(apart)
     cells, screened = screen(cells)
-    padded, reported = cells.padded(len(coding.strata)), _reported(coding, cells)
+    padded = cells.padded(len(coding.strata))
+    reported = _reported(coding, cells)
     return CodedStudy(coding, padded, reported, test is not None, (*findings, *screened))
 
 
 def _learn(reader: Reader, sample: Sample, screen: Screen) -> tuple[Coding, Cells, list[Finding]]:
-    roles, exposure, status, formula = reader.roles, None, None, None
+    roles = reader.roles
+    exposure = status = formula = None
     table, totals, findings = reader.counted(
         sample, reader.with_test(roles.for_fit()), roles.by_row
     )
     trials = totals[0] + totals[1]
-    people, present = trials.sum(), trials > 0
+    people = trials.sum()
+    present = trials > 0
     if not people:
         raise ValueError("There is nobody to fit: every count or weight is zero.")
     strata, stratum = Strata.learn(table, roles.by)
@@ -140,7 +149,8 @@ def _learn(reader: Reader, sample: Sample, screen: Screen) -> tuple[Coding, Cell
         status = Status.learn(occupied, exposure)
         findings += status.check_fit(reader.test, occupied, exposure)
     if roles.covariates is not None:
-        findings += (strays := list(check_words(occupied, roles)))
+        strays = list(check_words(occupied, roles))
+        findings += strays
         with _explained_by(strays):
             formula = Formula.learn(roles.covariates, occupied, trials)
     coding = Coding(reader, strata, exposure, status, formula, screen)
@@ -151,12 +161,12 @@ def _learn(reader: Reader, sample: Sample, screen: Screen) -> tuple[Coding, Cell
 
 @contextmanager
 def _explained_by(findings: Iterable[Finding]) -> Iterator[None]:
-    """An error ends the fit before its warnings, which may name the cause."""
+    """Add the warnings so far to an error: they may name its cause, and would else be lost."""
     try:
         yield
     except ValueError as error:
         raise ValueError(
-            " ".join([str(error), *(each.text for each in cautions(findings))])
+            " ".join([str(error), *(caution.text for caution in cautions(findings))])
         ) from None
 
 

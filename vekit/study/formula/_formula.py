@@ -74,7 +74,7 @@ class Formula(HoldsPatsy):
 
     @classmethod
     def learn(cls, text: str, table: Table, people: np.ndarray) -> Self:
-        """Each row of the `table` stands for so many `people`."""
+        """`people` has shape (rows,), and says how many each row of the `table` stands for."""
         table = table.only(formula_columns(text))
         dated = [name for name, column in table.columns.items() if column.values.dtype.kind == "M"]
         dtypes = {str(name): column.values.dtype for name, column in table.columns.items()}
@@ -84,21 +84,25 @@ class Formula(HoldsPatsy):
             rows, place = _inputs(names_in(factor.code), table)
             variable = formula._learned(factor, rows, partial(np.bincount, place, people))
             formula.variables[variable.name] = formula._typed(variable, rows, people.sum())
-            for name in variable.columns if calls(factor.code) & {"bs", "cr"} else ():
+            if not calls(factor.code) & {"bs", "cr"}:
+                continue
+            for name in variable.columns:
                 if (column := rows[name]).dtype.kind in "iufM":
                     formula.ranges[name] = column.min(), column.max()
         return formula
 
     def _learned(self, factor: Any, rows: Table, count: Callable[[], np.ndarray]) -> Variable:
+        """With its statistics frozen, and the state of its transforms, such as a spline's knots."""
         from patsy import EvalFactor
 
         name, columns = factor.name(), names_in(factor.code)
         people = People(self._data(rows, columns), count)
         with explained(self.text):
             code, constants = freeze_statistics(factor.code, people)
-            variable = Variable(name, columns, factor := EvalFactor(code), constants, {})
+            factor = EvalFactor(code)
+            variable = Variable(name, columns, factor, constants, state={})
             for number in range(factor.memorize_passes_needed(variable.state, environment())):
-                data = people.each if calls(code) & _WEIGHTED else people.rows
+                data = people.expanded if calls(code) & _WEIGHTED else people.rows
                 factor.memorize_chunk(variable.state, number, data | constants)
                 factor.memorize_finish(variable.state, number)
         if not is_row_by_row(code):
@@ -123,14 +127,14 @@ class Formula(HoldsPatsy):
                 )
 
     def numbers(self, variable: Variable, table: Table) -> tuple[np.ndarray, np.ndarray]:
-        """A numeric variable's distinct rows, and each row's place among them."""
+        """A numeric variable's values, (distinct rows, width), and each row's place in them."""
         rows, place = _inputs(variable.columns, table)
         values = np.empty((len(rows), variable.width))
         for start in range(0, len(rows), _PIECE):
             part = rows.take(np.arange(start, min(start + _PIECE, len(rows))))
-            found = self._value(variable, part)
+            evaluated = self._value(variable, part)
             with explained(self.text):
-                values[start : start + _PIECE] = np.asarray(found, float).reshape(len(part), -1)
+                values[start : start + _PIECE] = np.asarray(evaluated, float).reshape(len(part), -1)
         if (wrong := ~np.all(np.isfinite(values), axis=1)).any():
             raise ValueError(
                 f"The covariate {variable.name!r} is infinite or undefined in rows "
@@ -142,12 +146,12 @@ class Formula(HoldsPatsy):
         """Each row's level of a categorical variable, or -1, and the labels that have none."""
         rows, place = _inputs(variable.columns, table)
         codes, labels = _categories(self._value(variable, rows))
-        positions = {_key(level): at for at, level in enumerate(variable.levels or ())}
+        positions = {_key(level): position for position, level in enumerate(variable.levels or ())}
         level = np.array([positions.get(_key(label), -1) for label in labels], np.int32)
         return level[codes].take(place), labels[level < 0].tolist()
 
     def known_codes(self, variable: Variable, table: Table) -> np.ndarray:
-        """The same, where a label that `fit` did not see is an error."""
+        """As `codes`, but a label that `fit` did not see is an error."""
         level, unseen = self.codes(variable, table)
         if unseen:
             raise unseen_error(f"{first_few(unseen)} in the covariate {variable.name!r}")
@@ -181,8 +185,11 @@ class Formula(HoldsPatsy):
         _refuse_many_levels(variable, len(labels), people)
         with explained(self.text):
             # Missing values were dropped before, so patsy must take none for missing.
-            sniffer = CategoricalSniffer(keep := NAAction(NA_types=[]))
-            sniffer.sniff(C(labels, *(getattr(value, k, None) for k in ("contrast", "levels"))))
+            keep = NAAction(NA_types=[])
+            sniffer = CategoricalSniffer(keep)
+            sniffer.sniff(
+                C(labels, getattr(value, "contrast", None), getattr(value, "levels", None))
+            )
             levels, contrast = sniffer.levels_contrast()
             categorical_to_int(labels.dropna(), levels, keep)  # a label may not be in levels=
         return replace(variable, levels=levels, contrast=contrast)
@@ -193,6 +200,7 @@ class Formula(HoldsPatsy):
             return variable.factor.eval(variable.state, data)
 
     def _data(self, rows: Table, columns: tuple[str, ...]) -> dict[str, pd.Series]:
+        """The columns as patsy is given them: dates as days, and categories in their order."""
         origin = min((self.origins[k] for k in columns if k in self.origins), default=None)
         data = {}
         for name in columns:
@@ -223,12 +231,12 @@ def _inputs(columns: tuple[str, ...], table: Table) -> tuple[Table, np.ndarray]:
 
 
 def _bare(value: Any) -> Any:
-    """From inside the result of patsy's C(), if it is one."""
+    """The data inside the result of patsy's C(), or any other value as it is."""
     return value.data if hasattr(value, "contrast") and hasattr(value, "levels") else value
 
 
 def _categories(value: Any) -> tuple[np.ndarray, pd.Series]:
-    """Codes and labels."""
+    """Each row's code, and the distinct labels to which the codes point."""
     values = _bare(value)
     if np.ndim(values) != 1:
         raise ValueError("a categorical variable must have one value a row")

@@ -27,7 +27,8 @@ class _Standardize:
         self, x: Any, center: bool = True, rescale: bool = True, ddof: int = 0
     ) -> None:
         x = np.asarray(x, float)
-        self._centre, self._scale = x.mean(axis=0) * center, x.std(axis=0, ddof=ddof) ** rescale
+        self._centre = x.mean(axis=0) if center else 0.0
+        self._scale = x.std(axis=0, ddof=ddof) if rescale else 1.0
 
     def memorize_finish(self) -> None:
         pass
@@ -37,7 +38,7 @@ class _Standardize:
 
 
 class _LevelBeyond:
-    """patsy's bs(), which refuses new values beyond its knots. This keeps the value at the last.
+    """patsy's bs(), held constant beyond its boundary knots, where patsy would refuse.
 
     A B-spline's slope at its ends rests on few people, so a straight line would often run wild.
     """
@@ -45,7 +46,8 @@ class _LevelBeyond:
     def __init__(self) -> None:
         from patsy.splines import BS
 
-        self._spline, self._bounds = BS(), (-np.inf, np.inf)
+        self._spline = BS()
+        self._bounds = (-np.inf, np.inf)
 
     def memorize_chunk(self, x: Any, *args: Any, **kwargs: Any) -> None:
         self._spline.memorize_chunk(x, *args, **kwargs)
@@ -65,6 +67,7 @@ class _LevelBeyond:
 
 @contextmanager
 def explained(formula: str) -> Iterator[None]:
+    """Turn an error in evaluating the formula into one that names the argument."""
     import patsy
 
     try:

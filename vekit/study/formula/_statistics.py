@@ -38,12 +38,13 @@ class People:
 
     @property
     def exact(self) -> bool:
+        """Whether the counts are whole, and few enough to give each person a row."""
         weights = self._weights
         return weights.sum() <= max(_MOST_PEOPLE, 2 * len(weights)) and not (weights % 1).any()
 
     @cached_property
-    def each(self) -> Data:
-        """A row for each person."""
+    def expanded(self) -> Data:
+        """A row for each person, or unless `exact`, for each of a systematic sample of them."""
         copies = self._weights
         if not self.exact:
             ends = np.round(np.cumsum(copies) / copies.sum() * max(_SAMPLED, 2 * len(copies)))
@@ -64,8 +65,11 @@ def freeze_statistics(code: str, people: People) -> tuple[str, Data]:
 
 
 class _Freezer(ast.NodeTransformer):
+    """Replaces each call that reduces the rows to a statistic by a name in `constants`."""
+
     def __init__(self, people: People) -> None:
-        self.people, self.constants = people, Data()
+        self.people = people
+        self.constants: Data = {}
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
         original = ast.unparse(node)
@@ -74,13 +78,13 @@ class _Freezer(ast.NodeTransformer):
             return node
         # With every row twice, not even a list of the distinct values is as long as the rows.
         twice = _repeated(self.people.rows, 2)
-        found = self._value(code, twice)
-        if not _is_plain(found) or np.shape(found)[:1] == next(iter(twice.values())).shape:
+        probe = self._value(code, twice)
+        if not _is_plain(probe) or np.shape(probe)[:1] == next(iter(twice.values())).shape:
             return node
-        value = self._value(code, self.people.each)
+        value = self._value(code, self.people.expanded)
         if not (
             self.people.exact
-            or _alike(value, self._value(code, _repeated(self.people.each, 2)), 1e-3)
+            or _alike(value, self._value(code, _repeated(self.people.expanded, 2)), 1e-3)
         ):
             raise ValueError(
                 f"{original} cannot be worked out for so many people, or for fractions of them. "
@@ -114,8 +118,11 @@ def _alike(first: Any, second: Any, tolerance: float = 1e-9) -> bool:
 
 def refuse_dependence(name: str, rows: Table, value: Callable[[Table], Any]) -> None:
     """Refuse an expression whose `value` for some of the rows depends on which others it sees."""
-    size, whole = len(rows), np.asarray(value(rows))
-    for part in (np.append(np.arange(size)[::-2], [size - 1] * 2), np.arange(size // 2 + 1)):
+    size = len(rows)
+    whole = np.asarray(value(rows))
+    reversed_with_repeats = np.append(np.arange(size)[::-2], [size - 1] * 2)
+    first_half = np.arange(size // 2 + 1)
+    for part in (reversed_with_repeats, first_half):
         if whole.shape[:1] != (size,) or not _alike(value(rows.take(part)), whole[part]):
             raise ValueError(
                 f"The covariate {name!r} gives each row a value that depends on the other rows or "

@@ -35,7 +35,9 @@ def _columns(formula: str) -> tuple[str, ...]:
 @lru_cache(maxsize=64)
 def undeclared_columns(formula: str | None) -> tuple[str, ...]:
     """The columns that a formula reads outside C() and comparisons, which declare categories."""
-    codes = [factor.code for term in parse(formula) for factor in term.factors] if formula else []
+    if not formula:
+        return ()
+    codes = [factor.code for term in parse(formula) for factor in term.factors]
     kept = [code for code in codes if not re.search(r"^C\(|[=!]=|\.isin\(", code)]
     return tuple(dict.fromkeys(name for code in kept for name in names_in(code)))
 

@@ -18,7 +18,7 @@ from vekit.study.tables._groups import group_rows, unwrapped
 
 @dataclass(frozen=True)
 class Column:
-    """Row `i` holds ``values[codes[i]]``. Some of the values may be in no row."""
+    """Row `i` holds ``values[codes[i]]``. The `values` are distinct, and some may be in no row."""
 
     codes: np.ndarray
     values: Any
@@ -27,10 +27,10 @@ class Column:
     def of(cls, column: pd.Series, tidy: bool = True) -> Self:
         """With `tidy`, the values are made plain, and sorted."""
         values = unwrapped(column)
-        whole = isinstance(values, np.ndarray) and values.dtype.kind in "bi"
-        codes, first = group_rows([values], len(values), sort=whole)
+        integral = isinstance(values, np.ndarray) and values.dtype.kind in "bi"
+        codes, first = group_rows([values], len(values), sort=integral)
         values = values.take(first)
-        if whole or not tidy:
+        if integral or not tidy:
             return cls(codes, values)
         values = unwrapped(plain(pd.Series(values, dtype=values.dtype, copy=False)))
         rank, first = group_rows([values], len(values), sort=True)
@@ -51,6 +51,7 @@ class Column:
         return type(self)(codes, self.values.take(self.codes[first_rows(codes, size)]))
 
     def missing(self) -> np.ndarray:
+        """A mask with shape (rows,)."""
         gaps = np.asarray(pd.isna(self.values))
         return gaps[self.codes] if gaps.any() else np.zeros(len(self.codes), bool)
 
@@ -80,6 +81,7 @@ class Table:
         return self.labels.take(self.rows)
 
     def array(self, name: Hashable) -> Any:
+        """A column's value in each row."""
         return self.columns[name].values.take(self.columns[name].codes)
 
     def frame(self) -> pd.DataFrame:
@@ -100,6 +102,7 @@ class Table:
         return replace(self, columns=self.columns | {name: column})
 
     def keys(self, names: Iterable[Hashable]) -> list[tuple[np.ndarray, int]]:
+        """Each column's codes and its number of values, as `combine` takes them."""
         return [(self.columns[name].codes, self.columns[name].size) for name in names]
 
     def distinct(self, names: Iterable[Hashable]) -> tuple[Self, np.ndarray]:

@@ -25,11 +25,10 @@ def as_frame(X: Any) -> pd.DataFrame:
         raise ValueError("X is a sparse matrix. Pass a DataFrame, or a dense array: X.toarray().")
     if isinstance(X, Mapping):
         return pd.DataFrame(X)
-    if (
-        not isinstance(X, np.ndarray | list | tuple)
-        and (foreign := _from_another_library(X)) is not None
-    ):
-        return foreign
+    if not isinstance(X, np.ndarray | list | tuple):
+        foreign = _from_another_library(X)
+        if foreign is not None:
+            return foreign
     # Without a dtype, NumPy would turn the numbers in a list of mixed rows into text.
     array = np.asarray(X, dtype=object if isinstance(X, list | tuple) else None)
     if array.ndim not in (1, 2):
@@ -42,15 +41,15 @@ def _from_another_library(X: Any) -> pd.DataFrame | None:
 
     if isinstance(X, pd.api.extensions.ExtensionArray):
         return pd.Series(X).to_frame()
-    found = nw.from_native(X, pass_through=True, allow_series=True)
-    if isinstance(found, nw.LazyFrame):
+    wrapped = nw.from_native(X, pass_through=True, allow_series=True)
+    if isinstance(wrapped, nw.LazyFrame):
         raise ValueError(
             f"A lazy {type(X).__name__} cannot be used directly. Count it where it is with "
             "vekit.data.tabulate, or collect it first."
         )
-    if not isinstance(found, nw.DataFrame | nw.Series):
+    if not isinstance(wrapped, nw.DataFrame | nw.Series):
         return None
-    frame = found.to_frame() if isinstance(found, nw.Series) else found
+    frame = wrapped.to_frame() if isinstance(wrapped, nw.Series) else wrapped
     try:
         return frame.to_pandas()
     except ImportError:  # Polars converts through PyArrow, which it does not require
@@ -59,12 +58,14 @@ def _from_another_library(X: Any) -> pd.DataFrame | None:
 
 def select(table: pd.DataFrame, wanted: Wanted, everything: bool = False) -> pd.DataFrame:
     """The wanted columns under the names that asked for them, and the rest if `everything`."""
-    found = {key: _find(table, key, argument, len(wanted)) for key, argument in wanted.items()}
+    columns = {key: _find(table, key, argument, len(wanted)) for key, argument in wanted.items()}
     if everything:
-        found = {name: table.iloc[:, at] for at, name in enumerate(table.columns)} | found
-    frame = pd.DataFrame(dict(enumerate(v.array for v in found.values())), table.index, copy=False)
+        columns = {name: table.iloc[:, i] for i, name in enumerate(table.columns)} | columns
+    frame = pd.DataFrame(
+        dict(enumerate(v.array for v in columns.values())), table.index, copy=False
+    )
     # Looking up a name is several times quicker among objects than among Arrow strings.
-    frame.columns = pd.Index(list(found), dtype=object, tupleize_cols=False)
+    frame.columns = pd.Index(list(columns), dtype=object, tupleize_cols=False)
     return frame
 
 
@@ -77,8 +78,10 @@ def _find(table: pd.DataFrame, key: Hashable, argument: str, n_wanted: int) -> p
     unnamed = all(isinstance(name, Integral) for name in table.columns)
     position = key
     if unnamed and isinstance(key, str):
-        only_choice = table.shape[1] == n_wanted == 1
-        position = int(key[1:]) if re.fullmatch(r"x\d+", key) else 0 if only_choice else None
+        if re.fullmatch(r"x\d+", key):
+            position = int(key[1:])
+        elif table.shape[1] == n_wanted == 1:  # whatever it is called, there is no other choice
+            position = 0
     if isinstance(position, int | np.integer) and -table.shape[1] <= position < table.shape[1]:
         return table.iloc[:, position]
     fix = (
@@ -154,6 +157,7 @@ def numbers(column: pd.Series, name: str) -> np.ndarray:
 
 
 def counts(column: pd.Series, name: str, hint: str = "Correct or remove those rows.") -> np.ndarray:
+    """As `numbers`, but none may be negative. Fractions are allowed."""
     values = numbers(column, name)
     if (values < 0).any():
         raise ValueError(
@@ -163,6 +167,7 @@ def counts(column: pd.Series, name: str, hint: str = "Correct or remove those ro
 
 
 def proportions(column: pd.Series, name: str) -> np.ndarray:
+    """As `numbers`, but all must lie in [0, 1]."""
     values = numbers(column, name)
     outside = (values < 0) | (values > 1)
     if outside.any():
@@ -175,5 +180,6 @@ def proportions(column: pd.Series, name: str) -> np.ndarray:
 
 def located(column: pd.Series, wrong: np.ndarray) -> str:
     """The offending values and their rows, for a message."""
-    found = column[wrong]
-    return f"{first_few(found.unique())} in row{'s' * (len(found) > 1)} {first_few(found.index)}"
+    values = column[wrong]
+    noun = "rows" if len(values) > 1 else "row"
+    return f"{first_few(values.unique())} in {noun} {first_few(values.index)}"

@@ -35,6 +35,7 @@ def group_rows(
 
 
 def _codes(column: Any, n_rows: int, sort: bool) -> tuple[np.ndarray, int]:
+    """A code from 0 for each row, and a bound on the codes. Some below it may be unused."""
     if n_rows and isinstance(column.dtype, np.dtype) and column.dtype.kind in "bi":
         values = np.asarray(column)
         values = values.view(np.int8) if values.dtype == bool else values
@@ -46,5 +47,6 @@ def _codes(column: Any, n_rows: int, sort: bool) -> tuple[np.ndarray, int]:
     if isinstance(values := unwrapped(column), pd.Categorical):
         return values.codes + np.int32(1), len(values.categories) + 1
     codes, labels = factorize(column, sort)
-    missing = int(codes.min(initial=0) < 0)
-    return codes + 1 if missing else codes, len(labels) + missing
+    if codes.min(initial=0) < 0:  # missing values take the code 0
+        return codes + 1, len(labels) + 1
+    return codes, len(labels)

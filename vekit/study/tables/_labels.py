@@ -39,6 +39,7 @@ def spelling(label: Any) -> Hashable:
 
 
 def meaning(label: Any) -> bool | None:
+    """True or False for one of the usual spellings of yes or no, and otherwise None."""
     return _MEANING.get(spelling(label))
 
 
@@ -53,18 +54,18 @@ def vaccinated_labels(labels: Sequence[Any]) -> list[bool | None]:
     if None not in meanings:
         return meanings
     words = [_words(label) for label in labels]
-    unvaccinated = [_is_unvaccinated(each) for each in words]
-    hinted = [sense is False or each in _HINTS for sense, each in zip(meanings, words, strict=True)]
+    unvaccinated = [_is_unvaccinated(text) for text in words]
+    hinted = [yes is False or text in _HINTS for yes, text in zip(meanings, words, strict=True)]
     if not any(unvaccinated):
         # Zero is no doses among numbers of doses, but is a mere code beside -1 or a name.
-        counted = all(re.match(r"[>≥=]* ?\d", str(label).strip()) for label in labels)
+        dose_counts = all(re.match(r"[>≥=]* ?\d", str(label).strip()) for label in labels)
         unvaccinated = [
-            hint and (counted or not each[:1].isdigit())
-            for hint, each in zip(hinted, words, strict=True)
+            hint and (dose_counts or not text[:1].isdigit())
+            for hint, text in zip(hinted, words, strict=True)
         ]
     doubtful = [
-        hint or any(pattern.search(each) for pattern in (_DOUBTFUL, _NOT_VACCINATED, _NO_DOSE))
-        for hint, each in zip(hinted, words, strict=True)
+        hint or any(pattern.search(text) for pattern in (_DOUBTFUL, _NOT_VACCINATED, _NO_DOSE))
+        for hint, text in zip(hinted, words, strict=True)
     ]
     if any(unvaccinated):
         return [
@@ -72,8 +73,8 @@ def vaccinated_labels(labels: Sequence[Any]) -> list[bool | None]:
             for no, doubt in zip(unvaccinated, doubtful, strict=True)
         ]
     return [
-        True if not doubt and _DOSED.match(each) else None
-        for doubt, each in zip(doubtful, words, strict=True)
+        True if not doubt and _DOSED.match(text) else None
+        for doubt, text in zip(doubtful, words, strict=True)
     ]
 
 
@@ -83,19 +84,21 @@ def _words(label: Any) -> str:
 
 def _is_unvaccinated(words: str) -> bool:
     """As "unvaccinated, infected" is, and "unvaccinated or one dose" is not."""
-    rest, found = _NOT_VACCINATED.subn("", words)
-    rest, more = _NO_DOSE.subn("", rest)
-    return bool(found or more) and not _OF_DOSES.search(re.sub(r"\b(0|no) doses?", "", rest))
+    rest, n_negations = _NOT_VACCINATED.subn("", words)
+    rest, n_no_dose = _NO_DOSE.subn("", rest)
+    return bool(n_negations or n_no_dose) and not _OF_DOSES.search(
+        re.sub(r"\b(0|no) doses?", "", rest)
+    )
 
 
 def yes_or_no(column: pd.Series, name: str) -> np.ndarray:
-    """1, 0, or -1 where missing."""
+    """For each row, 1 for yes, 0 for no, or -1 where missing."""
     if column.dtype == bool:
         return column.to_numpy().view(np.int8)
     codes, labels = pd.factorize(column)
     meanings = [-1 if spelling(label) == "" else meaning(label) for label in labels]
     if None in meanings:
-        unknown = [label for label, sense in zip(labels, meanings, strict=True) if sense is None]
+        unknown = [label for label, yes in zip(labels, meanings, strict=True) if yes is None]
         raise ValueError(
             f"{name} has the values {first_few(labels, 10)}, of which {first_few(unknown)} cannot "
             f"be read as yes or no. Recode it as {UNDERSTOOD}."
@@ -104,9 +107,10 @@ def yes_or_no(column: pd.Series, name: str) -> np.ndarray:
 
 
 def is_reference(column: pd.Series, reference: Any) -> np.ndarray:
+    """A mask of the rows in the reference level: by spelling, or failing that by meaning."""
     codes, labels = factorize(column)
-    sense = False if reference is None else meaning(reference)
-    found = [spelling(label) == spelling(reference) for label in labels]
-    if not any(found) and sense is not None:
-        found = [meaning(label) is sense for label in labels]
-    return np.array([*found, False])[codes]
+    reference_meaning = False if reference is None else meaning(reference)
+    matches = [spelling(label) == spelling(reference) for label in labels]
+    if not any(matches) and reference_meaning is not None:
+        matches = [meaning(label) is reference_meaning for label in labels]
+    return np.array([*matches, False])[codes]

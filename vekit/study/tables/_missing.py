@@ -65,7 +65,7 @@ def looks_missing(word: str) -> bool:
 
 
 def are_strays(words: Sequence[str], n_numbers: int) -> bool:
-    """Whether these distinct words, beside so many distinct numbers, are blots and not labels."""
+    """Whether these distinct words, beside so many distinct numbers, are errors and not levels."""
     if not len(words) or not n_numbers:
         return False
     if all(looks_missing(word) or _MARKED.fullmatch(word) for word in words):
@@ -80,10 +80,14 @@ def likely_codes(values: np.ndarray) -> np.ndarray:
         return np.empty(0)
     coded = pd.Index(values, float).isin(_CODES)
     rest, codes = values[~coded & np.isfinite(values)], np.unique(values[coded])
-    if not len(rest) or not (spread := np.ptp(rest)):
+    spread = np.ptp(rest) if len(rest) else 0
+    if not spread:
         return np.empty(0)
-    beyond = np.where(codes > 0, codes - rest.max(), (rest.min() - codes) * (rest.min() >= 0))
-    far = (beyond > spread / 2 * (codes > 0)) & ((codes != 9) | (rest.max() <= _MOST_UNDER_NINE))
+    # A negative code stands out only where no real value is negative.
+    below = rest.min() - codes if rest.min() >= 0 else 0
+    beyond = np.where(codes > 0, codes - rest.max(), below)
+    far = beyond > np.where(codes > 0, spread / 2, 0)
+    far &= (codes != 9) | (rest.max() <= _MOST_UNDER_NINE)
     if far.any():  # a long tail has wide gaps of its own, and a code lies well beyond any of them
         far &= beyond > _WIDER_GAP * np.diff(np.sort(rest)).max()
     return codes[far]

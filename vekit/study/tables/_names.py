@@ -76,33 +76,35 @@ def _is_negative(words: set[str]) -> bool:
 
 
 def _is_total(name: Hashable, other: Hashable) -> bool:
-    own = words_of(name) - words_of(other)
-    named = says(_TOTAL, own) or (words_of(name) == {"n"} and words_of(other) != {"y"})
-    return named and not (_is_negative(own) or says(_POSITIVE, own))
+    distinctive = words_of(name) - words_of(other)
+    named = says(_TOTAL, distinctive) or (words_of(name) == {"n"} and words_of(other) != {"y"})
+    return named and not (_is_negative(distinctive) or says(_POSITIVE, distinctive))
 
 
 def check_order(first: Hashable, second: Hashable, what: str, expected: str) -> None:
-    """Of a pair whose names say "no" before "yes", such as unvaccinated before vaccinated."""
-    one, other = words_of(first), words_of(second)
-    if (one, other) == ({"n"}, {"y"}):
-        one, other = {"no"}, {"yes"}
-    if not _is_negative(one - other) or _is_negative(other - one):
+    """Refuse or warn of names that say "no" before "yes", as unvaccinated before vaccinated."""
+    first_words, second_words = words_of(first), words_of(second)
+    if (first_words, second_words) == ({"n"}, {"y"}):
+        first_words, second_words = {"no"}, {"yes"}
+    if not _is_negative(first_words - second_words) or _is_negative(second_words - first_words):
         return
     message = (
         f"{what} has {first!r} before {second!r}, and the order must be {expected}. Swap the two, "
         "or rename them if their names mislead."
     )
-    if says(_POSITIVE, other - one or other):
+    if says(_POSITIVE, second_words - first_words or second_words):
         raise ValueError(message)
-    if says(_ABSENT, one - other) or (one & {"not", "non", "never"} and says(_POSITIVE, one)):
+    if says(_ABSENT, first_words - second_words) or (
+        first_words & {"not", "non", "never"} and says(_POSITIVE, first_words)
+    ):
         warn(COLUMN_ORDER, message)
 
 
 def check_pair(vaccinated: Hashable, unvaccinated: Hashable, what: str) -> None:
-    """Of the columns that are given for the two groups."""
+    """Check the names of the columns that are given for the two groups."""
     check_order(vaccinated, unvaccinated, what, "(vaccinated, unvaccinated)")
-    own = words_of(unvaccinated) - words_of(vaccinated)
-    if own & {"total", "all", "overall"} and not _is_negative(own):
+    distinctive = words_of(unvaccinated) - words_of(vaccinated)
+    if distinctive & {"total", "all", "overall"} and not _is_negative(distinctive):
         warn(
             TOTAL_AS_COUNT,
             f"{what} has {unvaccinated!r} for the unvaccinated, and its name suggests a total. If "
@@ -111,17 +113,17 @@ def check_pair(vaccinated: Hashable, unvaccinated: Hashable, what: str) -> None:
 
 
 def check_for_total(y: pd.DataFrame) -> None:
-    """Where one of two columns of counts is named as a total, and is never the smaller."""
+    """Refuse or warn if a column of `y` is named as a total, and is never the smaller."""
     first, second = y.columns
-    leads, follows = _is_total(first, second), _is_total(second, first)
-    if leads == follows or not all(dtype.kind in "iuf" for dtype in y.dtypes):
+    total_first, total_second = _is_total(first, second), _is_total(second, first)
+    if total_first == total_second or not all(dtype.kind in "iuf" for dtype in y.dtypes):
         return
     excess = y.iloc[:, 1].astype(float) - y.iloc[:, 0].astype(float)
     fix = "y must be (events, non-events), as in (positives, total - positives)."
     is_event = says(_POSITIVE, words_of(second)) and not _is_negative(words_of(second))
-    if leads and is_event and not (excess > 0).any():
+    if total_first and is_event and not (excess > 0).any():
         raise ValueError(f"y has the total {first!r} before {second!r}, but {fix}")
-    if follows and not (excess < 0).any():
+    if total_second and not (excess < 0).any():
         warn(
             TOTAL_AS_COUNT,
             f"y has {first!r} and {second!r}, whose name suggests a total. If it is one, {fix}",

@@ -67,13 +67,16 @@ def period(label: Any) -> Period | None:
     match = next(filter(None, (form.fullmatch(text) for form in _FORMS)), None)
     if match is None or (isinstance(label, Real) and "." in text):
         return None
-    parts, year = match.groupdict(), int(f"20{match['year']}"[-4:])
+    parts = match.groupdict()
+    year = int(match["year"]) if len(match["year"]) == 4 else 2000 + int(match["year"])
     if name := parts.get("name"):
         month = month_number(name)
         return None if month is None else Period(year, month, "month")
-    number, letter = int(parts["number"]), (parts.get("unit") or "").upper()
-    unit = "month" if letter == "M" else "week" if letter or number > 12 else None
-    return Period(year, number, unit)
+    number = int(parts["number"])
+    letter = (parts.get("unit") or "").upper()
+    if letter == "M":
+        return Period(year, number, "month")
+    return Period(year, number, "week" if letter or number > 12 else None)
 
 
 def named_unit(name: Hashable) -> str | None:
@@ -83,11 +86,11 @@ def named_unit(name: Hashable) -> str | None:
 
 def period_unit(periods: Iterable[Period], name: Hashable) -> str | None:
     """Whether one column holds weeks or months, or None where it could be either."""
-    found = {(year, number): unit for year, number, unit in periods}
+    units = {(year, number): unit for year, number, unit in periods}
     for unit in ("week", "month"):
-        if unit in found.values():
+        if unit in units.values():
             return unit
-    runs_on = any(number == 12 and (year + 1, 1) in found for year, number in found)
+    runs_on = any(number == 12 and (year + 1, 1) in units for year, number in units)
     return named_unit(name) or ("month" if runs_on else None)
 
 
@@ -99,8 +102,10 @@ def across_new_year(values: np.ndarray, name: Hashable, unit: str | None) -> str
     values = values[~np.isnan(values)]
     if len(values) < 3 or (values % 1).any() or not 1 <= values.min() < values.max() <= length + 1:
         return None
-    ordered, turn = np.sort(values), values.min() + length - values.max()
-    gaps, falls = np.diff(ordered), np.diff(values) < 0
+    ordered = np.sort(values)
+    gaps = np.diff(ordered)
+    turn = values.min() + length - values.max()  # the step across the new year
+    falls = np.diff(values) < 0
     if gaps.max() > _WIDER * max(np.sort(gaps)[-2], turn):
         end, start = ordered[gaps.argmax() :][:2]
     elif falls.sum() == 1 and values[-1] < values[0] and turn <= _WIDER * np.median(gaps):

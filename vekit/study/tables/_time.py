@@ -23,14 +23,14 @@ def calendar_columns(X: pd.DataFrame) -> list[Hashable]:
     Those are dates, and names with date, day, time, week, month, quarter, year or period. A
     person's own times, such as a date of birth or the days since a dose, are passed over.
     """
-    found = []
+    names = []
     for name, dtype in X.dtypes[~X.columns.duplicated(keep=False)].items():
         words = words_of(name)
         if words & OF_VACCINES or says(_OF_A_PERSON, words):
             continue
         if dtype.kind == "M" or names_period(name) or words & {"date", "day", "time"}:
-            found.append(name)
-    return found
+            names.append(name)
+    return names
 
 
 def names_period(name: Hashable) -> bool:
@@ -82,7 +82,8 @@ def iso_dates(text: pd.Series) -> pd.Series:
 def _refuse_periods(labels: Sequence[Any], name: Hashable, why: str = "") -> None:
     if not len(labels) or period(labels[0]) is None:
         return
-    if len(periods := [*filter(None, map(period, labels))]) < len(labels):
+    periods = list(filter(None, map(period, labels)))
+    if len(periods) < len(labels):
         return
     fixes = {
         "week": "weeks with vekit.data.week_start",
@@ -97,6 +98,7 @@ def _refuse_periods(labels: Sequence[Any], name: Hashable, why: str = "") -> Non
 
 
 def _refuse_calendar_codes(values: np.ndarray, name: Hashable) -> None:
+    """Refuse numbers such as 202152 or 20211231, whose differences are not lengths of time."""
     if not len(values):
         return
     # Months such as 11.2021, which another reader took for decimals.
@@ -129,4 +131,5 @@ def days(column: pd.Series) -> np.ndarray:
 
 
 def dates(values: np.ndarray) -> pd.DatetimeIndex:
+    """The inverse of `days`, to the nearest second."""
     return pd.to_datetime(np.round(values * 86400), unit="s")

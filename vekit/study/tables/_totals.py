@@ -56,10 +56,11 @@ def pooled_totals(
 ) -> Iterator[str]:
     """A warning for each column whose totals share a stratum with their parts.
 
-    `counts` has a row for each kind of count. The `skipped` columns keep their labels apart.
+    `counts` has shape (kinds of count, rows). The `skipped` columns keep their labels apart.
     """
     strata = [unwrapped(values) for _, values in select(frame, dict.fromkeys(by, "by")).items()]
-    stratum, counts = group_rows(strata, len(frame))[0], np.nan_to_num(counts)
+    stratum = group_rows(strata, len(frame))[0]
+    counts = np.nan_to_num(counts)
     for name, column in frame.items():
         if column.dtype.kind != "O" or name in (*by, *skipped):
             continue
@@ -68,7 +69,8 @@ def pooled_totals(
             continue
         named = np.array([*map(says_whole, labels), False])[codes]
         rows = _outweigh_parts(named, stratum, codes, counts.sum(axis=0))
-        rows = rows if rows.any() else _equal_the_rest(codes, counts)
+        if not rows.any():
+            rows = _equal_the_rest(codes, counts)
         if rows.any():
             yield (
                 f"The rows with {first_few(column[rows].unique())} in {name!r} "
