@@ -1,4 +1,13 @@
-"""The exact, event-driven design."""
+"""The exact, event-driven design.
+
+Given n cases in all, the number among the vaccinated is Binomial(n, theta), with
+
+    theta = r (1 - VE) / (1 + r (1 - VE))
+
+where r is the ratio of vaccinated to control exposure. The trial succeeds with at most c vaccinated
+cases, where c is the largest count whose binomial distribution function at the null VE is at most
+alpha. The size and the power are that function at c, under the null VE and the expected VE.
+"""
 
 from typing import Any, NamedTuple
 
@@ -68,7 +77,8 @@ def cases_needed(
 
 def vaccinated_shares(ve: Any, null_ve: Any, allocation_ratio: Any) -> list[np.ndarray]:
     """The share of cases who are vaccinated, as expected and under the null."""
-    ve, null_ve = within(ve, "ve", -np.inf, 1, closed=True), within(null_ve, "null_ve", -np.inf, 1)
+    ve = within(ve, "ve", -np.inf, 1, closed=True)
+    null_ve = within(null_ve, "null_ve", -np.inf, 1)
     if (ve <= null_ve).any():
         raise ValueError(f"The design is impossible: ve={ve} must be above null_ve={null_ve}.")
     ratio = within(allocation_ratio, "allocation_ratio", 0, np.inf)
@@ -77,20 +87,27 @@ def vaccinated_shares(ve: Any, null_ve: Any, allocation_ratio: Any) -> list[np.n
 
 def _design(share: float, null: float, alpha: float, power: float) -> CasesNeeded:
     """From the vaccinated share of cases, as expected and under the null."""
-    spreads = np.sqrt([null * (1 - null), share * (1 - share)])
-    rough = (spreads @ np.abs(special.ndtri([alpha, power])) / (null - share)) ** 2
-    if rough > MOST_CASES:
+    # The normal approximation bounds the search, which tries every number of cases.
+    sds = np.sqrt([null * (1 - null), share * (1 - share)])
+    approximate = (sds @ np.abs(special.ndtri([alpha, power])) / (null - share)) ** 2
+    if approximate > MOST_CASES:
         raise ValueError(
-            f"The design is impossible in practice: it needs about {rough:,.0f} cases. Move ve and "
-            "null_ve further apart."
+            f"The design is impossible in practice: it needs about {approximate:,.0f} cases. Move "
+            "ve and null_ve further apart."
         )
     # Discreteness costs a few cases' worth of the difference, and ends well within this range.
-    cases = np.arange(1, int(1.5 * rough + 30 / (null - share)))
+    cases = np.arange(1, int(1.5 * approximate + 30 / (null - share)))
     critical = stats.binom.ppf(alpha, cases, null)
+    # The quantile is the first count to reach alpha, and usually passes it.
     critical -= stats.binom.cdf(critical, cases, null) > alpha
     attained = stats.binom.cdf(critical, cases, share)
-    first, short = np.argmax(attained >= power), cases[attained < power]
+    first = np.argmax(attained >= power)
+    underpowered = cases[attained < power]
     size = stats.binom.cdf(critical[first], cases[first], null)
     return CasesNeeded(
-        cases[first], critical[first], size, attained[first], short.max(initial=0) + 1
+        cases=cases[first],
+        max_vaccinated=critical[first],
+        size=size,
+        power=attained[first],
+        stable_cases=underpowered.max(initial=0) + 1,
     )

@@ -1,4 +1,13 @@
-"""Memari's equation 4, as printed."""
+"""The compound posterior of Memari (2021, arXiv:2101.10005), as printed in equation 4.
+
+With c control cases among the n people of two equal arms, and VE uniform on [0, 1],
+
+    density(VE) is proportional to q^c (1 - q)^(n - c),   q = T / (2 - VE)
+    T = se * prevalence + (1 - sp) * (1 - prevalence)
+
+where se and sp are the test's sensitivity and specificity. For an uncertain test, the density is
+normalised at each draw of (se, sp), and those densities are averaged.
+"""
 
 import numpy as np
 import pandas as pd
@@ -9,6 +18,7 @@ from vekit._findings import Code, warn
 from vekit.accuracy._model import AccuracyModel
 from vekit.planning._inputs import arm_accuracy, within
 
+_NEGLIGIBLE = 35  # a fall in the log-likelihood beyond which the density adds nothing
 _GRID_POINTS = 1001
 _GRID_TOLERANCE = 0.05  # on a grid that resolves a density on [0, 1], its mean is 1
 
@@ -65,7 +75,7 @@ def compound_posterior(
         raise ValueError(
             "The published model has one accuracy for both arms. Use a DiagnosticTest."
         )
-    positive = (se[0] * risk + (1 - sp[0]) * (1 - risk))[:, None]
+    positive = (se[0] * risk + (1 - sp[0]) * (1 - risk))[:, None]  # T, with shape (draws, 1)
     if not positive.all():
         raise ValueError("With a prevalence of 0 and no false positives there are no cases.")
 
@@ -79,16 +89,15 @@ def compound_posterior(
     sides = []
     for sign in (-1, 1):
         probes = np.clip(mode + sign * distances, 0, 1)
-        near = (log_likelihood(probes) > log_likelihood(mode) - 35).sum(axis=1, keepdims=True)
-        sides.append(np.take_along_axis(probes, np.minimum(near, 79), axis=1) - mode)
+        inside = log_likelihood(probes) > log_likelihood(mode) - _NEGLIGIBLE
+        first_outside = np.minimum(inside.sum(axis=1, keepdims=True), len(distances) - 1)
+        sides.append(np.take_along_axis(probes, first_outside, axis=1) - mode)
     points, weights = np.polynomial.legendre.leggauss(32)
     top = log_likelihood(mode)
-    total = sum(
-        np.abs(side)
-        / 2
-        * (np.exp(log_likelihood(mode + side * (points + 1) / 2) - top) @ weights)[:, None]
-        for side in sides
-    )
+    total = np.zeros_like(top)
+    for side in sides:  # Gauss-Legendre quadrature, from the mode to each end of the window
+        heights = np.exp(log_likelihood(mode + side * (points + 1) / 2) - top)
+        total += np.abs(side) / 2 * (heights @ weights)[:, None]
     density = (np.exp(log_likelihood(grid) - top) / total).mean(axis=0)
     if ve is None and abs(density.mean() - 1) > _GRID_TOLERANCE:
         warn(

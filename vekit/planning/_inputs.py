@@ -1,4 +1,4 @@
-"""Checks that the planning functions share."""
+"""The planning functions' inputs: checks of their ranges, and the test's accuracy in each arm."""
 
 from typing import Any
 
@@ -24,9 +24,12 @@ def within(values: Any, name: str, low: float, high: float, closed: bool = False
     if closed:
         inside |= np.isin(array, [low, high]) & np.isfinite(array)
     if not inside.all():
-        limits = [f"{'at least' if closed else 'above'} {low:g}"] * (low > -np.inf)
-        limits += [f"{'at most' if closed else 'below'} {high:g}"] * (high < np.inf)
-        hint = " Give a fraction, not a percentage." * bool(high == 1 and (array > 1).any())
+        limits = []
+        if low > -np.inf:
+            limits.append(f"{'at least' if closed else 'above'} {low:g}")
+        if high < np.inf:
+            limits.append(f"{'at most' if closed else 'below'} {high:g}")
+        hint = " Give a fraction, not a percentage." if high == 1 and (array > 1).any() else ""
         raise ValueError(
             f"{name} must be {' and '.join(limits)}; got {first_few(array[~inside])}.{hint}"
         )
@@ -45,13 +48,15 @@ def arm_accuracy(
     test: AccuracyModel | None, X: pd.DataFrame | None, size: int = 1024
 ) -> tuple[np.ndarray, np.ndarray]:
     """Draws of se and sp with shape (2, draws): the control arm, then the vaccinated."""
-    model, rows = checked_test(test), pd.DataFrame(index=[0]) if X is None else X
+    model = checked_test(test)
+    rows = pd.DataFrame(index=[0]) if X is None else X
     u = cube(model.n_parameters, size)
     arms = [
         evaluate(model, u, with_group(rows, np.full(len(rows), group))) for group in (False, True)
     ]
     if "vaccinated" in rows and np.array_equal(arms[0], arms[1]):
         _check_ignores_labels(model, u, rows, arms[0])
+    # From (arms, se and sp, draws, rows), averaged over the rows.
     se, sp = np.mean(arms, axis=3).swapaxes(0, 1)
     check_informative(np.median(se, axis=1), np.median(sp, axis=1))
     valid = (se + sp > 1).all(axis=0)

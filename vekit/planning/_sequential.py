@@ -1,8 +1,18 @@
-"""Exact designs that look at the split of cases several times.
+"""Exact group-sequential designs, which look at the split of cases several times.
 
-The vaccinated cases at each look are a sum of binomial increments. Convolving those, and removing
-the paths that have stopped, gives the size and the power exactly. The spending functions are those
-of Lan and DeMets (1983, Biometrika 70, 659-663).
+Between looks, the vaccinated among m new cases are Binomial(m, theta), where theta is the
+vaccinated share of `_cases`. Convolving those increments, and removing the paths that have stopped,
+gives the size and the power exactly. The trial stops when the vaccinated cases are at most a look's
+bound.
+
+A spending rule takes the largest bound that keeps the cumulative size within a(t), where t is the
+share of the final cases. The functions are those of Lan and DeMets (1983, Biometrika 70, 659-663):
+
+    O'Brien-Fleming   a(t) = 2 Phi(Phi^-1(alpha / 2) / sqrt(t))
+    Pocock            a(t) = alpha log(1 + (e - 1) t)
+
+A Bayesian rule has a Beta(a, b) prior on theta. With v vaccinated among n cases, it stops if
+P(theta < null theta) under the posterior Beta(a + v, b + n - v) is above the look's threshold.
 """
 
 from collections.abc import Callable, Sequence
@@ -24,7 +34,8 @@ _SPENDING: dict[str, Callable[[np.ndarray, float], np.ndarray]] = {
 }
 _ROUNDING = 1 + 1e-12
 
-# From a look's number, and the chances under the null of stopping by then with each bound.
+# Gives a look's bound, or -1 for none, from the look's number and the cumulative size that each
+# bound from 0 to its number of cases would have.
 _Rule = Callable[[int, np.ndarray], int]
 
 USELESS_LOOK = Code(
@@ -89,8 +100,9 @@ def sequential_design(
     >>> design["max_vaccinated"].tolist(), design["size"].round(6).tolist()
     ([9, 30, 49], [0.00015, 0.004187, 0.018349])
     """
-    cases, numbers = _checked_looks(looks), {"ve": ve, "null_ve": null_ve, "alpha": alpha}
-    for name, value in (numbers | {"allocation_ratio": allocation_ratio}).items():
+    cases = _checked_looks(looks)
+    numbers = {"ve": ve, "null_ve": null_ve, "alpha": alpha, "allocation_ratio": allocation_ratio}
+    for name, value in numbers.items():
         if not is_number(value):
             raise ValueError(f"{name} must be one number; got {value!r}.")
     within(alpha, "alpha", 0, 0.5)
@@ -101,7 +113,7 @@ def sequential_design(
         raise ValueError("spending has no effect on a Bayesian rule. Give one or the other.")
     else:
         rule = _bayesian_rule(prior, thresholds, cases, null)
-    design = _follow(cases, rule, null, share)
+    design = _operating_characteristics(cases, rule, null, share)
     if (idle := design["max_vaccinated"].isna()).any():
         when = first_few(design["cases"][idle])
         warn(
@@ -125,7 +137,8 @@ def _checked_looks(looks: Any) -> np.ndarray:
             f"looks must list whole numbers of cases, from 1 to {MOST_CASES:,}, such as "
             f"[53, 106, 151]; got {looks!r}."
         )
-    if (np.diff(cases := np.array(values, int)) <= 0).any():
+    cases = np.array(values, int)
+    if (np.diff(cases) <= 0).any():
         raise ValueError(
             f"looks must increase, since each is the total of cases so far; got {looks!r}."
         )
@@ -133,6 +146,7 @@ def _checked_looks(looks: Any) -> np.ndarray:
 
 
 def _spent(spending: Any, shares: np.ndarray, alpha: float) -> np.ndarray:
+    """The cumulative alpha at each look, from its share of the final cases: shape (looks,)."""
     if isinstance(spending, str) and spending in _SPENDING:
         return _SPENDING[spending](shares, alpha)
     if not callable(spending):
@@ -145,19 +159,23 @@ def _spent(spending: Any, shares: np.ndarray, alpha: float) -> np.ndarray:
         raise ValueError(
             f"spending must take one share of the cases, and return one number: {error}"
         ) from error
-    found = f"At the looks it gives {first_few((f'{value:.9g}' for value in spent), 12, False)}."
+    shown = f"At the looks it gives {first_few((f'{value:.9g}' for value in spent), 12, False)}."
     if np.isnan(spent).any():
-        raise ValueError(f"spending must return a number for every share up to 1. {found}")
+        raise ValueError(f"spending must return a number for every share up to 1. {shown}")
     if not (spent[0] >= 0 and (np.diff(spent) >= 0).all()):
-        raise ValueError(f"spending must be cumulative, so it cannot fall or be negative. {found}")
+        raise ValueError(f"spending must be cumulative, so it cannot fall or be negative. {shown}")
     if spent[-1] > alpha * _ROUNDING:
-        raise ValueError(f"spending passes alpha={alpha:g}. {found} Scale it, or raise alpha.")
+        raise ValueError(f"spending passes alpha={alpha:g}. {shown} Scale it, or raise alpha.")
     return spent
 
 
 def _spending_rule(spent: np.ndarray) -> _Rule:
-    # A chance that has underflowed must not fit within a spending of nothing.
-    return lambda look, sizes: int((sizes <= spent[look] * _ROUNDING).sum() * (spent[look] > 0)) - 1
+    def rule(look: int, sizes: np.ndarray) -> int:
+        if spent[look] <= 0:  # a size that has underflowed to zero must not qualify
+            return -1
+        return int((sizes <= spent[look] * _ROUNDING).sum()) - 1
+
+    return rule
 
 
 def _bayesian_rule(prior: Any, thresholds: Any, cases: np.ndarray, null: float) -> _Rule:
@@ -166,10 +184,8 @@ def _bayesian_rule(prior: Any, thresholds: Any, cases: np.ndarray, null: float) 
             "A Bayesian rule needs both a prior, a Beta on [0, 1], and thresholds; got "
             f"prior={prior!r} and thresholds={thresholds!r}."
         )
-    if (levels := within(thresholds, "thresholds", 0, 1, closed=True)).shape not in (
-        (),
-        cases.shape,
-    ):
+    levels = within(thresholds, "thresholds", 0, 1, closed=True)
+    if levels.shape not in ((), cases.shape):
         raise ValueError(
             f"Give one threshold, or one for each of the {len(cases)} looks; got {thresholds!r}."
         )
@@ -177,21 +193,33 @@ def _bayesian_rule(prior: Any, thresholds: Any, cases: np.ndarray, null: float) 
 
     def rule(look: int, sizes: np.ndarray) -> int:
         vaccinated = np.arange(cases[look] + 1)
-        sure = special.betainc(prior.a + vaccinated, prior.b + cases[look] - vaccinated, null)
-        return int((sure > levels[look]).sum()) - 1
+        posterior = special.betainc(prior.a + vaccinated, prior.b + cases[look] - vaccinated, null)
+        return int((posterior > levels[look]).sum()) - 1
 
     return rule
 
 
-def _follow(cases: np.ndarray, rule: _Rule, *shares: float) -> pd.DataFrame:
-    """Under the null share and the expected one, the chances of each count that has not stopped."""
-    going, stopped, highest, rows = np.ones((2, 1)), np.zeros(2), -1, []
-    for look, more in enumerate(np.diff(cases, prepend=0)):
-        steps = stats.binom.pmf(np.arange(more + 1), more, np.array(shares)[:, None])
-        going = np.array([np.convolve(*pair) for pair in zip(going, steps, strict=True)])
-        bound = rule(look, stopped[0] + going[0].cumsum())
-        stopped = stopped + going[:, : bound + 1].sum(axis=1)
-        going[:, : bound + 1] = 0
+def _operating_characteristics(
+    cases: np.ndarray, rule: _Rule, null: float, expected: float
+) -> pd.DataFrame:
+    """Each look's bound, size and power, from the vaccinated share under the two hypotheses.
+
+    `continuing` has shape (2, cases so far + 1): the probability of each count of vaccinated cases
+    with no stop yet, under the null and as expected. `stopped` has shape (2,).
+    """
+    shares = np.array([[null], [expected]])
+    continuing = np.ones((2, 1))
+    stopped = np.zeros(2)
+    highest = -1
+    rows = []
+    for look, new_cases in enumerate(np.diff(cases, prepend=0)):
+        increments = stats.binom.pmf(np.arange(new_cases + 1), new_cases, shares)
+        continuing = np.array(
+            [np.convolve(*pair) for pair in zip(continuing, increments, strict=True)]
+        )
+        bound = rule(look, stopped[0] + continuing[0].cumsum())
+        stopped = stopped + continuing[:, : bound + 1].sum(axis=1)
+        continuing[:, : bound + 1] = 0
         # Any count within an earlier bound has stopped the trial already.
         rows.append([cases[look], bound if bound > highest else None, *stopped.clip(max=1)])
         highest = max(highest, bound)

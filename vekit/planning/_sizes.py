@@ -1,4 +1,21 @@
-"""The bias from an imperfect test, and the number of people that a trial needs."""
+"""The bias from an imperfect test, and the number of people that a trial needs.
+
+An arm with true risk p tests positive with probability q = se p + (1 - sp)(1 - p), for sensitivity
+se and specificity sp. The apparent VE is 1 - q_vaccinated / q_control.
+
+The sizes are equations 11 and 10 of Memari (2021, arXiv:2101.10005). With R = 1 - VE, the risk pi
+over both arms, the interval's full width w, and z = Phi^-1(1 - alpha / 2) + Phi^-1(power):
+
+    cramer-rao   n = 4 z^2 (1 + R)^2 (1 + R - pi) / (pi w^2)
+    wald         n = 2 z^2 ((1 + R)^2 / (pi R) - 2) / asinh(w / (2 R))^2
+
+A test multiplies n by the ratio of two delta-method variances of the log risk ratio, that corrected
+for the test over that with a perfect one. Each is a sum over the arms:
+
+    sum[q (1 - q) / ((se + sp - 1) p)^2] / sum[(1 - p) / p]
+
+If the test's uncertainty alone gives an interval of width w0, then sqrt(w^2 - w0^2) replaces w.
+"""
 
 from typing import Any
 
@@ -39,13 +56,13 @@ def apparent_ve(
     vaccinated = control * (1 - within(ve, "ve", -np.inf, 1, closed=True))
     check_risks(vaccinated)
     se, sp = (values.mean(axis=1) for values in arm_accuracy(test, X, _DRAWS))
-    seen = [
+    positive = [
         se[arm] * risk + (1 - sp[arm]) * (1 - risk)
         for arm, risk in enumerate((control, vaccinated))
     ]
-    if (seen[0] == 0).any():
+    if (positive[0] == 0).any():
         raise ValueError("With a prevalence of 0 and no false positives there are no cases.")
-    return 1 - seen[1] / seen[0]
+    return 1 - positive[1] / positive[0]
 
 
 def sample_size(
@@ -94,24 +111,25 @@ def sample_size(
     if method not in ("cramer-rao", "wald"):
         raise ValueError(f"method must be 'cramer-rao' or 'wald'; got {method!r}.")
     ratio = 1 - within(ve, "ve", -np.inf, 1, closed=method == "cramer-rao" and test is None)
-    rate, full = within(event_rate, "event_rate", 0, 1), within(width, "width", 0, np.inf)
+    rate = within(event_rate, "event_rate", 0, 1)
+    full_width = within(width, "width", 0, np.inf)
     control = 2 * rate / (1 + ratio)
     check_risks(control, ratio * control)
-    squared, inflation = _quantile_sum(alpha, power, z) ** 2, np.ones(())
+    z_squared = _quantile_sum(alpha, power, z) ** 2
+    inflation = np.ones(())
     if test is not None:
         risks = np.stack(np.broadcast_arrays(control, ratio * control), axis=-1)
         se, sp = arm_accuracy(test, X, _DRAWS)
         inflation = _inflation(risks, se.mean(axis=1), sp.mean(axis=1))
-        full = _left_for_sampling(full, _least_width(risks, se, sp, np.asarray(alpha, float)))
-    if method == "cramer-rao":
-        size = 4 * squared / (rate * full**2) * (1 + ratio) ** 2 * (1 + ratio - rate)
-    else:
-        size = (
-            2
-            * squared
-            / np.arcsinh(full / (2 * ratio)) ** 2
-            * ((1 + ratio) ** 2 / (rate * ratio) - 2)
+        full_width = _left_for_sampling(
+            full_width, _least_width(risks, se, sp, np.asarray(alpha, float))
         )
+    if method == "cramer-rao":
+        size = 4 * z_squared / (rate * full_width**2) * (1 + ratio) ** 2 * (1 + ratio - rate)
+    else:
+        log_half_width = np.arcsinh(full_width / (2 * ratio))
+        size = 2 * z_squared / log_half_width**2 * ((1 + ratio) ** 2 / (rate * ratio) - 2)
+    # Rounding error must not push a whole number up to the next.
     rounded = np.ceil(size * inflation * (1 - 1e-14)).astype(np.int64)
     return rounded if rounded.ndim else int(rounded)
 
@@ -121,9 +139,9 @@ def _quantile_sum(alpha: ArrayLike, power: ArrayLike, z: ArrayLike | None) -> np
         if np.any(np.not_equal(alpha, 0.05)) or np.any(np.not_equal(power, 0.8)):
             raise ValueError("z replaces alpha and power. Give either z, or those two.")
         return within(z, "z", 0, np.inf)
-    total = special.ndtri(within(power, "power", 0, 1)) - special.ndtri(
-        within(alpha, "alpha", 0, 1) / 2
-    )
+    z_power = special.ndtri(within(power, "power", 0, 1))
+    z_alpha = -special.ndtri(within(alpha, "alpha", 0, 1) / 2)
+    total = z_power + z_alpha
     if (total <= 0).any():
         raise ValueError("The design is impossible: power must be above alpha / 2.")
     return total
@@ -143,7 +161,10 @@ def _inflation(risks: np.ndarray, se: np.ndarray, sp: np.ndarray) -> np.ndarray:
 def _least_width(
     risks: np.ndarray, se: np.ndarray, sp: np.ndarray, alpha: np.ndarray
 ) -> np.ndarray:
-    """The width of VE's interval in an endless trial, where only the test's accuracy is unknown."""
+    """The width of VE's interval in an infinite trial, where only the test's accuracy is unknown.
+
+    `risks` has shape (..., 2), and `se` and `sp` (2, draws), with the control arm first.
+    """
     floor, span = 1 - sp, se + sp - 1
     if se.shape[1] == 1:
         return np.zeros(())

@@ -1,4 +1,9 @@
-"""One VE against another."""
+"""One VE against another.
+
+With R_a = 1 - VE_a and R_b = 1 - VE_b, the relative VE of a against b is 1 - R_a / R_b. The fit's
+own method gives its interval and p where it can. Otherwise the two rows are in different strata,
+and their separate evidence is combined, averaged over any unknowns that they share.
+"""
 
 from typing import Any
 
@@ -32,20 +37,21 @@ def compare(fitted: Fitted, a: Any, b: Any, alpha: float) -> pd.Series:
     rows = [_row(fitted.estimates.index, label) for label in (a, b)]
     if rows[0] == rows[1]:
         raise ValueError(f"compare was given {a!r} twice. Name two rows of estimates_.")
-    both, found = fitted.targets[np.array(rows)], np.full(4, np.nan)
+    both = fitted.targets[np.array(rows)]
+    relative = np.full(4, np.nan)  # R_a / R_b, its two limits, and p
     if both.estimable.all():
         rng = np.random.default_rng(fitted.seed)
         direct = fitted.result.relative(both[:1], both[1:], alpha, rng)
-        found = _between_strata(fitted.evidence, both, alpha) if direct is None else direct
+        relative = _between_strata(fitted.evidence, both, alpha) if direct is None else direct
         if fitted.design_effects is not None:
             # What an uncertain test adds to the interval must not be shrunk.
             least = float(fitted.evidence.unknowns.size > 0)
-            found = fitted.design_effects.corrected(both, found, alpha, least)
+            relative = fitted.design_effects.corrected(both, relative, alpha, least)
         if fitted.exact is not None and direct is not None:
             _warn_of_exact(fitted, fitted.exact.relative(both[:1], both[1:], alpha, rng))
     if fitted.caveat is not None:
         warn(METHOD_REPLACED, fitted.caveat)
-    ratio, low, high, p = found
+    ratio, low, high, p = relative
     if not np.isfinite(ratio):
         warn(
             NOT_ESTIMABLE,
@@ -71,7 +77,7 @@ def _row(index: pd.Index, label: Any) -> int:
     except (KeyError, TypeError, ValueError, AssertionError, pd.errors.InvalidIndexError):
         row = -1
     if row < 0:
-        form = f" Each is a tuple of {first_few(index.names)}." * (index.nlevels > 1)
+        form = f" Each is a tuple of {first_few(index.names)}." if index.nlevels > 1 else ""
         shown = labels(index[:41]) if index.dtype.kind == "M" else index.tolist()
         raise ValueError(
             f"{label!r} is not a row of estimates_, whose labels are {first_few(shown, 40)}.{form}"
@@ -80,8 +86,9 @@ def _row(index: pd.Index, label: Any) -> int:
 
 
 def _between_strata(evidence: Evidence, both: Targets, alpha: float) -> np.ndarray:
-    """Given what they share, two strata are independent."""
-    unknowns, scores = evidence.unknowns, scores_for(alpha)
+    """The ratio, its limits and p. Given the unknowns that they share, strata are independent."""
+    unknowns = evidence.unknowns
+    scores = scores_for(alpha)
     pairs = evidence.at(both, unknowns.quantiles(even_levels(unknowns.size)), scores)
     nodes = [difference(*pair) for pair in pairs if pair]
     return np.append(exp(averaged_limits(nodes, alpha)), averaged_p(nodes))

@@ -30,19 +30,23 @@ def describe_study(study: CodedStudy, wording: Wording) -> Iterator[Finding]:
     yield from study.findings
     yield Fact("Test", repr(study.test) if study.has_test else "assumed perfect")
     size = np.count_nonzero((trials > 0) | (cells.time > 0))
-    strata = f" and {len(study.strata):,} strata" * (len(study.strata) > 1)
+    strata = f" and {len(study.strata):,} strata" if len(study.strata) > 1 else ""
+    noun = "cells" if size > 1 else "cell"
     yield Fact(
         "Used",
         f"{count(trials.sum())} {wording.people} ({count(cells.events.sum())} {wording.events}) "
-        f"in {size:,} cell{'s' * (int(size) > 1)}{strata}",
+        f"in {size:,} {noun}{strata}",
     )
     if names := study.coding.group_names:
         events, people = (study.by_group(values).sum(axis=0) for values in (cells.events, trials))
+        shown = [f"{names[0]} (reference)", *names[1:_MOST_GROUPS]]
         groups = [
-            f"{name}{' (reference)' * (at == 0)} {count(events[at])}/{count(people[at])}"
-            for at, name in enumerate(names[:_MOST_GROUPS])
+            f"{name} {count(events[level])}/{count(people[level])}"
+            for level, name in enumerate(shown)
         ]
-        yield Fact("Groups", "; ".join(groups) + "; ..." * (len(names) > _MOST_GROUPS))
+        if len(names) > _MOST_GROUPS:
+            groups.append("...")
+        yield Fact("Groups", "; ".join(groups))
     dropped = [finding.text for finding in study.findings if isinstance(finding, Dropped)]
     yield Fact("Dropped", "; ".join(dropped) or "none")
 
@@ -73,6 +77,6 @@ def summarise(
         count_columns(counts, wording),
         alpha,
         {finding.source: finding.table for finding in findings if isinstance(finding, Detail)},
-        [each.message for each in notices(findings) if isinstance(each, Note)],
-        [each.message for each in cautions(findings)],
+        [notice.message for notice in notices(findings) if isinstance(notice, Note)],
+        [notice.message for notice in cautions(findings)],
     )

@@ -34,8 +34,9 @@ class Picture(Protocol):
 class Fitted:
     """A fit without its table. Most fields are those of `Inference`.
 
-    `estimates` has the 95% limits. `seed` makes draws the same whenever they are asked for.
-    `to_counts` says that `y` had two columns.
+    `estimates` and `counts` have a row for each of the `targets`, and `uncorrected` has shape
+    (targets,). `estimates` has the 95% limits. `seed` makes draws the same whenever they are asked
+    for. `to_counts` says that `y` had two columns.
     """
 
     coding: Coding
@@ -63,6 +64,7 @@ class Fitted:
         return 1 - targets.ask(self.result.ratio)
 
     def probability(self, rows: Rows) -> np.ndarray:
+        """The probability of an observed event in each row; NaN where the fit cannot tell."""
         assert isinstance(self.predictor, OutcomePredictor)
         return self.predictor.probability(rows) if len(rows) else np.empty(0)
 
@@ -88,19 +90,23 @@ class Fitted:
 
     def ties(self) -> dict[str, Any]:
         """What `pool` must know if it is given the bare frame of estimates."""
-        roles, found = self.coding.reader.roles, dict[str, Any]()
-        if tied := [
-            str(k)
-            for k in (roles.exposure, *roles.modifiers)
-            if k is not None and k in self.estimates.index.names
-        ]:
-            found["dependent"] = tied
+        roles = self.coding.reader.roles
+        attrs: dict[str, Any] = {}
+        # Estimates that differ only in these columns share a reference group.
+        tied = [
+            str(name)
+            for name in (roles.exposure, *roles.modifiers)
+            if name is not None and name in self.estimates.index.names
+        ]
+        if tied:
+            attrs["dependent"] = tied
         if self.evidence.unknowns.size and len(self.estimates) > 1:
-            found["shared_test"] = True
-        return found
+            attrs["shared_test"] = True
+        return attrs
 
     def targets_for(self, rows: Rows) -> tuple[Targets, list[Finding]]:
-        findings, targets = list(self.predictor.check(rows)), self.predictor.targets(rows)
+        findings = list(self.predictor.check(rows))
+        targets = self.predictor.targets(rows)
         if not targets.estimable[targets.level > 0].all():
             words = "Some rows get NaN, because the data given to fit cannot estimate their VE."
             findings.append(Caution(UNSEEN_ROWS, words))
@@ -113,6 +119,7 @@ class Fitted:
 
 
 def ve_limits(result: Result, targets: Targets, alpha: float) -> np.ndarray:
+    """Equal-tailed limits with shape (targets, 2). A ratio's upper limit gives VE's lower."""
     return 1 - targets.ask(lambda asked: result.interval(asked, alpha), 2)[:, ::-1]
 
 
@@ -127,9 +134,10 @@ def conclude(
     """The last step of every recipe. `findings` are those of its checks."""
     result, targets = inference.result, inference.targets
     values = np.column_stack([1 - targets.ask(result.ratio), ve_limits(result, targets, 0.05)])
-    found = [*describe_study(study, wording), *findings, *inference.findings]
-    if not cautions(found):
-        found += _check_finite(study, values[:, 0])
+    all_findings = [*describe_study(study, wording), *findings, *inference.findings]
+    if not cautions(all_findings):
+        all_findings += _check_finite(study, values[:, 0])
+    index = estimate_index(study)
     return Fitted(
         coding=study.coding,
         wording=wording,
@@ -145,9 +153,9 @@ def conclude(
         design_effects=inference.design_effects,
         clusters_span_strata=inference.clusters_span_strata,
         coefficients=inference.coefficients,
-        estimates=pd.DataFrame(values, index := estimate_index(study), ["ve", "lower", "upper"]),
+        estimates=pd.DataFrame(values, index, ["ve", "lower", "upper"]),
         counts=counts_frame(study, index),
-        findings=tuple(found),
+        findings=tuple(all_findings),
         picture=picture,
         seed=int(rng.integers(2**63)),
     )

@@ -1,4 +1,4 @@
-"""Labelled frames from the engine's arrays."""
+"""The labelled frames that a fitted estimator shows, from the arrays of its fit."""
 
 from collections.abc import Hashable
 
@@ -12,6 +12,7 @@ from vekit.study._study import CodedStudy
 
 
 def estimate_index(study: CodedStudy) -> pd.Index:
+    """A label for each VE: its exposure level, stratum and effect modifiers, where those vary."""
     coding, rows = study.coding, study.reported
     levels: dict[Hashable, pd.Series] = {}
     if coding.exposure is not None and coding.n_levels > 2:
@@ -61,14 +62,22 @@ def coefficient_frame(coefficients: Coefficients | None, coding: Coding) -> pd.D
 def posterior_frame(
     draws: Draws, estimable: np.ndarray, index: pd.Index, coding: Coding
 ) -> pd.DataFrame:
+    """A row for each draw, and columns for each VE, the test's accuracy and the risks.
+
+    `estimable` has shape (targets,), and `draws` holds only the targets that it marks.
+    """
     ve = np.full((len(draws.ratio), len(estimable)), np.nan)
     ve[:, estimable] = 1 - draws.ratio
     single = len(index) == 1
     keys = [("ve", key) for key in index.to_flat_index()]
     keys += [(name, "") for name in draws.test]
     strata = coding.strata.index if coding.strata.columns else [""]
-    groups = ["risk"] if coding.exposure is None else [f"risk_{g}" for g in coding.group_names]
-    groups = groups if draws.risk.shape[2] else []
+    if not draws.risk.shape[2]:
+        groups = []
+    elif coding.exposure is None:
+        groups = ["risk"]
+    else:
+        groups = [f"risk_{name}" for name in coding.group_names]
     keys += [(group, stratum) for stratum in strata for group in groups]
     risk = np.full((len(ve), len(strata), len(groups)), np.nan)
     risk[:, draws.strata, : draws.risk.shape[2]] = draws.risk

@@ -38,7 +38,7 @@ class Summary:
             lines += _wrap(name.ljust(indent) + text, indent)
         for table in self._tables():
             lines += ["", *table.text()]
-        for name, text in self._remarks():
+        for name, text in self._notices():
             lines += ["", *_wrap(f"{name}: {text}", 2)]
         return "\n".join(lines)
 
@@ -48,19 +48,19 @@ class Summary:
             for name, text in self._facts.items()
         )
         tables = "".join(table.html() for table in self._tables())
-        remarks = "".join(
-            f"<p><strong>{name}:</strong> {html.escape(text)}</p>" for name, text in self._remarks()
+        notices = "".join(
+            f"<p><strong>{name}:</strong> {html.escape(text)}</p>" for name, text in self._notices()
         )
         # These classes stop a notebook from reading dollar signs in labels as mathematics.
         return (
             f'<div class="tex2jax_ignore mathjax_ignore"><h4>{html.escape(self._title)}</h4>'
-            f"<table>{facts}</table>{tables}{remarks}</div>"
+            f"<table>{facts}</table>{tables}{notices}</div>"
         )
 
-    def _remarks(self) -> list[tuple[str, str]]:
+    def _notices(self) -> list[tuple[str, str]]:
         return [("Note", n) for n in self._notes] + [("Warning", w) for w in self._warnings]
 
-    def _tables(self) -> list["_Table"]:
+    def _tables(self) -> list["_PrintedTable"]:
         shown = _ends(self._estimates)
         rows = _ends(pd.DataFrame(index=range(len(self._estimates)))).index
         columns = {name: fractions(pairs[rows]) for name, pairs in self._counts.items()}
@@ -73,17 +73,24 @@ class Summary:
         if "uncorrected" in shown:
             columns["Uncorrected"] = list(map(percent, shown["uncorrected"]))
         tables = [
-            _Table(shown.index, columns, len(self._estimates), "to_frame()", len(self._counts))
+            _PrintedTable(
+                shown.index, columns, len(self._estimates), "to_frame()", len(self._counts)
+            )
         ]
         for source, table in self._more.items():
             shown = _ends(table, 40)
             columns = {str(name): list(map(_plain, shown[name])) for name in shown}
-            tables.append(_Table(shown.index, columns, len(table), source))
+            tables.append(_PrintedTable(shown.index, columns, len(table), source))
         return tables
 
 
 @dataclass(frozen=True)
-class _Table:
+class _PrintedTable:
+    """Formatted cells for some or all of the `n_rows` rows that `source` has.
+
+    The first `n_counts` columns hold counts.
+    """
+
     index: pd.Index
     columns: dict[str, list[str]]
     n_rows: int
@@ -112,7 +119,7 @@ class _Table:
         if room >= min(max(map(len, names)), _LEAST_LABEL) or not self.n_counts:
             return _panel(names, columns) + _wrap(self._footer())
         counts, rest = (
-            _panel(names, each) for each in (columns[: self.n_counts], columns[self.n_counts :])
+            _panel(names, part) for part in (columns[: self.n_counts], columns[self.n_counts :])
         )
         return [*counts, "", *rest, *_wrap(self._footer())]
 
@@ -129,10 +136,12 @@ class _Table:
 def _panel(names: tuple[str, ...], columns: list[tuple[str, ...]]) -> list[str]:
     """Labels that would look alike if they were cut get a line of their own."""
     width = min(max(map(len, names)), _WIDTH - sum(len(column[0]) for column in columns))
-    short, lines = [shorten(name, width) for name in names], list[str]()
+    short = [shorten(name, width) for name in names]
+    lines = []
     for name, cut, *cells in zip(names, short, *columns, strict=True):
         if cut != name and short.count(cut) > 1:
-            lines, cut = [*lines, shorten(name, _WIDTH)], ""
+            lines.append(shorten(name, _WIDTH))
+            cut = ""
         lines.append((cut.ljust(width) + "".join(cells)).rstrip())
     return lines
 
@@ -146,6 +155,7 @@ def _plain(value: object) -> str:
 
 
 def _ends(table: pd.DataFrame, most: int = _MOST_ROWS) -> pd.DataFrame:
+    """The whole table, or the first and last rows of a long one."""
     return table if len(table) <= most else pd.concat([table.head(6), table.tail(6)])
 
 
@@ -155,6 +165,7 @@ def _point(ve: float, lower: float) -> str:
 
 
 def fractions(pairs: np.ndarray) -> list[str]:
+    """As "8/18,198", from events and totals with shape (rows, 2)."""
     return ["" if np.isnan(total) else f"{count(events)}/{count(total)}" for events, total in pairs]
 
 

@@ -1,4 +1,8 @@
-"""Meetings between people, some of which pass on an infection."""
+"""Meetings between people, some of which pass on an infection.
+
+Pairs meet at random. Someone who was infected at the start infects the other with probability
+`transmission`, times 1 - `ve` if the infector is vaccinated. Nobody newly infected passes it on.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -64,17 +68,20 @@ class ContactSimulator:
     def generate(self, random_state: Any = None) -> Study:
         """Simulate one round of meetings."""
         self._check()
-        rng, size = np.random.default_rng(random_state), self.n_people
+        rng = np.random.default_rng(random_state)
+        size = self.n_people
         prevalence = (
             self.prevalence if is_number(self.prevalence) else self.prevalence.ppf(rng.random())
         )
-        vaccinated, sick = rng.random(size) < self.coverage, rng.random(size) < prevalence
+        vaccinated = rng.random(size) < self.coverage
+        sick = rng.random(size) < prevalence
         chance = sick * self.transmission * (1 - self.ve * vaccinated)
 
         first = rng.integers(0, size, self.n_meetings)
         second = (first + rng.integers(1, size, self.n_meetings)) % size
         recorded = rng.random(self.n_meetings) >= self.unrecorded
-        infected, contacts = np.zeros(size, bool), np.zeros((3, size), int)
+        infected = np.zeros(size, bool)
+        contacts = np.zeros((3, size), int)  # the columns meetings, ms and mv
         for sender, receiver in ((first, second), (second, first)):
             infected[receiver[rng.random(self.n_meetings) < chance[sender]]] = True
             for row, counted in enumerate((True, (sick & ~vaccinated)[sender], vaccinated[sender])):

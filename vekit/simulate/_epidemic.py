@@ -1,4 +1,12 @@
-"""People followed through an epidemic and a rollout, from whom cohorts and matched sets come."""
+"""People followed through an epidemic and a rollout, from whom cohorts and matched sets come.
+
+Infections are a Poisson process. For a person in age group a = 0, 1 or 2, the rate on day t is
+
+    risk * exp(confounding * (a - 1)) * f(t) * (1 - VE(t - day of dose))
+
+where VE is 0 before the dose. f sums to 1 over the days, and is proportional to `trough` plus a
+Gaussian bump of height 1 for each wave. Tests for other illnesses fall evenly over the days.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -27,7 +35,7 @@ _MEAN_DOSE_DAY = np.array([0.6, 0.45, 0.3])  # of each age group, as such a shar
 
 @dataclass(frozen=True)
 class Course:
-    """The days of each person's `dose`, `censor` and first `positive`, or `NEVER`.
+    """The days of each person's `dose`, `censor` and first `positive`, or `NEVER`: shape (people,).
 
     `tests` has the `person`, `week` and `result` of every test taken while at risk.
     """
@@ -41,6 +49,8 @@ class Course:
 
 @dataclass(kw_only=True)
 class Epidemic:
+    """The parameters that `CohortSimulator` documents, and shares with `MatchedSimulator`."""
+
     n_days: int = 280
     ve: float | Callable[[np.ndarray], np.ndarray] = 0.7
     risk: float = 0.06
@@ -73,23 +83,26 @@ class Epidemic:
         positive = np.full(size, NEVER)
         np.minimum.at(positive, person[result], day[result])
         tests = pd.DataFrame({"person": person, "week": week_of(day), "result": result})
-        return Course(
-            people, dose, censor, positive, tests[day <= np.minimum(positive, censor)[person]]
-        )
+        at_risk = day <= np.minimum(positive, censor)[person]
+        return Course(people, dose, censor, positive, tests[at_risk])
 
     def _illnesses(
         self, age: np.ndarray, dose: np.ndarray, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Who is tested, on which day, and whether they are infected."""
-        days, everyone = np.arange(1, self.n_days + 1), np.arange(len(age))
+        """Who is tested, on which day, and whether they are infected: each with shape (tests,)."""
+        days = np.arange(1, self.n_days + 1)
+        everyone = np.arange(len(age))
         peaks = np.exp(-(((days[:, None] / self.n_days - self.waves) / _WAVE_SD) ** 2) / 2)
-        force, passing = self.trough + peaks.sum(axis=1), 1 - self._ve_by_day()
-        most = max(passing.max(), 1)  # exposures enough for a vaccine that does harm
-        exposures = rng.poisson(most * self.risk * np.exp(self.confounding * (age - 1)))
+        force = self.trough + peaks.sum(axis=1)
+        rate_ratio = 1 - self._ve_by_day()
+        # Thinning: draw exposures at the highest rate, which a harmful vaccine raises, and keep
+        # each in proportion to the rate that applies on its day.
+        highest = max(rate_ratio.max(), 1)
+        exposures = rng.poisson(highest * self.risk * np.exp(self.confounding * (age - 1)))
         exposed = everyone.repeat(exposures)
         day = rng.choice(days, len(exposed), p=force / force.sum())
         since = day - dose[exposed]
-        caught = most * rng.random(len(day)) < np.where(since < 0, 1, passing[since.clip(0)])
+        caught = highest * rng.random(len(day)) < np.where(since < 0, 1, rate_ratio[since.clip(0)])
         others = everyone.repeat(rng.poisson(self.other_tests, len(age)))
         return (
             np.append(exposed[caught], others),
@@ -98,7 +111,8 @@ class Epidemic:
         )
 
     def _ve_by_day(self) -> np.ndarray:
-        check_ve(values := self.ve(np.arange(self.n_days)) if callable(self.ve) else self.ve)
+        values = self.ve(np.arange(self.n_days)) if callable(self.ve) else self.ve
+        check_ve(values)
         return np.broadcast_to(values, self.n_days)
 
     def _truth(self) -> Any:
@@ -113,13 +127,10 @@ class Epidemic:
             check_proportion(getattr(self, name), name)
         for wave in self.waves:
             check_proportion(wave, "Each of the waves")
-        for name, least in {
-            "risk": 1e-9,
-            "trough": 1e-9,
-            "other_tests": 0,
-            "confounding": -20,
-        }.items():
-            check_at_least(getattr(self, name), name, least)
+        check_at_least(self.risk, "risk", 1e-9)
+        check_at_least(self.trough, "trough", 1e-9)
+        check_at_least(self.other_tests, "other_tests", 0)
+        check_at_least(self.confounding, "confounding", -20)
 
 
 def week_of(day: Any) -> Any:

@@ -9,7 +9,9 @@ import pandas as pd
 from vekit.simulate._epidemic import DAY_ZERO, NEVER, Course, Epidemic, week_of
 from vekit.simulate._study import Study, check_size
 
-_LARGEST_COHORT, _SPARE, _REDRAWS = 20_000_000, 3, 200
+_LARGEST_COHORT = 20_000_000
+_SPARE = 3  # the first cohort tried could give about this many times the cases needed
+_REDRAWS = 200  # rounds of rejection sampling for the controls
 
 
 @dataclass(kw_only=True)
@@ -47,21 +49,22 @@ class MatchedSimulator(Epidemic):
         course, cases = self._cases(rng)
         day = course.positive[cases[:, :1]]
         members = np.hstack([cases, self._controls(course, cases[:, :1], day, rng)])
-        number, place = np.indices(members.shape).reshape(2, -1)
-        person, day = members.ravel(), day[number, 0]
+        set_number, position = np.indices(members.shape).reshape(2, -1)
+        person = members.ravel()
+        day = day[set_number, 0]
         since = day - course.dose[person]
         X = course.people.take(person).reset_index(drop=True)
-        X = X.assign(set=number, date=DAY_ZERO + day, vaccinated=since >= 0)
+        X = X.assign(set=set_number, date=DAY_ZERO + day, vaccinated=since >= 0)
         X["days_since_dose"] = np.where(since >= 0, since, np.nan)
         ages = course.people["age_group"].cat.codes.to_numpy()
         results = course.tests.groupby([ages[course.tests["person"]], "week"])["result"]
         periods = pd.MultiIndex.from_arrays([ages[person], week_of(day)])
         X["positivity"] = results.mean().reindex(periods).to_numpy()
         X["n_tests"] = results.size().reindex(periods).to_numpy()
-        return Study(X, pd.Series(place < self.n_cases, name="case"), self._truth())
+        return Study(X, pd.Series(position < self.n_cases, name="case"), self._truth())
 
     def _cases(self, rng: np.random.Generator) -> tuple[Course, np.ndarray]:
-        """A row for each set, of cases with one day and age group."""
+        """A cohort, and its cases with shape (sets, n_cases). A set shares a day and age group."""
         self._check()
         size = (
             int(_SPARE * self.n_sets * self.n_cases / min(self.risk, 0.2)) + 100 * self.n_controls
@@ -72,9 +75,12 @@ class MatchedSimulator(Epidemic):
             alike = pd.Series(ill).groupby(
                 [course.positive[ill], course.people["age_group"].cat.codes.to_numpy()[ill]]
             )
-            whole = alike.cumcount() < alike.transform("size") // self.n_cases * self.n_cases
-            ordered = ill[whole][np.argsort(alike.ngroup()[whole].to_numpy(), kind="stable")]
-            if len(sets := ordered.reshape(-1, self.n_cases)) >= self.n_sets:
+            in_full_set = alike.cumcount() < alike.transform("size") // self.n_cases * self.n_cases
+            ordered = ill[in_full_set][
+                np.argsort(alike.ngroup()[in_full_set].to_numpy(), kind="stable")
+            ]
+            sets = ordered.reshape(-1, self.n_cases)
+            if len(sets) >= self.n_sets:
                 return course, sets[rng.choice(len(sets), self.n_sets, replace=False)]
             size *= 2
         raise ValueError(
@@ -85,11 +91,16 @@ class MatchedSimulator(Epidemic):
     def _controls(
         self, course: Course, case: np.ndarray, day: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
+        """Controls with shape (sets, n_controls), drawn from each risk set with replacement.
+
+        `case` and `day` have shape (sets, 1): a set's first case, and the day of its positive test.
+        """
         ages = course.people["age_group"].cat.codes.to_numpy()
         controls = case.repeat(self.n_controls, axis=1)
         for _ in range(_REDRAWS):
             gone = (course.positive[controls] <= day) | (course.censor[controls] < day)
-            if not (unfit := gone | (ages[controls] != ages[case])).any():
+            ineligible = gone | (ages[controls] != ages[case])
+            if not ineligible.any():
                 return controls
-            controls[unfit] = rng.integers(0, len(ages), unfit.sum())
+            controls[ineligible] = rng.integers(0, len(ages), ineligible.sum())
         raise ValueError("Too few people are left at risk to be controls. Lower risk or censoring.")

@@ -1,4 +1,9 @@
-"""Measuring an estimator on studies whose truth is known."""
+"""Measuring an estimator on studies whose truth is known.
+
+Each figure is a mean over the replicates, and its Monte Carlo standard error is their standard
+deviation over the square root of their number. The RMSE is the root of such a mean, the MSE, so by
+the delta method se(RMSE) = se(MSE) / (2 RMSE).
+"""
 
 from collections import Counter
 from dataclasses import dataclass
@@ -115,7 +120,8 @@ class _Run:
 
 
 def _replicate(estimator: Any, simulator: Simulator, seed: int, alpha: float) -> _Run:
-    study, model = simulator.generate(random_state=seed), clone(estimator)
+    study = simulator.generate(random_state=seed)
+    model = clone(estimator)
     with held_warnings() as messages, silenced():
         try:
             table = _final(model.fit(study.X, study.y)).summary(alpha).to_frame()
@@ -128,10 +134,12 @@ def _replicate(estimator: Any, simulator: Simulator, seed: int, alpha: float) ->
 
 
 def _final(model: Any) -> Any:
-    inner = getattr(
-        model, "best_estimator_", model.steps[-1][1] if hasattr(model, "steps") else None
-    )
-    return model if inner is None else _final(inner)
+    """The vekit estimator inside any searches and pipelines."""
+    if hasattr(model, "best_estimator_"):
+        return _final(model.best_estimator_)
+    if hasattr(model, "steps"):
+        return _final(model.steps[-1][1])
+    return model
 
 
 def _aligned(truth: Any, index: pd.Index) -> np.ndarray:
@@ -148,9 +156,9 @@ def _aligned(truth: Any, index: pd.Index) -> np.ndarray:
         if not shared:
             return np.full(len(index), truth.iloc[0])
         keys = pd.MultiIndex.from_frame(index.to_frame(index=False)[shared])
-        found = groups.first().reindex(keys if len(shared) > 1 else keys.get_level_values(0))
-        if found.notna().all():
-            return found.to_numpy()
+        matched = groups.first().reindex(keys if len(shared) > 1 else keys.get_level_values(0))
+        if matched.notna().all():
+            return matched.to_numpy()
     raise ValueError(
         f"The truth varies by {list(truth.index.names)}, which does not match the estimates, by "
         f"{list(index.names)}. Give the estimator the matching by= and smooth=."
@@ -161,7 +169,8 @@ def _measure(runs: list[_Run], average: bool) -> pd.DataFrame:
     fitted = [run for run in runs if run.table is not None]
     nothing = pd.DataFrame(np.nan, ["overall"], _VALUES)
     tables = [run.table for run in fitted] or [nothing]
-    values, sizes = pd.concat(tables), list(map(len, tables))
+    values = pd.concat(tables)
+    sizes = list(map(len, tables))
     truth, ve, lower, upper, uncorrected = values.to_numpy().T
     with np.errstate(invalid="ignore", over="ignore"):
         figures = {
@@ -174,19 +183,24 @@ def _measure(runs: list[_Run], average: bool) -> pd.DataFrame:
             "uncorrected": uncorrected - truth,
             "warned": np.repeat([run.warned for run in fitted] or [False], sizes),
         }
-    each = pd.DataFrame(figures, values.index, dtype=float)
-    each[np.isnan(ve)] = np.nan
-    each["failed"] = np.isnan(ve) & bool(fitted)
+    per_estimate = pd.DataFrame(figures, values.index, dtype=float)
+    per_estimate[np.isnan(ve)] = np.nan
+    per_estimate["failed"] = np.isnan(ve) & bool(fitted)
     if average:
-        each = each.groupby(np.repeat(np.arange(len(sizes)), sizes)).mean()
-        each = each.assign(failed=each["failed"] > 0).set_axis(["overall"] * len(each))
-    groups = each.astype(float).groupby(level=list(range(each.index.nlevels)), observed=True)
+        per_estimate = per_estimate.groupby(np.repeat(np.arange(len(sizes)), sizes)).mean()
+        per_estimate = per_estimate.assign(failed=per_estimate["failed"] > 0).set_axis(
+            ["overall"] * len(per_estimate)
+        )
+    groups = per_estimate.astype(float).groupby(
+        level=list(range(per_estimate.index.nlevels)), observed=True
+    )
     failures = groups["failed"].sum().astype(int) + len(runs) - len(fitted)
     return _statistics(groups).assign(failures=failures)
 
 
 def _statistics(groups: Any) -> pd.DataFrame:
-    mean, median, size = groups.mean(), groups.median(), groups["bias"].count()
+    mean, median = groups.mean(), groups.median()
+    size = groups["bias"].count()
     error = groups.sem()
     # pandas' compensated sums turn an infinity into NaN.
     for extreme in (groups.min(), groups.max()):

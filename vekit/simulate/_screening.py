@@ -1,4 +1,12 @@
-"""Surveillance of cases during an epidemic and a vaccination campaign."""
+"""Surveillance of cases during an epidemic and a vaccination campaign.
+
+Arrays have shape (brands, ages, weeks), or (ages, weeks) for the unvaccinated, whom brands share.
+
+The mean number of infections is people * risk among the unvaccinated, and people * risk * (1 - VE)
+* exp(e) among the fully vaccinated, where e is any AR(1) noise. Counts are Poisson, or with a
+dispersion above 1 negative binomial, with a variance of dispersion * mean. The infected then test
+positive with the test's sensitivity, and those with other illnesses with 1 - its specificity.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -124,21 +132,24 @@ class ScreeningSimulator:
             [uptake.brands, uptake.ages, uptake.weeks], names=["brand", "age", "week"]
         )
         X = table(dict(index.to_frame(index=False)), self.extra_columns, rng)
-        full, part, never = uptake.people(self.lag)
-        ve, risk = self._true_ve(X, full.shape), self._risk(uptake)
+        full, partly, never = uptake.people(self.lag)
+        ve = self._true_ve(X, full.shape)
+        risk = self._risk(uptake)
 
         ratio = (1 - ve) * self._noise(full.shape, rng)
         infected = self._groups(full * risk * ratio, never * risk, self.dispersion, rng)
-        others = self._groups(full * self.other_illness, never * self.other_illness, 1, rng)
+        uninfected = self._groups(full * self.other_illness, never * self.other_illness, 1, rng)
         both = pd.concat([X, X], ignore_index=True)
         se, sp = true_accuracy(self.test, both, np.repeat([True, False], len(X)), rng)
-        cases = (rng.binomial(infected, se) + rng.binomial(others, 1 - sp)).reshape(2, -1)
-        tested = (infected + others).reshape(2, -1).sum(axis=0)
+        cases = (rng.binomial(infected, se) + rng.binomial(uninfected, 1 - sp)).reshape(2, -1)
+        tested = (infected + uninfected).reshape(2, -1).sum(axis=0)
 
-        counted, _, rest = uptake.people(self.lag if self.assumed_lag is None else self.assumed_lag)
-        X["coverage"] = (counted / np.maximum(counted + rest, 1)).ravel()
+        assumed_full, _, assumed_never = uptake.people(
+            self.lag if self.assumed_lag is None else self.assumed_lag
+        )
+        X["coverage"] = (assumed_full / np.maximum(assumed_full + assumed_never, 1)).ravel()
         X["positivity"] = cases.sum(axis=0) / np.maximum(tested, 1)
-        X["partly_vaccinated_cases"] = rng.poisson(part * risk * (1 - ve / 2)).ravel()
+        X["partly_vaccinated_cases"] = rng.poisson(partly * risk * (1 - ve / 2)).ravel()
         X["n_tests"] = tested
         y = pd.DataFrame({"vaccinated": cases[0], "unvaccinated": cases[1]})
         kept = (X["coverage"].between(0, 1, "neither") & (cases.sum(axis=0) > 0)).to_numpy()
@@ -161,13 +172,14 @@ class ScreeningSimulator:
         """A multiple of the ratio, whose logarithm is a stationary autoregression."""
         if not self.noise_sd:
             return 1.0
-        noise, rho = rng.normal(0, self.noise_sd, shape), self.noise_correlation
+        rho = self.noise_correlation
+        noise = rng.normal(0, self.noise_sd, shape)
         for week in range(1, shape[2]):
             noise[..., week] = rho * noise[..., week - 1] + np.sqrt(1 - rho**2) * noise[..., week]
         return np.exp(noise)
 
     def _risk(self, uptake: Uptake) -> np.ndarray:
-        """By age and week."""
+        """The weekly risk of the unvaccinated, with shape (ages, weeks)."""
         length = len(uptake.weeks)
         weeks = np.arange(length) - self.wave_shift * np.arange(len(uptake.ages))[:, None]
         distance = (weeks[:, :, None] / length - np.asarray(self.waves)) / self.wave_width

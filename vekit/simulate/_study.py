@@ -59,7 +59,8 @@ def true_accuracy(
     test: AccuracyModel | None, X: pd.DataFrame, vaccinated: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each row's sensitivity and specificity, from one draw of the test's priors."""
-    model, rows = checked_test(test), with_group(X, vaccinated)
+    model = checked_test(test)
+    rows = with_group(X, vaccinated)
     # Estimators exclude a test that is no better than chance, so the truth does too.
     for _ in range(200):
         se, sp = evaluate(model, rng.random((1, model.n_parameters)), rows)
@@ -78,23 +79,24 @@ def results(
     infected: np.ndarray,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """Test each person once: 1 for a positive."""
+    """Test each person once: 1 for a positive. All arrays have shape (rows,)."""
     se, sp = true_accuracy(test, X, vaccinated, rng)
-    luck = rng.random(len(X))
-    return np.where(infected, luck < se, luck >= sp).astype(np.int8)
+    uniform = rng.random(len(X))
+    return np.where(infected, uniform < se, uniform >= sp).astype(np.int8)
 
 
 def ve_by_day(ve: Any) -> np.ndarray:
     """A number or a function, at each of the `DAYS`."""
-    check_ve(values := ve(DAYS) if callable(ve) else ve)
+    values = ve(DAYS) if callable(ve) else ve
+    check_ve(values)
     return np.broadcast_to(values, DAYS.shape)
 
 
 def waning_truth(ve: np.ndarray, day: np.ndarray) -> pd.Series:
-    """At those of the `DAYS` whose positions are among these."""
-    seen = np.unique(day)
+    """The true curve on the days that occur. `ve` is at all `DAYS`, and `day` indexes them."""
+    used = np.unique(day)
     return pd.Series(
-        ve[seen], pd.Index(DAYS[seen].astype(float), name="days_since_dose"), name="ve"
+        ve[used], pd.Index(DAYS[used].astype(float), name="days_since_dose"), name="ve"
     )
 
 

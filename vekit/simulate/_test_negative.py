@@ -1,4 +1,11 @@
-"""A test-negative study."""
+"""A test-negative study.
+
+The people tested are one multinomial draw over clinic, age, time since the dose and cause of
+illness. Each cell's weight is its share of the population, times 1 - prevalence for other
+illnesses, or times prevalence * hazard * (1 - VE) for the target infection, where the hazard varies
+with clinic and age. Within a clinic and age group, the odds ratio of infection is therefore exactly
+1 - VE.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -83,7 +90,8 @@ class TestNegativeSimulator:
         rng = np.random.default_rng(random_state)
         ve = ve_by_day(self.ve)
 
-        # Visits by clinic, age, time since the dose (none first) and cause of the illness.
+        # The visits have shape (clinics, ages, 1 + DAYS, 2): the unvaccinated come before the
+        # times since the dose, and other illnesses before the target infection.
         older = self.confounding * np.array([-1, 0, 1])
         uptake, hazard = np.exp(older + rng.normal(0, self.clinic_sd, (2, self.n_clinics, 1)))
         unvaccinated = (1 - self.coverage) / (1 - self.coverage + self.coverage * uptake)[..., None]

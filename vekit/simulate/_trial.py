@@ -1,4 +1,8 @@
-"""A randomised trial, or a cohort."""
+"""A randomised trial, or a cohort.
+
+Each person is infected independently, with probability risk * m * (1 - VE). VE is 0 for the
+unvaccinated, and m is the relative risk of the person's site and age group.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -90,31 +94,32 @@ class TrialSimulator:
         if callable(self.ve):
             day = rng.integers(len(DAYS), size=len(vaccinated))
             columns["days_since_dose"] = np.where(vaccinated, DAYS[day], np.nan)
-        if (highest := self.risk * np.max(multiple) * max(1 - curve.min(), 1)) > 1:
+        highest = self.risk * np.max(multiple) * max(1 - curve.min(), 1)
+        if highest > 1:
             raise ValueError(
                 f"ve={self.ve} with risk={self.risk} gives some people a risk above 1, of "
                 f"{highest:.3g}. Lower the risk, or raise ve."
             )
-        infected = rng.random(len(vaccinated)) < self.risk * multiple * (
-            1 - curve[day] * vaccinated
-        )
+        risk = self.risk * multiple * (1 - curve[day] * vaccinated)
+        infected = rng.random(len(vaccinated)) < risk
         X = table({"vaccinated": vaccinated} | columns, self.extra_columns, rng)
         y = pd.Series(results(self.test, X, vaccinated, infected, rng), name="positive")
-        return Study(
-            X, y, waning_truth(curve, day[vaccinated]) if callable(self.ve) else float(self.ve)
-        )
+        if not callable(self.ve):
+            return Study(X, y, float(self.ve))
+        return Study(X, y, waning_truth(curve, day[vaccinated]))
 
     def _covariates(
         self, vaccinated: np.ndarray, rng: np.random.Generator
     ) -> tuple[dict[str, Any], Any]:
-        """Their columns, and each person's multiple of the risk."""
-        columns, log_multiple = dict[str, Any](), 0.0
+        """The columns of site and age, and each person's relative risk from them."""
+        columns: dict[str, Any] = {}
+        log_multiple = 0.0
         if self.n_sites > 1 or self.site_sd:
             columns["site"] = rng.integers(self.n_sites, size=len(vaccinated))
             if self.randomise_sites:
                 half = self.n_sites // 2
                 columns["site"] = rng.integers(
-                    half * ~vaccinated, np.where(vaccinated, half, self.n_sites)
+                    np.where(vaccinated, 0, half), np.where(vaccinated, half, self.n_sites)
                 )
             log_multiple += rng.normal(0, self.site_sd, self.n_sites)[columns["site"]]
         if self.confounding:

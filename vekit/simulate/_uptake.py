@@ -23,7 +23,10 @@ class Uptake:
     population: np.ndarray
 
     def people(self, lag: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The fully, partly and never vaccinated, when doses take `lag` weeks to count."""
+        """The fully, partly and never vaccinated, when doses take `lag` weeks to count.
+
+        The last have no brand, and so have shape (ages, weeks).
+        """
         started, completed = (
             np.pad(values, [(0, 0), (0, 0), (lag, 0)])[:, :, : len(self.weeks)]
             for values in (self.started, self.completed)
@@ -63,6 +66,7 @@ def generated(
 
 
 def supplied(table: pd.DataFrame) -> Uptake:
+    """From a table with a row for each brand, group and week, as `read_ecdc` returns it."""
     check_uptake(table)
     table = table.sort_values(["brand", "group", "week"])
     brands, ages, weeks = (pd.Index(table[name].unique()) for name in ("brand", "group", "week"))

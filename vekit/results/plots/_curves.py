@@ -1,4 +1,12 @@
-"""Small multiples of VE curves."""
+"""Small multiples of VE curves, with a dot for each time's own estimate.
+
+A dot is the curve's log ratio at that time, plus the residual on the scale of the link g:
+
+    1 - VE = exp(log ratio + g(observed risk) - g(fitted risk))
+
+The observed risk is corrected for the test: it is (share positive - floor) / span, kept within [0,
+1], where the likelihood has P(positive) = floor + span * risk.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -53,7 +61,9 @@ def plot_curves(
         raise ValueError(f"There are {len(panels)} strata and {len(axes)} axes. Pass one for each.")
     low, high = ve_limits(100 * lines["ve"].to_numpy(), 100 * lines["lower"].to_numpy())
     for number, ((stratum, level), line) in enumerate(lines.groupby(["stratum", "level"])):
-        names = [panels[stratum]] * shared + ([groups[level]] if groups else [])
+        names = [panels[stratum]] if shared else []
+        if groups:
+            names.append(groups[level])
         raw = points[(points["stratum"] == stratum) & (points["level"] == level)]
         label = literal(" " + shorten(" / ".join(names), 40)) if names else None
         _draw(
@@ -80,9 +90,12 @@ def _draw(
     # Infinite limits are drawn to beyond the edge of the panel.
     ve, lower, upper = np.maximum(100 * line[["ve", "lower", "upper"]].to_numpy().T, 2 * low - 100)
     dashes = _STYLES[style // len(COLOURS) % len(_STYLES)]
-    single = "_" if line["time"].nunique() == 1 else None
-    ax.plot(line["time"], ve, color=colour, linestyle=dashes, marker=single, label=label)
-    ax.fill_between(line["time"], lower, upper, color=colour, alpha=0.2, linewidth=3 * bool(single))
+    single = line["time"].nunique() == 1  # a line or band of no length would be invisible
+    marker = "_" if single else None
+    ax.plot(line["time"], ve, color=colour, linestyle=dashes, marker=marker, label=label)
+    ax.fill_between(
+        line["time"], lower, upper, color=colour, alpha=0.2, linewidth=3 if single else 0
+    )
     values = 100 * raw["ve"].to_numpy()
     dots = {"color": colour, "alpha": 0.55, "linestyle": "none", "markeredgewidth": 0}
     ax.plot(raw["time"][values >= low], values[values >= low], marker="o", markersize=3, **dots)
@@ -117,7 +130,10 @@ def _date_axis(ax: Any, ticks: int) -> None:
 
 @dataclass(frozen=True)
 class CurvePicture:
-    """Curves at the average covariates, with each time's own estimate as `dots`."""
+    """Curves at the average covariates, with each time's own estimate.
+
+    `dots` has arrays of ``stratum``, ``level``, ``time`` and ``ve``, each with shape (dots,).
+    """
 
     curve: Curve
     columns: Columns
@@ -125,23 +141,24 @@ class CurvePicture:
     dots: dict[str, np.ndarray]
 
     def draw(self, fitted: Fitted, ax: Any) -> Any:
-
         curve, strata, names = self.curve, fitted.coding.strata, fitted.coding.group_names
         if len(strata) > _MOST_PANELS:
             warn(
                 PLOT_TRUNCATED,
-                f"plot shows the first {_MOST_PANELS} strata only. Draw others from estimates_.",
+                f"plot shows the first {_MOST_PANELS} strata only, of {len(strata):,}. Draw others "
+                "from estimates_.",
             )
-        at = np.nonzero(curve.n_times[:_MOST_PANELS])
-        times = np.linspace(curve.first[at], curve.last[at], _LINE_POINTS, axis=1).ravel()
-        stratum, level = (np.repeat(each, _LINE_POINTS) for each in at)
+        curves = np.nonzero(curve.n_times[:_MOST_PANELS])
+        times = np.linspace(curve.first[curves], curve.last[curves], _LINE_POINTS, axis=1).ravel()
+        stratum, level = (np.repeat(codes, _LINE_POINTS) for codes in curves)
         lines = pd.DataFrame({"stratum": stratum, "level": level, "time": times})
         dots = pd.DataFrame(self.dots)
         if curve.dated:
             lines["time"], dots["time"] = dates(times), dates(self.dots["time"])
         table = Table.of(pd.DataFrame({curve.column: lines["time"]}), tidy=())
         targets = self.columns.targets(Rows(table, stratum, level), self.aliasing, average=True)
-        lines["ve"], lines[["lower", "upper"]] = fitted.ve(targets), fitted.limits(targets, 0.05)
+        lines["ve"] = fitted.ve(targets)
+        lines[["lower", "upper"]] = fitted.limits(targets, 0.05)
         panels = labels(strata.index[:_MOST_PANELS]) if strata.columns else [""]
         groups = list(map(str, names)) if len(names) > 2 else None
         return plot_curves(
@@ -150,25 +167,36 @@ class CurvePicture:
 
 
 def curve_picture(fit: BinomialFit | None) -> CurvePicture | None:
-    """Each time's own VE is the curve's, moved until it fits that time's counts."""
-    if fit is None or (curve := fit.model.columns.terms.curve) is None:
+    """The picture of a binomial fit, or None if it has no curve."""
+    curve = None if fit is None else fit.model.columns.terms.curve
+    if fit is None or curve is None:
         return None
     model, likelihood, cells = fit.model, fit.likelihood, fit.model.study.cells
     trials = cells.trials
-    found = trials * likelihood.span
-    amounts = cells.events, trials * likelihood.floor, found, found * fit.mle.risk
-    rows, totals = along_curves(cells, curve.column, *amounts)
+    detectable = trials * likelihood.span
+    # The totals have shape (5, times): the people, and then these four amounts.
+    rows, totals = along_curves(
+        cells,
+        curve.column,
+        cells.events,
+        trials * likelihood.floor,
+        detectable,
+        detectable * fit.mle.risk,
+    )
     contrast = model.columns.targets(rows, model.aliasing, average=True).contrast
     log_ratio = (contrast * fit.mle.coef[rows.stratum, : contrast.shape[1]]).sum(axis=1)
 
-    times, at = curve.times(rows), (rows.stratum, rows.level)
-    share = (times - curve.first[at]) / np.maximum(curve.last[at] - curve.first[at], 1e-300)
-    dot = np.where(curve.n_times[at] > _MOST_DOTS, np.floor(_POOLED_DOTS * share), times)
-    codes, first = group_rows([*at, dot], len(rows))
+    times = curve.times(rows)
+    group = (rows.stratum, rows.level)
+    share = (times - curve.first[group]) / np.maximum(
+        curve.last[group] - curve.first[group], 1e-300
+    )
+    dot = np.where(curve.n_times[group] > _MOST_DOTS, np.floor(_POOLED_DOTS * share), times)
+    codes, first = group_rows([*group, dot], len(rows))
     sums = add_up(codes, [*totals, totals[0] * times, totals[0] * log_ratio])
-    positive, floor, span, fitted, time, log_ratio = sums[1:] / sums[0]
-    seen = np.clip((positive - floor) / span, 0, 1)
+    positive, floor, span, fitted, time, log_ratio = sums[1:] / sums[0]  # means per person
+    observed = np.clip((positive - floor) / span, 0, 1)
     with np.errstate(divide="ignore", invalid="ignore"):
-        ve = 1 - exp(log_ratio + likelihood.link(seen) - likelihood.link(fitted / span))
+        ve = 1 - exp(log_ratio + likelihood.link(observed) - likelihood.link(fitted / span))
     dots = {"stratum": rows.stratum[first], "level": rows.level[first], "time": time, "ve": ve}
     return CurvePicture(curve, model.columns, model.aliasing, dots)

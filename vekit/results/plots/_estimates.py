@@ -1,4 +1,4 @@
-"""Posterior densities, the overlap of groups, and risks by the number of contacts."""
+"""The default plot of a fit: posterior densities, or else a forest plot."""
 
 from typing import Any
 
@@ -16,18 +16,18 @@ _MOST_DENSITIES = 4
 
 
 def plot_posteriors(estimates: pd.DataFrame, draws: np.ndarray, measure: str, ax: Any) -> Any:
-    """A density for each column of `draws`, with its 95% interval shaded."""
+    """A density for each column of `draws`, (draws, VEs), with its 95% interval shaded."""
     ax = axes(ax)
     earlier = len(ax.get_legend_handles_labels()[0])
     names = labels(estimates.index)
     shown = list(ax.get_xlim()) if earlier else []
-    for at, (ve, lower, upper) in enumerate(estimates[["ve", "lower", "upper"]].to_numpy()):
-        name = f"{shorten(names[at], 30)}: " if len(estimates) > 1 else ""
-        colour = COLOURS[(earlier + at) % len(COLOURS)]
-        if np.isnan(draws[0, at]):
+    for row, (ve, lower, upper) in enumerate(estimates[["ve", "lower", "upper"]].to_numpy()):
+        name = f"{shorten(names[row], 30)}: " if len(estimates) > 1 else ""
+        colour = COLOURS[(earlier + row) % len(COLOURS)]
+        if np.isnan(draws[0, row]):
             ax.plot([], [], color=colour, label=literal(f" {name}not estimable"))
             continue
-        x, density = _density(100 * draws[:, at])
+        x, density = _density(100 * draws[:, row])
         # The space keeps matplotlib from hiding a label that begins with an underscore.
         label = literal(f" {name}{percent(ve)} ({percent(lower)} to {percent(upper)})")
         ax.plot(x, density, color=colour, label=label)
@@ -51,7 +51,7 @@ def plot_posteriors(estimates: pd.DataFrame, draws: np.ndarray, measure: str, ax
 
 
 def _density(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A binned kernel estimate, reflected at the ends because VE piles up at 100%."""
+    """A grid and a binned kernel density on it, reflected at the ends as VE piles up at 100%."""
     low, first, middle, third, high = np.quantile(
         np.maximum(draws, -1e12), [0.001, 0.25, 0.5, 0.75, 0.999]
     )
@@ -68,7 +68,8 @@ def draw_estimates(fitted: Fitted, ax: Any) -> Any:
     """A few posteriors as densities, and anything else as a forest plot."""
     from vekit.results.plots._forest import plot_forest
 
-    estimates, result, measure = fitted.estimates, fitted.result, fitted.wording.measure
+    estimates, result = fitted.estimates, fitted.result
+    measure = fitted.wording.measure
     few = len(estimates) <= _MOST_DENSITIES and len(fitted.coding.strata) == 1
     if isinstance(result, Posterior) and few and fitted.targets.estimable.any():
         draws = fitted.draws(result)["ve"].to_numpy().reshape(-1, len(estimates))

@@ -31,26 +31,27 @@ def plot_forest(
     alpha: float = 0.05,
     n_studies: int | None = None,
 ) -> Any:
-    """Any rows after `n_studies` are a pool and its prediction interval."""
-    pyplot()
+    """A row for each estimate. Any after `n_studies` are a pool and its prediction interval.
+
+    `counts` has events and totals with shape (rows, 2) under each heading.
+    """
+    pyplot()  # names the missing extra before _width imports matplotlib
     values = estimates[["ve", "lower", "upper"]].to_numpy(copy=True)
     n_studies = n_studies or len(values)
     values[:n_studies][np.isnan(values[:n_studies, 0])] = np.nan
     labelled = np.arange(0, n_studies, -(-n_studies // _MOST_LABELS))
     shown = np.append(labelled, np.arange(n_studies, len(values)))
-    names, heights = (
-        [_wrapped(name) for name in labels(estimates.index[shown])],
-        np.ones(len(values)),
-    )
+    names = [_wrapped(name) for name in labels(estimates.index[shown])]
+    heights = np.ones(len(values))
     heights[shown] += np.array([name.count("\n") for name in names]) * _LINE / _PITCH
     rows = np.cumsum(heights) - (heights + 1) / 2 + 0.5 * (np.arange(len(values)) >= n_studies)
     left = {heading: fractions(pairs[shown]) for heading, pairs in counts.items()}
-    heading, right = f"VE ({100 * (1 - alpha):.10g}% interval)", list(map(_estimate, values[shown]))
+    heading = f"VE ({100 * (1 - alpha):.10g}% interval)"
+    right = list(map(_estimate, values[shown]))
     widths = [_width(column) + _GAP for column in (names, *([k, *v] for k, v in left.items()))]
     height = (heights[shown].sum() + 1) * _PITCH
-    ax = axes(
-        ax, (sum(widths) + _PLOT + _width([heading, *right]) + 3 * _GAP) / 72, 0.9 + height / 72
-    )
+    width = sum(widths) + _PLOT + _width([heading, *right]) + 3 * _GAP
+    ax = axes(ax, width / 72, 0.9 + height / 72)  # from points to inches
 
     ve, lower, upper = 100 * values.T
     ax.set(
@@ -65,8 +66,8 @@ def plot_forest(
     ax.spines["left"].set_visible(False)
     ax.set_yticks(rows[shown], list(map(literal, names)), ha="left", fontsize=_SIZE)
     ax.tick_params(axis="y", length=0, pad=sum(widths))
-    for at, (name, column) in enumerate(left.items(), 2):
-        _write(ax, rows[shown], name, column, 0, -sum(widths[at:]) - _GAP)
+    for next_column, (name, column) in enumerate(left.items(), 2):
+        _write(ax, rows[shown], name, column, 0, -sum(widths[next_column:]) - _GAP)
     _write(ax, rows[shown], heading, right, 1, _width([heading, *right]) + _GAP)
     return ax
 
@@ -90,7 +91,8 @@ def _width(texts: list[str]) -> float:
     from matplotlib.font_manager import FontProperties
     from matplotlib.textpath import text_to_path
 
-    font, lines = FontProperties(size=_SIZE), {line for text in texts for line in text.split("\n")}
+    font = FontProperties(size=_SIZE)
+    lines = {line for text in texts for line in text.split("\n")}
     return 1.1 * max(text_to_path.get_text_width_height_descent(k, font, False)[0] for k in lines)
 
 
@@ -120,8 +122,12 @@ def _inside(ax: Any) -> tuple[float, float]:
 
 
 def _draw_rows(ax: Any, rows: np.ndarray, values: np.ndarray, colour: str) -> None:
-    """An arrow marks what runs off the axis."""
-    (ve, lower, upper), (low, high) = values.T, _inside(ax)
+    """VE and its limits, (rows, 3) in percent, at the heights `rows`.
+
+    An arrow marks what runs off the axis.
+    """
+    ve, lower, upper = values.T
+    low, high = _inside(ax)
     ax.plot(np.where(ve >= low, ve, np.nan), rows, "s", color=colour, markersize=4.5)
     ax.hlines(rows, np.clip(lower, low, high), np.clip(upper, low, high), color=colour)
     for beyond, end, marker in ((lower < low, low, "<"), (upper > high, high, ">")):
@@ -129,6 +135,7 @@ def _draw_rows(ax: Any, rows: np.ndarray, values: np.ndarray, colour: str) -> No
 
 
 def _draw_pool(ax: Any, rows: np.ndarray, values: np.ndarray) -> None:
+    """A diamond for the pooled estimate, and lines for its interval and any prediction interval."""
     lower, ve, upper = np.clip(values[0, [1, 0, 2]], *_inside(ax))
     ax.fill(
         [lower, ve, upper, ve], rows[0] + np.array([0, 0.32, 0, -0.32]), color=COLOURS[1], zorder=3
