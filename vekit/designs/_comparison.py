@@ -1,4 +1,14 @@
-"""The recipe of the designs that compare the risks of exposure groups."""
+"""The two estimators that compare exposure groups by a binomial regression of test results.
+
+A person with sensitivity se and specificity sp tests positive with probability
+
+    (1 - sp) + (se + sp - 1) p,    link(p) = a_level + x @ gamma,
+
+where p is their true risk and x their covariates (Magder and Hughes 1997, American Journal of
+Epidemiology 146, 195-203). Then ``VE = 1 - exp(a_level - a_reference)``. The link is the logit in
+`TestNegativeVE` and the log in `MisclassifiedVE`. The likelihood and its posterior are computed in
+`vekit.regression.binomial`.
+"""
 
 from typing import Any, ClassVar, Self
 
@@ -28,7 +38,7 @@ from vekit.study._study import read_study
 
 
 class ComparisonVE(BaseVE):
-    """A subclass names its link, its default prior and its words."""
+    """The shared fit. A subclass sets the link, the default prior and the summary's wording."""
 
     _link: ClassVar[Link]
     _default_prior: ClassVar[Beta]
@@ -77,10 +87,8 @@ class ComparisonVE(BaseVE):
         )
 
     def _fit(self, sample: Sample, rng: np.random.Generator) -> Fitted:
-        spline, variance = (
-            checked_spline(self.smooth),
-            VarianceOptions(self.dispersion, self.cluster),
-        )
+        spline = checked_spline(self.smooth)
+        variance = VarianceOptions(self.dispersion, self.cluster)
         roles = group_roles(
             self.exposure,
             self.reference,
@@ -94,7 +102,8 @@ class ComparisonVE(BaseVE):
         method = choose_method(self.method, study, variance, prior, spline)
         method = method.updating(self.update_test, study)
 
-        groups, curve = Groups(study.coding.n_levels), learn_curve(spline, study)
+        groups = Groups(study.coding.n_levels)
+        curve = learn_curve(spline, study)
         terms = Terms(groups, curve, eliminate=not method.bayesian)
         model = regression(study, terms, self._link, TestResult(study.test))
         inference = infer_binomial(model, variance, method, rng)

@@ -1,4 +1,8 @@
-"""The posterior of a regression whose strata have noise that lasts."""
+"""Inference under ``dispersion="ar1"``: the time index, the starting fit, and the findings.
+
+"Noise" is each stratum's AR(1) random effect on the log odds ratio. `_ar1_likelihood` states the
+model, and `_ar1_posterior` its priors.
+"""
 
 from collections.abc import Hashable
 from dataclasses import replace
@@ -10,8 +14,8 @@ import pandas as pd
 from vekit import _progress
 from vekit._findings import Caution, Code, Fact, Finding, Note
 from vekit._messages import first_few, value_range
-from vekit.designs.screening._ar1_likelihood import Series
-from vekit.designs.screening._ar1_posterior import NoiseMixture, NoiseSolver, NoisyStratum
+from vekit.designs.screening._ar1_likelihood import AR1Regression
+from vekit.designs.screening._ar1_posterior import AR1Mixture, AR1Solver, AR1Stratum
 from vekit.numerics.posterior._mixture import integrate
 from vekit.regression._checks import SMOOTHING_UNCERTAINTY
 from vekit.regression._choice import Method, RiskPrior, posterior_facts
@@ -32,29 +36,34 @@ from vekit.study.tables._columns import plain
 from vekit.study.tables._time import as_time, calendar_columns, days, names_year
 
 _AT_EDGE = 8.0  # a fit with a log ratio beyond this is a worse start than zero
-# The correlation's prior is for one step. If days or hours were steps, it would rule out noise
-# that lasts for weeks, so the period has no more than this many.
+# The correlation's prior is for one step. If days or hours were steps, it would rule out
+# autocorrelation over weeks, so the study period has no more than this many.
 _MOST_STEPS = 60
 ROW_ORDER = "_vekit_row"
 
 TIME_GUESSED = Code(
     "time_guessed",
-    meaning="",
-    rule="",
-    action="",
+    meaning="vekit had to guess the order in time of the rows for `dispersion='ar1'`. If the "
+    "guess is wrong, so are the autocorrelation and the intervals.",
+    rule="`dispersion='ar1'` is given with neither `time` nor a smooth, and either several "
+    "columns look like times, so that the one with the most distinct values is used, or none "
+    "does, so that each stratum's rows are taken as consecutive times.",
+    action="Name the column of time with `time=`.",
 )
 
 
-def infer_with_noise(
+def infer_ar1(
     model: BinomialModel, method: Method, rng: np.random.Generator
 ) -> tuple[BinomialInference, dict[str, np.ndarray]]:
-    """The inference, and the noise's columns of ``diagnostics_``."""
+    """The inference, and the noise's columns of ``diagnostics_``, each of shape (strata,)."""
     # A quasi-binomial fit finds the curves that have no trend, and is where the others start.
     fit = recentred_fit(BINOMIAL, model, VarianceOptions("by"), method)
-    model, (time, gap, lag) = fit.model, steps(fit.model.study)
+    model = fit.model
+    time, gap, gap_in_steps = _time_in_steps(model.study)
     solver = _solver(model, fit, time, method)
-    posterior, uncorrected = _posterior(solver, rng), None
-    posterior.noise[:, 1] **= lag
+    posterior = _posterior(solver, rng)
+    posterior.noise[:, 1] **= gap_in_steps  # users are told the correlation across the usual gap
+    uncorrected = None
     if model.study.has_test:
         perfect = _posterior(_solver(model.with_perfect_test(), fit, time, method), rng)
         uncorrected = model.targets.ask(perfect.ratio)
@@ -69,57 +78,61 @@ def infer_with_noise(
     return replace(inference, coefficients=coefficients, uncorrected=uncorrected), noise
 
 
-def _under_noise(fit: BinomialFit, posterior: NoiseMixture, gap: float) -> BinomialFit:
+def _under_noise(fit: BinomialFit, posterior: AR1Mixture, gap: float) -> BinomialFit:
     """For the checks: with the posterior's convergence and smoothness, and no dispersion."""
     if fit.edf is not None and _is_averaged(fit.model):
         used = (fit.edf > 1e-9) | (posterior.shrinkage > 0)
         edf = used * (1 - posterior.shrinkage)
         fit = replace(fit, edf=edf, rank=edf.sum(axis=1))
     mle = replace(fit.mle, converged=posterior.converged)
-    remarks = _describe(fit.model, posterior, gap)
+    findings = _describe(fit.model, posterior, gap)
     variation: VarianceEstimate = VarianceEstimate.fixed(
-        VarianceOptions(), mle.covariance, None, remarks
+        VarianceOptions(), mle.covariance, None, findings
     )
     return replace(fit, maximum=replace(fit.maximum, mle=mle), variation=variation)
 
 
 def _is_averaged(model: BinomialModel) -> bool:
+    """Whether there is a smoothing parameter to average over: a curve with no fixed penalty."""
     curve = model.columns.terms.curve
     return curve is not None and isinstance(curve.spline.penalty, str)
 
 
-def _posterior(solver: NoiseSolver, rng: np.random.Generator) -> NoiseMixture:
+def _posterior(solver: AR1Solver, rng: np.random.Generator) -> AR1Mixture:
     posterior = integrate(solver, rng)
-    assert isinstance(posterior, NoiseMixture)
+    assert isinstance(posterior, AR1Mixture)
     return posterior
 
 
-def _solver(
-    model: BinomialModel, fit: BinomialFit, time: np.ndarray, method: Method
-) -> NoiseSolver:
+def _solver(model: BinomialModel, fit: BinomialFit, time: np.ndarray, method: Method) -> AR1Solver:
+    """Set up each stratum's problem, starting from `fit`. `time` is each cell's, in steps."""
     _progress.begin("correlated noise")
-    likelihood, bends = model.likelihood, np.zeros(fit.mle.coef.shape)
-    penalty = vague_penalty(model, likelihood)
+    penalty = vague_penalty(model, model.likelihood)
+    unit_penalty = np.zeros(fit.mle.coef.shape)
     if fit.smoothing is not None and not _is_averaged(model):
         penalty = penalty.plus_ridge(fit.smoothing.ridge)
     elif fit.smoothing is not None:
         # An adaptive spline keeps the pattern of its penalty, whose overall size is averaged.
         ridge = fit.smoothing.ridge
-        if (penalised := ridge[0] > 0).any():
-            bends = ridge / np.exp(np.log(ridge[:, penalised]).mean(axis=1, keepdims=True))
-    likelihood, typical = replace(likelihood, penalty=penalty), model.observed(model.unknowns)
-    groups, strata = model.columns.terms.leading.width, []
-    plain = conditionals(likelihood, model.observed.pattern, groups, method.prior.shapes)
-    for number, (stratum, coef) in enumerate(zip(plain, fit.mle.coef, strict=True)):
-        rows = stratum.batch.design.times(np.eye(likelihood.n_columns)).T
-        series = Series.of(rows, time[likelihood.cells_of(number)])
-        start = coef * (np.abs(rows @ coef).max() < _AT_EDGE)
-        strata.append(NoisyStratum(stratum, series, bends[number], start, typical))
-    return NoiseSolver(model.first_stage(), strata, model.targets.answerable)
+        penalised = ridge[0] > 0
+        if penalised.any():
+            unit_penalty = ridge / np.exp(np.log(ridge[:, penalised]).mean(axis=1, keepdims=True))
+    likelihood = replace(model.likelihood, penalty=penalty)
+    typical = model.observed(model.unknowns)
+    groups = model.columns.terms.leading.width
+    regressions = conditionals(likelihood, model.observed.pattern, groups, method.prior.shapes)
+    strata = []
+    for number, (stratum, coef) in enumerate(zip(regressions, fit.mle.coef, strict=True)):
+        design = stratum.batch.design.times(np.eye(likelihood.n_columns)).T
+        regression = AR1Regression.of(design, time[likelihood.cells_of(number)])
+        start = coef if np.abs(design @ coef).max() < _AT_EDGE else np.zeros_like(coef)
+        strata.append(AR1Stratum(stratum, regression, unit_penalty[number], start, typical))
+    return AR1Solver(model.first_stage(), strata, model.targets.answerable)
 
 
-def _describe(model: BinomialModel, posterior: NoiseMixture, gap: float) -> list[Finding]:
-    name, (sd, rho) = model.study.roles.noise, posterior.noise.T
+def _describe(model: BinomialModel, posterior: AR1Mixture, gap: float) -> list[Finding]:
+    name = model.study.roles.noise
+    sd, rho = posterior.noise.T
     along = "from one row to the next" if name == ROW_ORDER else f"at a lag of {gap:g} in {name!r}"
     size, correlation = value_range(sd.round(3)), value_range(rho.round(2))
     findings = list[Finding]()
@@ -135,8 +148,8 @@ def _describe(model: BinomialModel, posterior: NoiseMixture, gap: float) -> list
     return findings
 
 
-def noise_method(asked: str, prior: RiskPrior, spline: Spline | None) -> Method:
-    """Noise that lasts is too uncertain to plug in, so it is averaged over."""
+def ar1_method(asked: str, prior: RiskPrior, spline: Spline | None) -> Method:
+    """Always a posterior, since the noise's SD and correlation are too uncertain to plug in."""
     check_choice("method", asked, ("auto", "wald", "profile", "bayes"))
     if asked in ("wald", "profile"):
         raise ValueError(
@@ -153,15 +166,19 @@ def noise_method(asked: str, prior: RiskPrior, spline: Spline | None) -> Method:
 def time_column(
     X: pd.DataFrame, given: Any, curve: Hashable | None
 ) -> tuple[Hashable | None, list[Finding]]:
-    """The one `given`, or the curve's, or the finest of those that look like times."""
-    if given is not None or curve is not None:
-        return curve if given is None else optional_column(given, "time"), []
+    """The column of time: that `given`, or the curve's, or the finest that looks like a time."""
+    if given is not None:
+        return optional_column(given, "time"), []
+    if curve is not None:
+        return curve, []
     # A year or a quarter is too coarse for weekly noise, and only completes another column.
-    found = [name for name in calendar_columns(X) if not names_year(name) and _is_time(X, name)]
-    if len(found) < 2:
-        return (found[0] if found else None), []
-    name = max(found, key=lambda each: X[each].nunique())
-    words = f"Of the columns {first_few(found)}, dispersion='ar1' takes {name!r} as time."
+    candidates = [
+        name for name in calendar_columns(X) if not names_year(name) and _is_time(X, name)
+    ]
+    if len(candidates) < 2:
+        return (candidates[0] if candidates else None), []
+    name = max(candidates, key=lambda column: X[column].nunique())
+    words = f"Of the columns {first_few(candidates)}, dispersion='ar1' takes {name!r} as time."
     return name, [Caution(TIME_GUESSED, f"{words} Name the right one with time=.")]
 
 
@@ -185,8 +202,11 @@ def in_row_order(sample: Sample) -> tuple[Sample, list[Finding]]:
     return sample.adding(ROW_ORDER, np.arange(len(sample.X))), [caution]
 
 
-def steps(study: CodedStudy) -> tuple[np.ndarray, float, float]:
-    """Each cell's time in steps, the usual gap between times, and that gap in steps."""
+def _time_in_steps(study: CodedStudy) -> tuple[np.ndarray, float, float]:
+    """Each cell's time in steps of the autoregression, the usual gap, and that gap in steps.
+
+    The usual gap is the lower quartile of those between a stratum's successive times.
+    """
     cells, name = study.cells, study.roles.noise
     column = cells.table.columns[name]
     time = days(as_time(column.distinct(), name))[column.codes]

@@ -1,7 +1,14 @@
-"""Observing the vaccination of cases against a population's coverage (Farrington 1993).
+"""The chance that a case was vaccinated, given the population's coverage (Farrington 1993).
 
-A common sensitivity cancels, and a differential one shifts the offset. False positives are taken
-to have the population's coverage, which puts a floor under the share of cases vaccinated.
+With coverage c and covariates x, a case is vaccinated with probability
+
+    (1 - q) s + q expit(logit(c) + log(se_v / se_u) + x @ beta),    VE = 1 - exp(x @ beta).
+
+The subscripts are for the vaccinated and the unvaccinated, so a common sensitivity cancels. False
+positives arise in the population at the rate ``f = c (1 - sp_v) + (1 - c) (1 - sp_u)``, and the
+share ``s = c (1 - sp_v) / f`` of them are vaccinated. The positive predictive value q follows from
+f and the positivity, by `true_share`. In the binomial likelihood, ``(1 - q) s`` is the floor and q
+the span. With a perfect test, q is 1.
 """
 
 from collections.abc import Hashable
@@ -32,18 +39,21 @@ from vekit.study.tables._names import check_pair
 
 CONTRADICTS_COVERAGE = Code(
     "contradicts_coverage",
-    meaning="",
-    rule="",
-    action="",
+    meaning="Some cases belong to a group that the coverage says has nobody in it, so the cases "
+    "and the coverage may not describe the same people. Their cells are left out of VE.",
+    rule="A cell has vaccinated cases where the coverage is 0, unvaccinated cases where it is 1, "
+    "or any cases where both populations are 0.",
+    action="Check the lag between vaccination and counting as vaccinated, and that cases and "
+    "coverage refer to the same population and dates.",
 )
 
 
 @dataclass(frozen=True)
 class VaccinatedCase(TestResult):
-    """The event is that a case, found by the test, was vaccinated.
+    """The observation model whose event is that a case, found by the test, was vaccinated.
 
-    `coverage` names a column of proportions or two of populations. The `bound` is that which
-    the fitted cases put on the false-positive rate.
+    `coverage` names one column of proportions or two of populations. `bound` is the upper bound
+    that the positivity of the fitted cases puts on the false-positive rate.
     """
 
     coverage: tuple[Hashable, ...]
@@ -79,18 +89,23 @@ class VaccinatedCase(TestResult):
         """
         if not self.positivity.sampled:
             return sample, []
-        frame, groups = select(sample.X, self.named), sample.groups()
+        frame = select(sample.X, self.named)
+        groups = sample.groups()
         # A row with no positivity is dropped later, as is any other with a missing value.
         needed = ~np.isnan(self.positivity.of_rows(frame))
-        needed &= groups is None or groups.sum(axis=0) > 0
-        times = [time] * (time is not None) + self.positivity.time_columns(sample.X)
+        if groups is not None:
+            needed &= groups.sum(axis=0) > 0
+        times = self.positivity.time_columns(sample.X)
+        if time is not None:
+            times = [time, *times]
         # With no column of time, a row of counts is a period, and a line list's coverage dates it.
-        stand_in = self._covered(frame) if sample.counts() is None else np.arange(len(frame))
+        stand_in = self._coverage_of(frame) if sample.counts() is None else np.arange(len(frame))
         strata = formula_columns(roles.covariates)
         calendar = Calendar(roles.by, strata, guessed=times, instead_of_time=[stand_in])
         return self.positivity.added_to(sample, needed, calendar)
 
     def bounded_by(self, cells: Cells) -> Self:
+        """With the `bound` that these cells give, if there is a positivity."""
         if self.positivity.given is None:
             return self
         if self.positivity.sampled:
@@ -99,6 +114,7 @@ class VaccinatedCase(TestResult):
         return replace(self, bound=FalseRateBound.of(cells.trials, positivity, np.inf))
 
     def samples(self, cells: Cells) -> Samples:
+        """Each period's cases, positivity and tests. They are empty if the positivity is exact."""
         if not self.positivity.sampled:
             return Samples(*np.empty((3, 0)))
         period, first = self._by_period(cells)
@@ -107,12 +123,14 @@ class VaccinatedCase(TestResult):
         return Samples(np.bincount(period, cells.trials), positivity[first], n_tests[first])
 
     def periods(self, cells: Cells) -> CellPeriods | None:
+        """Each cell's period and sample of tests. The three rates are zero until `observe`."""
         if not self.positivity.sampled:
             return None
         period, first = self._by_period(cells)
         position = first[period] - np.searchsorted(cells.stratum, cells.stratum)
-        positivity, none = self.positivity.of_rows(cells.table.frame()), np.zeros(len(cells))
-        return CellPeriods(position, positivity, cells.table.array(N_TESTS), none, none, none)
+        positivity = self.positivity.of_rows(cells.table.frame())
+        unset = np.zeros(len(cells))
+        return CellPeriods(position, positivity, cells.table.array(N_TESTS), unset, unset, unset)
 
     @staticmethod
     def _by_period(cells: Cells) -> tuple[np.ndarray, np.ndarray]:
@@ -120,36 +138,44 @@ class VaccinatedCase(TestResult):
         return group_rows([cells.stratum, cells.table.array(PERIOD)], len(cells))
 
     def patterns(self, cells: Cells) -> np.ndarray:
+        """Every cell is a pattern of its own, because each has its own coverage."""
         return np.arange(len(cells))
 
     def observe(self, u: np.ndarray, frame: pd.DataFrame, people: np.ndarray) -> Observation:
+        """The floor, span and offset, (nodes, rows), at the points `u`, (nodes, unknowns)."""
         with np.errstate(divide="ignore"):
-            offset = LOGIT(self._covered(frame))[None]
+            offset = LOGIT(self._coverage_of(frame))[None]
         if self.test == DiagnosticTest():
-            floor, perfect = np.zeros(offset.shape), {"se": np.ones(1), "sp": np.ones(1)}
+            floor = np.zeros(offset.shape)
+            perfect = {"se": np.ones(1), "sp": np.ones(1)}
             return Observation(floor, floor + 1, offset, np.ones(1, bool), perfect)
         se, sp = evaluate(self.test, u, in_both_groups(frame))
         report = average_accuracy(se, sp, np.repeat([True, False], len(frame)), np.tile(people, 2))
-        true, rates = self._true_positives(se, sp, frame)
-        true, false = np.maximum(true, LEAST_TRUE), rates["false_rate"]
-        offset = offset + np.subtract(*np.split(np.log(np.maximum(se, 1e-12)), 2, axis=1))
+        ppv, rates = self._predictive_value(se, sp, frame)
+        ppv = np.maximum(ppv, LEAST_TRUE)
+        false_rate = rates["false_rate"]
+        log_se_vaccinated, log_se_unvaccinated = np.split(np.log(np.maximum(se, 1e-12)), 2, axis=1)
+        offset = offset + (log_se_vaccinated - log_se_unvaccinated)
         valid = (se + sp > 1).all(axis=1)
-        seen = Observation((1 - true) * rates["false_vaccinated"], true, offset, valid, report)
-        if self.bound is None or not false.any():
-            return seen
-        bound = self.bound.log_probability(false @ people / max(people.sum(), 1e-300))
-        return replace(seen, log_likelihood=bound, rates=rates if self.positivity.sampled else {})
+        observation = Observation((1 - ppv) * rates["false_vaccinated"], ppv, offset, valid, report)
+        if self.bound is None or not false_rate.any():
+            return observation
+        bound = self.bound.log_probability(false_rate @ people / max(people.sum(), 1e-300))
+        return replace(
+            observation, log_likelihood=bound, rates=rates if self.positivity.sampled else {}
+        )
 
     def screen(self, cells: Cells) -> tuple[Cells, list[Finding]]:
         """Without the cells that say nothing about VE."""
-        coverage, findings = self._covered(cells.table), list[Finding]()
-        useless = ~((coverage > 0) & (coverage < 1))
-        if useless.all():
+        coverage = self._coverage_of(cells.table)
+        findings: list[Finding] = []
+        uninformative = ~((coverage > 0) & (coverage < 1))
+        if uninformative.all():
             raise ValueError("Coverage is 0 or 1 in every row, which says nothing about VE.")
-        if useless.any():
-            people = cells.trials[useless].sum()
+        if uninformative.any():
+            people = cells.trials[uninformative].sum()
             findings.append(
-                Dropped(useless.sum(), "where coverage is 0 or 1", None, "cell", people)
+                Dropped(uninformative.sum(), "where coverage is 0 or 1", None, "cell", people)
             )
         impossible = (cells.events > 0) & ~(coverage > 0) | (cells.others > 0) & ~(coverage < 1)
         if impossible.any():
@@ -161,27 +187,28 @@ class VaccinatedCase(TestResult):
                     "check the lag, and that cases and coverage describe the same people.",
                 )
             )
-        cells, false = self._with_true_cases(cells.take(~useless))
-        return cells, findings + false
+        cells, about_false_cases = self._with_true_cases(cells.take(~uninformative))
+        return cells, findings + about_false_cases
 
     def _with_true_cases(self, cells: Cells) -> tuple[Cells, list[Finding]]:
+        """Without the cells whose cases would all be false at every plausible accuracy."""
         # A sampled positivity can fall below the false-positive rate by chance.
         if self.test == DiagnosticTest() or self.positivity.sampled:
             return cells, []
         frame = cells.table.frame()
         se, sp = evaluate(self.test, cube(self.test.n_parameters, 64), in_both_groups(frame))
-        hopeless = np.max(self._true_positives(se, sp, frame)[0], axis=0) <= 0
-        if not hopeless.any():
+        no_true_cases = np.max(self._predictive_value(se, sp, frame)[0], axis=0) <= 0
+        if not no_true_cases.any():
             return cells, []
         positivity = pd.Series(self.positivity.of_rows(frame).round(5), frame.index)
-        where = f" ({located(positivity, hopeless)})"
-        if hopeless.all():
+        where = f" ({located(positivity, no_true_cases)})"
+        if no_true_cases.all():
             raise all_false(where)
         advice = "All their cases would be false; check the specificity, or pass n_tests."
-        people = cells.trials[hopeless].sum()
-        return cells.take(~hopeless), [
+        people = cells.trials[no_true_cases].sum()
+        return cells.take(~no_true_cases), [
             Dropped(
-                hopeless.sum(),
+                no_true_cases.sum(),
                 f"where {TOO_LOW}{where}",
                 advice,
                 "cell",
@@ -190,24 +217,33 @@ class VaccinatedCase(TestResult):
             )
         ]
 
-    def _covered(self, columns: Any) -> np.ndarray:
-        """The coverage; NaN where there is no population."""
+    def _coverage_of(self, columns: Any) -> np.ndarray:
+        """Each row's coverage, from a table or a frame. It is NaN where there is no population."""
         names = self.coverage
         if len(names) == 1:
             return proportions(columns[names[0]], f"The coverage {names[0]!r}")
         vaccinated, rest = (counts(columns[name], f"The population {name!r}") for name in names)
         return vaccinated / np.where(vaccinated + rest > 0, vaccinated + rest, np.nan)
 
-    def _true_positives(
+    def _predictive_value(
         self, se: np.ndarray, sp: np.ndarray, frame: pd.DataFrame
     ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        """The true share of the positives, and the rates that `CellPeriods` has."""
-        coverage = self._covered(frame)
+        """The positive predictive value q, and the rates that `CellPeriods` has: (nodes, rows).
+
+        `se` and `sp` have the shape (nodes, 2 * rows): every row as vaccinated, then as
+        unvaccinated.
+        """
+        coverage = self._coverage_of(frame)
         shares = np.stack([coverage, 1 - coverage])
         false_by_group = (1 - sp).reshape(len(sp), 2, -1) * shares
-        false, found = false_by_group.sum(axis=1), (se.reshape(len(se), 2, -1) * shares).sum(axis=1)
-        vaccinated = false_by_group[:, 0] / np.maximum(false, 1e-300)
-        rates = {"sensitivity": found, "false_rate": false, "false_vaccinated": vaccinated}
-        if not (false > 0).any():
-            return np.ones(false.shape), rates
-        return true_share(self.positivity.of_rows(frame), found, false), rates
+        false_rate = false_by_group.sum(axis=1)
+        sensitivity = (se.reshape(len(se), 2, -1) * shares).sum(axis=1)
+        vaccinated = false_by_group[:, 0] / np.maximum(false_rate, 1e-300)
+        rates = {
+            "sensitivity": sensitivity,
+            "false_rate": false_rate,
+            "false_vaccinated": vaccinated,
+        }
+        if not (false_rate > 0).any():
+            return np.ones(false_rate.shape), rates
+        return true_share(self.positivity.of_rows(frame), sensitivity, false_rate), rates

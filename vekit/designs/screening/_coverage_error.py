@@ -1,4 +1,16 @@
-"""An error in each stratum's logit of coverage."""
+"""An error in each stratum's logit of coverage, normal with a given standard deviation.
+
+The error is part of the offset, so it moves the log odds ratio one for one. False positives have
+the population's coverage, so it also moves their floor. One step of Fisher scoring gives the
+further change in the coefficients for each unit of error:
+
+    slopes = (X'WX + S)^-1 X'W m,    m = floor (1 - c) / (span p (1 - p)).
+
+X is the design, W the cells' expected information, S the penalty, c the coverage (as the offset has
+it) and p the share of true cases who are vaccinated. So m is the change in a cell's linear
+predictor that would do the same as the change in its floor. `vekit.numerics._shifted` turns the
+slopes into wider intervals.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -16,39 +28,44 @@ from vekit.regression._evidence import Evidence, Roots
 from vekit.regression.binomial._posterior import BinomialInference
 from vekit.regression.binomial._stacking import BinomialLikelihood
 
-_LARGEST = 2.0  # which takes a coverage of 50% anywhere from 2% to 98%
+_LARGEST_SD = 2.0  # which takes a coverage of 50% anywhere from 2% to 98%
 _LEAST_LOGIT = -8.0  # nearer to the edge, the information is lost in rounding
 
 
 def check_coverage_error(value: Any) -> None:
-    if not (is_number(value) and 0 <= value <= _LARGEST):
+    if not (is_number(value) and 0 <= value <= _LARGEST_SD):
         raise ValueError(
-            f"coverage_error must be a number from 0 to {_LARGEST:g}; got {value!r}. It is the "
+            f"coverage_error must be a number from 0 to {_LARGEST_SD:g}; got {value!r}. It is the "
             "standard deviation of logit(coverage), and 0.2 is about 4 points at 70%."
         )
 
 
 def with_coverage_error(inference: BinomialInference, sd: float) -> BinomialInference:
+    """The inference, widened for an error with this standard deviation in logit(coverage)."""
     if not sd:
         return inference
     model, base = inference.model, inference.result
     if isinstance(base, Mixture):
-        likelihood, coef = model.at(base.typical[:1]).likelihood, base.coef
+        likelihood = model.at(base.typical[:1]).likelihood
+        coef = base.coef
     else:
         assert inference.fit is not None
-        likelihood, coef = model.likelihood, inference.fit.mle.coef
+        likelihood = model.likelihood
+        coef = inference.fit.mle.coef
     if inference.fit is not None:
         likelihood = replace(likelihood, penalty=inference.fit.likelihood.penalty)
     shift = _shift(likelihood, coef, sd)
-    if (band := inference.band_covariance) is not None:
-        along = sd * (shift.slopes + np.eye(1, coef.shape[1]))
-        band = band + along[:, :, None] * along[:, None, :]
+    band = inference.band_covariance
+    if band is not None:
+        # The error moves the intercept one for one, and all the coefficients by their slopes.
+        direction = sd * (shift.slopes + np.eye(1, coef.shape[1]))
+        band = band + direction[:, :, None] * direction[:, None, :]
     return replace(
         inference,
         result=ShiftedPosterior(base, shift)
         if isinstance(base, Posterior)
         else ShiftedResult(base, shift),
-        evidence=_Widened(inference.evidence, shift),
+        evidence=_WidenedEvidence(inference.evidence, shift),
         band_covariance=band,
         findings=(
             *inference.findings,
@@ -58,22 +75,30 @@ def with_coverage_error(inference: BinomialInference, sd: float) -> BinomialInfe
 
 
 def _shift(model: BinomialLikelihood, coef: np.ndarray, sd: float) -> Shift:
-    """By one step of Newton's method, as the false positives follow the coverage."""
-    coef, slopes = coef.copy(), np.zeros(coef.shape)
+    """The slopes at `coef`. Both have the shape (strata, columns)."""
+    coef = coef.copy()
     coef[:, 0] = np.maximum(coef[:, 0], _LEAST_LOGIT)
-    for strata, batch in model.batches() if model.floor.any() else ():
-        batch = batch.at_best_positivity(eta := batch.predictor(coef[strata]).clip(-30, 30))
+    slopes = np.zeros(coef.shape)
+    if not model.floor.any():
+        return Shift(sd, coef, slopes)
+    for strata, batch in model.batches():
+        eta = batch.predictor(coef[strata]).clip(-30, 30)
+        batch = batch.at_best_positivity(eta)
         p, q = batch.link.inverse(eta)
         weight = batch.expected_information(p, q)
-        move = batch.floor * special.expit(-batch.offset) / (batch.span * p * q)
-        pull = weight * move - (0 if batch.profiled is None else batch.profiled.absorbed(move))
+        eta_change = batch.floor * special.expit(-batch.offset) / (batch.span * p * q)
+        score_change = weight * eta_change
+        if batch.profiled is not None:
+            score_change = score_change - batch.profiled.absorbed(eta_change)
         information = batch.information(weight, expected=True) + batch.penalty
-        slopes[strata] = information.solve(batch.design.transposed_times(pull))
+        slopes[strata] = information.solve(batch.design.transposed_times(score_change))
     return Shift(sd, coef, slopes)
 
 
 @dataclass(frozen=True)
-class _Widened:
+class _WidenedEvidence:
+    """The `base` evidence for ``compare`` and ``pool``, with the error in coverage added."""
+
     base: Evidence
     shift: Shift
 
@@ -83,6 +108,6 @@ class _Widened:
 
     def at(self, targets: Targets, points: np.ndarray, scores: np.ndarray) -> Roots:
         return [
-            [self.shift.root(targets[at : at + 1], root) for at, root in enumerate(roots)]
+            [self.shift.root(targets[row : row + 1], root) for row, root in enumerate(roots)]
             for roots in self.base.at(targets, points, scores)
         ]

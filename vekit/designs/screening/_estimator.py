@@ -1,4 +1,4 @@
-"""The screening method: cases' vaccination against the population's."""
+"""The estimator of the screening method. `_coverage` states its model."""
 
 from dataclasses import replace
 from typing import Any
@@ -11,18 +11,18 @@ from vekit.accuracy._priors import Beta
 from vekit.accuracy._tests import checked_test
 from vekit.designs.screening._ar1 import (
     ROW_ORDER,
+    ar1_method,
     in_row_order,
-    infer_with_noise,
-    noise_method,
+    infer_ar1,
     time_column,
 )
 from vekit.designs.screening._checks import (
+    check_autocorrelation,
     check_cases,
-    check_lasting_noise,
     check_one_positivity,
     check_samples,
     check_shared_cases,
-    check_thin_cells,
+    check_sparse_cells,
     check_true_cases,
 )
 from vekit.designs.screening._coverage import VaccinatedCase
@@ -148,14 +148,16 @@ class ScreeningMethodVE(RegressionVE):
 
     def _fit(self, sample: Sample, rng: np.random.Generator) -> Fitted:
         check_coverage_error(self.coverage_error)
-        spline, lasting = checked_spline(self.smooth), self._has_lasting_noise()
+        spline = checked_spline(self.smooth)
+        ar1 = self._is_ar1()
         positivity = Positivity(self.positivity, self.n_tests)
         observer = VaccinatedCase.checked(checked_test(self.test), self.coverage, positivity)
         roles = self._roles(observer, spline)
         time, about_time = time_column(sample.X, self.time, roles.time)
-        if lasting and time is None:
-            (sample, about_time), time = in_row_order(sample), ROW_ORDER
-        roles = replace(roles, noise=time if lasting else None)
+        if ar1 and time is None:
+            sample, about_time = in_row_order(sample)
+            time = ROW_ORDER
+        roles = replace(roles, noise=time if ar1 else None)
         named_time = roles.time if self.time is None else time
         sample, about_periods = observer.with_periods(sample, roles, named_time)
         study = read_study(sample, roles, self.test, curve_screen(roles.time, observer.screen))
@@ -163,22 +165,25 @@ class ScreeningMethodVE(RegressionVE):
 
         model = regression(study, Terms(Intercept(), learn_curve(spline, study)), LOGIT, observer)
         check_true_cases(model)
-        if lasting:
-            method = noise_method(self.method, _PRIOR, spline)
-            inference, noise = infer_with_noise(model, method, rng)
+        noise = None
+        if ar1:
+            method = ar1_method(self.method, _PRIOR, spline)
+            inference, noise = infer_ar1(model, method, rng)
         else:
             variance = VarianceOptions(self.dispersion)
             method = choose_method(self.method, study, variance, _PRIOR, spline).affordable(study)
-            inference, noise = infer_binomial(model, variance, method, rng), None
+            inference = infer_binomial(model, variance, method, rng)
 
         counts = check_cases(inference.model, inference.method == "bayes")
         diagnostics, about_curves = check_curves(inference, noise)
         findings = [*counts.findings, *about_curves, *check_regression(inference, counts.on_edge)]
-        findings += about_time if lasting else []
-        findings += check_thin_cells(inference, counts.on_edge)
+        if ar1:
+            findings += about_time
+        findings += check_sparse_cells(inference, counts.on_edge)
         findings += check_shared_cases(sample, roles, time)
-        findings += check_lasting_noise(inference.fit, time)
-        findings += [] if model.likelihood.perfect else about_periods
+        findings += check_autocorrelation(inference.fit, time)
+        if not model.likelihood.perfect:
+            findings += about_periods
         findings += check_samples(inference, positivity, observer.samples(study.cells))
         findings += check_one_positivity(inference.fit, sample.X, positivity, time)
         self.dispersion_ = reported_dispersion(inference.variation, study.strata)
@@ -187,10 +192,12 @@ class ScreeningMethodVE(RegressionVE):
         inference = with_coverage_error(inference, self.coverage_error)
         return conclude(study, inference, findings, _WORDING, rng, curve_picture(inference.fit))
 
-    def _has_lasting_noise(self) -> bool:
-        if isinstance(value := self.dispersion, str):
-            check_choice("dispersion", value, ("estimate", "by", "ar1"), "a positive number")
-            if value == "ar1":
+    def _is_ar1(self) -> bool:
+        """Whether an AR(1) random effect is asked for. Without one, `time` is refused."""
+        if isinstance(self.dispersion, str):
+            choices = ("estimate", "by", "ar1")
+            check_choice("dispersion", self.dispersion, choices, "a positive number")
+            if self.dispersion == "ar1":
                 return True
         if self.time is not None:
             raise ValueError(
@@ -201,7 +208,8 @@ class ScreeningMethodVE(RegressionVE):
 
     def _roles(self, observer: VaccinatedCase, spline: Spline | None) -> Roles:
         """VE varies with the covariates, and with the time of a curve."""
-        by, time = column_names(self.by, "by"), spline.column if spline else None
+        by = column_names(self.by, "by")
+        time = spline.column if spline else None
         varying = [*(name for name in formula_columns(self.covariates) if name != time), time]
         modifiers = tuple(name for name in varying if name is not None and name not in by)
         return Roles(
