@@ -1,7 +1,15 @@
 """Two arms of a trial seen through a test, and how their positives split.
 
-Given the number of cases, the vaccinated share is binomial (Chan and Bohidar 1998, Communications
-in Statistics 27, 1305-1322). False positives fall on the arms by their size, and the rest by VE.
+Arm i (0 is the control) has n_i people, each positive with probability ``floor_i + span_i p_i``,
+where ``floor = 1 - sp``, ``span = se + sp - 1`` and p_i is the true risk. Given the number of
+cases, the control arm's count is binomial (Chan and Bohidar 1998, Communications in Statistics 27,
+1305-1322). If T positives are expected in all, and ``R = p_1 / p_0``, its probability is
+
+    share(R, T) = (F_0 + (T - F_0 - F_1) n_0 span_0 / (n_0 span_0 + R n_1 span_1)) / T,
+
+where ``F_i = n_i floor_i`` are the false positives. So those fall on the arms by their size, and
+the rest by VE. Without false positives T cancels. A node is one value of the test's accuracy, and
+of T.
 """
 
 from collections.abc import Iterator
@@ -21,18 +29,28 @@ from vekit.study._rows import Rows
 from vekit.study._study import CodedStudy
 
 # Every interval costs in proportion to the nodes. A test of fixed accuracy needs them only for the
-# noise that its false positives bring, which is one dimension.
-_NODES, _NOISE_NODES = 512, 128
+# expected total of positives, which is one dimension.
+_NODES, _TOTAL_NODES = 512, 128
 
 
 @dataclass(frozen=True)
 class Arms:
-    """Counts of the control arm, then the vaccinated; `floor` and `span` add an axis of nodes.
+    """A control arm and a vaccinated arm, in that order. Ratios here are of true risks.
 
-    Ratios here are of true risks. `scale` turns one into the ratio reported, which may allow for
-    person-time. With `poisson`, counts are Poisson and not binomial, so a "risk" is the cases
-    expected of one person, and has no upper limit.
-    `noise` is a uniform coordinate for each node, and `weight` sums to one.
+    Attributes
+    ----------
+    cases, people : (2,)
+    floor, span : (2, nodes)
+        Averaged over each arm's people.
+    weight : (nodes,)
+        Adds up to one.
+    uniform : (nodes,)
+        A point in (0, 1), from which `totals` draws the node's expected total.
+    scale : float
+        Turns a ratio of risks into that reported, for person-time or an allocation ratio.
+    poisson : bool
+        Whether counts are Poisson and not binomial. A "risk" is then the cases expected of one
+        person, and has no upper limit.
     """
 
     cases: np.ndarray
@@ -40,18 +58,18 @@ class Arms:
     floor: np.ndarray
     span: np.ndarray
     weight: np.ndarray
-    noise: np.ndarray
+    uniform: np.ndarray
     scale: float
     poisson: bool
 
     @cached_property
-    def false(self) -> np.ndarray:
-        """The positives expected in each arm if nobody were infected."""
+    def false_positives(self) -> np.ndarray:
+        """The positives expected in each arm if nobody were infected: (2, nodes)."""
         return self.people[:, None] * self.floor
 
     @cached_property
     def intervals(self) -> dict[tuple[str, float], np.ndarray]:
-        """Those already found, by method and alpha: the fit and its summary share them."""
+        """A cache of intervals by method and alpha, which the fit and its summary share."""
         return {}
 
     @property
@@ -59,13 +77,16 @@ class Arms:
         return np.inf if self.poisson else 1
 
     def risks(self) -> np.ndarray:
-        """The maximum-likelihood true risks at the test's average accuracy."""
+        """The two maximum-likelihood true risks, at the test's average accuracy."""
         risks = (self.cases / self.people - self.floor @ self.weight) / (self.span @ self.weight)
         return np.clip(np.where(risks < 1e-14, 0, risks), 0, self.highest_risk)
 
     def estimate(self) -> float:
+        """The maximum-likelihood ratio of true risks."""
         control, vaccinated = self.risks()
-        return vaccinated / control if control else np.inf if vaccinated else np.nan
+        if control:
+            return vaccinated / control
+        return np.inf if vaccinated else np.nan
 
     def against(self, other: Self) -> Self:
         """With the `other`'s vaccinated arm as the control."""
@@ -77,58 +98,69 @@ class Arms:
 
     def at_node(self, node: int) -> Self:
         floor, span = self.floor[:, [node]], self.span[:, [node]]
-        return replace(self, floor=floor, span=span, weight=np.ones(1), noise=np.full(1, 0.5))
+        return replace(self, floor=floor, span=span, weight=np.ones(1), uniform=np.full(1, 0.5))
 
-    def possible(self) -> Self:
+    def clipped(self) -> Self:
         """With counts that the test cannot explain moved to the nearest that it can.
 
         Such counts reject every ratio, which would leave an interval empty or falsely narrow.
         """
-        least = self.false @ self.weight
+        least = self.false_positives @ self.weight
         most = least + self.people * (self.span @ self.weight) * self.highest_risk
         return replace(self, cases=np.clip(self.cases, least, np.minimum(most, self.people)))
 
     def true_share(self, ratio: np.ndarray | float) -> np.ndarray:
-        """The vaccinated share of the positives beyond the false ones."""
+        """The vaccinated share of the true positives, at each node."""
         control, vaccinated = self.people[:, None] * self.span
         return ratio * vaccinated / (ratio * vaccinated + control)
 
     def control_share(self, ratio: np.ndarray | float, total: np.ndarray | float) -> np.ndarray:
-        """The control arm's share of all positives, if `total` of them are expected."""
+        """``share(R, T)``. Both arguments broadcast against a last axis of nodes."""
         control, vaccinated = self.people[:, None] * self.span
-        true = np.maximum(total - self.false.sum(axis=0), 0)
-        expected = self.false[0] + true * control / (ratio * vaccinated + control)
-        return expected / (self.false.sum(axis=0) + true)
+        true_total = np.maximum(total - self.false_positives.sum(axis=0), 0)
+        expected = self.false_positives[0] + true_total * control / (ratio * vaccinated + control)
+        return expected / (self.false_positives.sum(axis=0) + true_total)
 
     @cached_property
     def totals(self) -> tuple[np.ndarray, np.ndarray]:
-        """At each node an expected total of positives, drawn given the one seen, and its weight.
+        """Each node's expected total of positives T, and the node's weight given the total seen.
 
-        With false positives the split depends on that expectation, so its noise must be carried.
+        With false positives the split depends on T, so its uncertainty must be carried. With t
+        cases among n people, T is drawn from Jeffreys' posterior: ``n Beta(t + 1/2, n - t + 1/2)``,
+        or ``Gamma(t + 1/2)`` for Poisson counts. That is truncated below at the false positives,
+        and a node's weight is in proportion to the probability that remains.
         """
-        seen, people = self.cases.sum(), self.people.sum()
+        cases, people = self.cases.sum(), self.people.sum()
         if not self.floor.any():
             return np.ones(len(self.weight)), self.weight
-        a, b, false = seen + 0.5, people - seen + 0.5, self.false.sum(axis=0)
-        # Jeffreys' posterior of the total, cut off below at the false positives.
+        a, b = cases + 0.5, people - cases + 0.5
+        false_positives = self.false_positives.sum(axis=0)
         if self.poisson:
-            above = np.maximum(special.gammaincc(a, false), 1e-200)
-            totals = special.gammainccinv(a, above * self.noise)
+            above = np.maximum(special.gammaincc(a, false_positives), 1e-200)
+            totals = special.gammainccinv(a, above * self.uniform)
         else:
-            above = np.maximum(special.betainc(b, a, 1 - false / people), 1e-200)
-            totals = people * (1 - special.betaincinv(b, a, above * self.noise))
+            above = np.maximum(special.betainc(b, a, 1 - false_positives / people), 1e-200)
+            totals = people * (1 - special.betaincinv(b, a, above * self.uniform))
         return totals, self.weight * above / (self.weight @ above)
 
 
-Pairs = dict[tuple[int, int], Arms]
+Pairs = dict[tuple[int, int], Arms]  # by stratum and exposure level
 
 
 @dataclass(frozen=True)
 class Trial:
-    """The `pairs` of arms, with each group's true `risk` by stratum and level.
+    """All the pairs of arms. It is also the fit's predictor.
 
-    `floor` and `span` are each cell's at the test's average accuracy, and `report` has each node's.
-    The nodes lie at the `points` of the unit cube.
+    Attributes
+    ----------
+    risk : (strata, levels)
+        Each group's true risk, or NaN if it has nobody.
+    floor, span : (cells,)
+        At the test's average accuracy.
+    report : dict of (nodes,)
+        The accuracy that users are shown of each node.
+    points : (nodes, unknowns)
+        Where the nodes lie in the unit cube of the test's unknowns.
     """
 
     test: AccuracyModel
@@ -151,42 +183,54 @@ class Trial:
         return Targets(rows.stratum, rows.level, np.empty((len(rows), 0)), np.array(paired, bool))
 
     def probability(self, rows: Rows) -> np.ndarray:
+        """Each row's chance of a positive test."""
         frame = rows.table.frame()
-        none, every = (self.test.apparent(risk, frame) for risk in (0, 1))
-        return none + (every - none) * self.risk[rows.stratum, rows.level]
+        if_uninfected, if_infected = (self.test.apparent(risk, frame) for risk in (0, 1))
+        return if_uninfected + (if_infected - if_uninfected) * self.risk[rows.stratum, rows.level]
 
     def check(self, rows: Rows) -> Iterator[Finding]:
         return iter(())
 
 
 def pair_arms(study: CodedStudy, allocation_ratio: float | None, rng: np.random.Generator) -> Trial:
+    """Pair each exposure level with the control of its stratum, where both have people."""
     cells, frame = study.cells, study.cells.table.frame()
+    # The first coordinate draws the expected total, and the others are the test's unknowns.
     points = lattice(study.test.n_parameters + 1, _NODES, rng)
     if not study.test.n_parameters:
-        size = _NOISE_NODES if np.any(study.test.apparent(0, frame)) else 1
+        size = _TOTAL_NODES if np.any(study.test.apparent(0, frame)) else 1
         points = (np.arange(size)[:, None] + 0.5) / size
     se, sp = evaluate(study.test, points[:, 1:], frame)
     valid = (se + sp > 1).all(axis=1)
-    se, sp, noise = se[valid], sp[valid], points[valid, 0]
+    se, sp, uniform = se[valid], sp[valid], points[valid, 0]
 
     cases, people, time = map(study.by_group, (cells.events, cells.trials, cells.time))
     share = cells.trials / np.maximum(people[cells.stratum, cells.level], 1e-300)
-    floor, span = np.zeros((2, *people.shape, len(noise)))
+    floor, span = np.zeros((2, *people.shape, len(uniform)))
     np.add.at(floor, (cells.stratum, cells.level), ((1 - sp) * share).T)
     np.add.at(span, (cells.stratum, cells.level), ((se + sp - 1) * share).T)
     excess = cases / np.maximum(people, 1e-300) - floor.mean(axis=2)
     risk = np.clip(excess / np.maximum(span.mean(axis=2), 1e-300), 1e-12, 1 - 1e-12)
 
-    pairs, weight = {}, np.full(len(noise), 1 / len(noise))
-    timed, exposed = study.roles.person_time is not None, np.arange(people.shape[1]) > 0
+    weight = np.full(len(uniform), 1 / len(uniform))
+    timed = study.roles.person_time is not None
+    exposed = np.arange(people.shape[1]) > 0
+    pairs = {}
     for stratum, level in np.argwhere((people > 0) & (people[:, :1] > 0) & exposed):
-        at = stratum, [0, level]
-        control, vaccinated = time[at] if timed else people[at]
-        scale = people[at][1] / people[at][0] / (allocation_ratio or vaccinated / control)
-        arms = Arms(cases[at], people[at], floor[at], span[at], weight, noise, scale, timed)
+        pair = stratum, [0, level]
+        control, vaccinated = time[pair] if timed else people[pair]
+        scale = people[pair][1] / people[pair][0] / (allocation_ratio or vaccinated / control)
+        arms = Arms(
+            cases[pair], people[pair], floor[pair], span[pair], weight, uniform, scale, timed
+        )
         pairs[stratum, level] = arms
     report = average_accuracy(se, sp, frame[GROUP].to_numpy(), cells.trials)
-    average = 1 - sp.mean(axis=0), (se + sp - 1).mean(axis=0)
     return Trial(
-        study.test, pairs, np.where(people > 0, risk, np.nan), *average, report, points[valid, 1:]
+        test=study.test,
+        pairs=pairs,
+        risk=np.where(people > 0, risk, np.nan),
+        floor=1 - sp.mean(axis=0),
+        span=(se + sp - 1).mean(axis=0),
+        report=report,
+        points=points[valid, 1:],
     )

@@ -8,7 +8,7 @@ from scipy import special
 from vekit._findings import Caution, Code, Fact, Finding, Note
 from vekit._messages import count, first_few
 from vekit.designs.trial._arms import Pairs, Trial
-from vekit.designs.trial._intervals import fisher, interval, stand_in
+from vekit.designs.trial._intervals import fallback_method, fisher, interval
 from vekit.designs.trial._results import NOT_CONFIDENCE_INTERVALS
 from vekit.regression._checks import BOUNDARY
 from vekit.regression._choice import METHOD_REPLACED
@@ -23,9 +23,13 @@ _CLEAR_GAP, _CLEAR_P = 0.02, 0.001
 
 ALLOCATION_RATIO = Code(
     "allocation_ratio",
-    meaning="",
-    rule="",
-    action="",
+    meaning="The `allocation_ratio` given does not match the sizes of the arms. VE uses the "
+    "ratio given, so it is biased if that is wrong.",
+    rule="An arm's ratio to its control, over all strata or in any one, is more than "
+    f"{_CLEAR_GAP:.0%} from `allocation_ratio`. The ratio is of person-time if that is given. "
+    "Otherwise it is of people, and the two-sided binomial p-value, times the number of "
+    f"comparisons, must also be below {_CLEAR_P:g}.",
+    action="Check that the ratio is vaccinated to control, or leave it out to use each arm's own.",
 )
 
 
@@ -33,7 +37,9 @@ def check_arms(study: CodedStudy, method: str, allocation: float | None) -> list
     """Refuse what cannot be analysed, and describe how the arms' exposure is compared."""
     if method in ("exact", "mid-p"):
         _check_whole(study, method)
-    findings = [] if study.roles.person_time is None else [*_check_person_time(study, allocation)]
+    findings: list[Finding] = []
+    if study.roles.person_time is not None:
+        findings += _check_person_time(study, allocation)
     if allocation is not None:
         findings.append(Fact("Allocation", f"{allocation:g} to 1, as given"))
         findings += _check_allocation(study, allocation)
@@ -46,9 +52,10 @@ def _check_allocation(study: CodedStudy, allocation: float) -> Iterator[Finding]
     exposure = study.by_group(study.cells.time if timed else study.cells.trials)
     # Only the strata that have both an arm and its control compare them.
     paired = (exposure[:, 1:] > 0) & (exposure[:, :1] > 0)
+    # Each is (1 + strata, arms), and its first row is the total over the strata.
     arms, controls = (
-        np.vstack([each.sum(axis=0), each])
-        for each in (exposure[:, 1:] * paired, exposure[:, :1] * paired)
+        np.vstack([sizes.sum(axis=0), sizes])
+        for sizes in (exposure[:, 1:] * paired, exposure[:, :1] * paired)
     )
     marked = np.abs(arms - allocation * controls) > _CLEAR_GAP * allocation * controls
     if not timed:  # person-time is measured, and has no known chance variation
@@ -73,7 +80,7 @@ def _check_allocation(study: CodedStudy, allocation: float) -> Iterator[Finding]
 
 
 def _imbalance_p(arms: np.ndarray, controls: np.ndarray, allocation: float) -> np.ndarray:
-    """The two-sided binomial chance of such head counts, if people were allotted at random."""
+    """The two-sided binomial p-value of each pair of head counts, under random allocation."""
     share = allocation / (1 + allocation)
     at_most = special.betainc(controls, arms + 1, 1 - share)
     return 2 * np.minimum(at_most, special.betainc(arms, controls + 1, share))
@@ -81,7 +88,8 @@ def _imbalance_p(arms: np.ndarray, controls: np.ndarray, allocation: float) -> n
 
 def _check_whole(study: CodedStudy, method: str) -> None:
     counts = np.concatenate([study.cells.events, study.cells.others])
-    if (fractional := np.abs(counts - counts.round()) > 1e-8).any():
+    fractional = np.abs(counts - counts.round()) > 1e-8
+    if fractional.any():
         raise ValueError(
             f"method={method!r} needs whole counts, but y and sample_weight give the fractional "
             f"{first_few(counts[fractional])}. Use method='score', which allows them."
@@ -90,11 +98,12 @@ def _check_whole(study: CodedStudy, method: str) -> None:
 
 def _check_person_time(study: CodedStudy, allocation: float | None) -> Iterator[Finding]:
     people, time = study.by_group(study.cells.trials), study.by_group(study.cells.time)
-    if (none := (people > 0) & (time == 0)).any():
-        names = [study.coding.group_names[level] for level in np.nonzero(none)[1]]
+    no_time = (people > 0) & (time == 0)
+    if no_time.any():
+        names = [study.coding.group_names[level] for level in np.nonzero(no_time)[1]]
         raise ValueError(
             f"person_time is zero for the group {first_few(dict.fromkeys(names))}"
-            f"{study.strata.where(np.any(none, axis=1))}, which then has no rate. Check the "
+            f"{study.strata.where(np.any(no_time, axis=1))}, which then has no rate. Check the "
             f"column {study.roles.person_time!r}."
         )
     totals = zip(study.coding.group_names, time.sum(axis=0), strict=True)
@@ -108,32 +117,38 @@ def _check_person_time(study: CodedStudy, allocation: float | None) -> Iterator[
 
 
 def check_counts(study: CodedStudy, trial: Trial) -> Iterator[Finding]:
-    """Counts on an edge. A rate has no upper one, however many of the people fell ill."""
+    """Counts on a boundary. A rate has no upper bound, however many of the people fell ill."""
     if study.roles.person_time is None:
         yield from check_groups(study, trial.floor, trial.span, bayes=False).findings
         return
-    beyond_everyone = trial.span + 1
+    beyond_everyone = trial.span + 1  # so that only the lower bound is checked
     yield from check_groups(study, trial.floor, beyond_everyone, bayes=False).findings
     most = study.by_group(study.cells.trials * (trial.floor + trial.span))
-    if (many := study.by_group(study.cells.events) > most * (1 + 1e-9)).any():
-        names = [study.coding.group_names[level] for level in np.flatnonzero(many.any(axis=0))]
+    positives = study.by_group(study.cells.events)
+    too_many = positives > most * (1 + 1e-9)
+    if too_many.any():
+        names = [study.coding.group_names[level] for level in np.flatnonzero(too_many.any(axis=0))]
         yield Caution(
             BOUNDARY,
             "There are more positives than the test's sensitivity allows in the group "
-            f"{first_few(names)}{study.strata.where(many.any(axis=1))}. A rate has no upper limit, "
+            f"{first_few(names)}{study.strata.where(too_many.any(axis=1))}: "
+            f"{count(positives[too_many].sum())} against {count(most[too_many].sum())}. "
+            "A rate has no upper limit, "
             "so all are used. Check the accuracy assumed for the test, and the numbers of people.",
         )
 
 
 def check_intervals(study: CodedStudy, pairs: Pairs, method: str) -> Iterator[Finding]:
-    def where(marked: list) -> str:
+    """Say where the method was replaced, and where its 95% interval misleads."""
+
+    def where(marked: list | np.ndarray) -> str:
         return study.strata.where(np.array([stratum for stratum, _ in pairs])[marked])
 
-    trials = pairs.values()
-    if any(marked := [arms.cases.any() and bool(stand_in(arms, method)) for arms in trials]):
+    replaced = [arms.cases.any() and bool(fallback_method(arms, method)) for arms in pairs.values()]
+    if any(replaced):
         yield Caution(
             METHOD_REPLACED,
-            f"No {method} interval exists{where(marked)}, because a risk is estimated at 0 or 1. "
+            f"No {method} interval exists{where(replaced)}, because a risk is estimated at 0 or 1. "
             "The score interval is given instead.",
         )
     if method in NOT_CONFIDENCE_INTERVALS:
@@ -142,20 +157,28 @@ def check_intervals(study: CodedStudy, pairs: Pairs, method: str) -> Iterator[Fi
             f"The {method} interval is not a confidence interval, because it counts the variation "
             "in the number of cases twice. Report the exact interval as the confidence interval.",
         )
-    if method == "compound" and any(
-        marked := [arms.scale * interval(arms, "exact", 0.05)[1] >= 1 for arms in trials]
-    ):
-        yield Caution(
-            NOT_CONFIDENCE_INTERVAL,
-            f"The exact interval reaches zero or below{where(marked)}, but the compound interval "
-            "cannot: its prior rules out a VE that is not positive. It is no evidence that the "
-            "vaccine works. Use method='exact'.",
+    if method == "compound":
+        upper = np.array([arms.scale * interval(arms, "exact", 0.05)[1] for arms in pairs.values()])
+        if (upper >= 1).any():
+            lowest_ve = 1 - np.nanmax(upper)
+            reach = f"to {lowest_ve:.0%}" if np.isfinite(lowest_ve) else "without limit"
+            yield Caution(
+                NOT_CONFIDENCE_INTERVAL,
+                f"The exact interval reaches zero or below{where(upper >= 1)} ({reach}), but the "
+                "compound interval cannot: its prior rules out a VE that is not positive. It is no "
+                "evidence that the vaccine works. Use method='exact'.",
+            )
+    if method == "fisher":
+        lower = np.array(
+            [
+                np.nan if fallback_method(arms, method) else arms.scale * fisher(arms, 0.05)[0]
+                for arms in pairs.values()
+            ]
         )
-    if method == "fisher" and any(
-        marked := [not stand_in(arms, method) and fisher(arms, 0.05)[0] < 0 for arms in trials]
-    ):
-        yield Caution(
-            NOT_CONFIDENCE_INTERVAL,
-            f"The fisher interval reaches above a VE of 100%{where(marked)}, and is cut there. "
-            "It is symmetric, which suits a high VE badly. Use method='exact'.",
-        )
+        if (lower < 0).any():
+            yield Caution(
+                NOT_CONFIDENCE_INTERVAL,
+                f"The fisher interval reaches above a VE of 100%{where(lower < 0)} (to "
+                f"{1 - np.nanmin(lower):.1%}), and is cut there. It is symmetric, which suits a "
+                "high VE badly. Use method='exact'.",
+            )

@@ -1,4 +1,4 @@
-"""Trial efficacy from the split of cases between the arms."""
+"""The estimator of a trial's efficacy. `_arms` states its model."""
 
 from functools import partial
 from typing import Any, Self
