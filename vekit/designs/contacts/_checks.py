@@ -6,23 +6,27 @@ import numpy as np
 import pandas as pd
 
 from vekit._findings import Caution, Code, Detail, Fact, Finding, Note
+from vekit._messages import counted
 from vekit.designs.contacts._infer import ContactInference
 from vekit.designs.contacts._model import ScaledPredictor
 from vekit.regression._checks import BOUNDARY, check_conflict, not_converged
 from vekit.regression.binomial._checks import RISK_AT_LIMIT, check_aliasing, check_separation
 
-_CERTAIN = 1 - 1e-6
+_CERTAIN = 1 - 1e-6  # a fitted probability above this is on its bound of 1
 
 CONTACTS_NOT_TESTED = Code(
     "contacts_not_tested",
-    meaning="",
-    rule="",
-    action="",
+    meaning="The correction for the test applies to whether each person became infected. The "
+    "counts of sick and vaccinated contacts are taken as exact, so errors in them can still bias "
+    "VIPE.",
+    rule="A note, whenever `ContactVIPE` is given an imperfect test.",
+    action="Nothing, if the contacts' status is reliable. Otherwise state this as a limitation.",
 )
 
 
 def check_transmission(inference: ContactInference) -> Iterator[Finding]:
-    fit, model, chances = inference.fit, inference.fit.model, inference.chances
+    fit, chances = inference.fit, inference.chances
+    model = fit.model
     yield from check_aliasing(model)
     yield from check_conflict(model.observed, inference.scores)
     if not fit.mle.converged.all():
@@ -49,17 +53,21 @@ def _check_highest(inference: ContactInference) -> Iterator[Finding]:
     study = inference.fit.model.study
     if isinstance(inference.predictor, ScaledPredictor):
         highest = inference.predictor.log_chances(study.cells).max(axis=1)
-        if (capped := highest > np.log(_CERTAIN)).any():
+        capped = highest > np.log(_CERTAIN)
+        if capped.any():
             yield Caution(
                 RISK_AT_LIMIT,
                 "At some values of the covariates, the chance of infection in a contact is at its "
-                f"limit of 1{study.strata.where(study.cells.stratum[capped])}, so one ratio for "
+                f"limit of 1{study.strata.where(study.cells.stratum[capped])}, for "
+                f"{counted(study.cells.trials[capped].sum(), 'person')}, so one ratio for "
                 "all may fit badly. Check the covariates, or name them in by.",
             )
 
 
 def _check_chances(inference: ContactInference) -> Iterator[Finding]:
-    study, (sick, vaccinated) = inference.fit.model.study, inference.chances == 0
+    """Transmission probabilities that are not estimable, or are at 0 or 1."""
+    study = inference.fit.model.study
+    sick_zero, vaccinated_zero = inference.chances == 0
     occupied = np.bincount(study.cells.stratum, study.cells.trials) > 0
     for marked, words in (
         (
@@ -69,15 +77,15 @@ def _check_chances(inference: ContactInference) -> Iterator[Finding]:
             "background=False.",
         ),
         (
-            sick & vaccinated,
+            sick_zero & vaccinated_zero,
             "Both transmission probabilities are estimated at 0{}, so VIPE is not estimable.",
         ),
         (
-            sick & ~vaccinated,
+            sick_zero & ~vaccinated_zero,
             "Transmission from the sick is estimated at 0{}, so VIPE has no finite estimate.",
         ),
         (
-            vaccinated & ~sick,
+            vaccinated_zero & ~sick_zero,
             "Transmission from the vaccinated is estimated at 0{}, which puts VIPE at 100%: "
             "report the interval's lower limit.",
         ),

@@ -1,4 +1,4 @@
-"""Transmission from counts of contacts."""
+"""The estimator of efficacy against transmission. `_transmission` states its model."""
 
 from collections.abc import Hashable
 from typing import Any
@@ -105,7 +105,8 @@ class ContactVIPE(BaseVE):
         self.progress = progress
 
     def _fit(self, sample: Sample, rng: np.random.Generator) -> Fitted:
-        named, variance = self._checked_contacts(), VarianceOptions(cluster=self.cluster)
+        named = self._checked_contacts()
+        variance = VarianceOptions(cluster=self.cluster)
         contacts = Contacts(tuple(named), bool(self.background))
         roles = Roles(
             by=column_names(self.by, "by"),
@@ -116,8 +117,8 @@ class ContactVIPE(BaseVE):
         )
         study = read_study(sample, roles, self.test, contacts.screen)
 
-        model, law = transmission_model(study, contacts)
-        inference = infer_transmission(model, law, variance, self.method, self.prevalence, rng)
+        model, form = transmission_model(study, contacts)
+        inference = infer_transmission(model, form, variance, self.method, self.prevalence, rng)
 
         findings = [*check_transmission(inference), Fact("Prevalence", describe(self.prevalence))]
         self.pi_s_, self.pi_v_ = (

@@ -1,4 +1,14 @@
-"""What a study of contacts does not know exactly: the test's accuracy, and the prevalence."""
+"""Inference on transmission by either method, allowing for an uncertain test and prevalence.
+
+The reported ratio is ``pi_v / (prevalence pi_s)``. The model is refitted at nodes of the test's
+priors, and each node's weight is its prior weight times its maximised likelihood. The estimate is
+that at the weighted median of the test's unknowns and the median prevalence. Each node, with each
+quantile of the prevalence, then shifts the profile of the log ratio by
+
+    log(pi_v / pi_s at the node) - log(pi_v / pi_s at the median) - log(prevalence).
+
+Under ``method="wls"``, each bootstrap replicate draws a node and a prevalence instead.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -10,8 +20,14 @@ from vekit._findings import Caution, Fact, Finding
 from vekit.accuracy._priors import Prior, is_number
 from vekit.designs.contacts._least_squares import REPLICATES, BootstrapResult, PooledCells
 from vekit.designs.contacts._model import transmission_predictor
-from vekit.designs.contacts._scaled import Scaled
-from vekit.designs.contacts._transmission import ZERO, Law, TransmissionResult, chances, log_ratio
+from vekit.designs.contacts._scaled import ScaledEscape
+from vekit.designs.contacts._transmission import (
+    ZERO,
+    EscapeModel,
+    TransmissionResult,
+    chances,
+    log_ratio,
+)
 from vekit.numerics._quasi_random import resample
 from vekit.numerics._result import Result, Targets, t_quantile
 from vekit.numerics._roots import Root
@@ -36,7 +52,7 @@ from vekit.regression.binomial._stacking import BinomialLikelihood
 from vekit.study.tables._groups import factorize, group_rows
 
 PREVALENCE_POINTS = 256  # quantiles of its prior; the limits cost in proportion
-_NODE_TOLERANCE = 1e-5  # in a log-likelihood that only weighs a node
+_NODE_TOLERANCE = 1e-5  # in a log-likelihood that is used only as a node's weight
 _BY_LIKELIHOOD = (
     "Strata are compared and pooled by their likelihoods, whose estimates differ from those of "
     "method='wls'. Fit with method='mle' to see them."
@@ -48,8 +64,11 @@ _METHODS = {
 
 
 @dataclass(frozen=True)
-class Uncertainty:
-    """Weighted nodes of the test's unknowns, the strata's `chances` there, and the prevalence."""
+class Nuisance:
+    """The test's unknowns as `nodes` with a posterior `weight`, and the prevalence's `prior`.
+
+    `chances` has the transmission probabilities, (2, strata, nodes), or is None for a known test.
+    """
 
     nodes: Nodes
     weight: np.ndarray
@@ -57,62 +76,76 @@ class Uncertainty:
     prior: Prior
 
     def prevalence(self, levels: np.ndarray | float) -> np.ndarray:
+        """The prior's quantiles at these `levels`."""
         if is_number(self.prior):
             return np.full(np.shape(levels), float(self.prior))
         return np.maximum(self.prior.ppf(levels), 1e-12)
 
 
 def weigh_test(
-    model: BinomialModel, law: Law, prevalence: Prior, rng: np.random.Generator
-) -> Uncertainty:
+    model: BinomialModel, form: EscapeModel, prevalence: Prior, rng: np.random.Generator
+) -> Nuisance:
     """Refit at nodes of the test's priors, and weigh each by its likelihood."""
     _progress.begin("the test's accuracy")
-    likelihood, latest = model.likelihood, list[np.ndarray]()
+    likelihood = model.likelihood
+    # `locate` evaluates its final nodes last, so these save fitting them again.
+    last_log_likelihood: np.ndarray | None = None
+    last_chances: np.ndarray | None = None
 
-    def evidence(seen: Observation) -> np.ndarray:
-        size = len(seen.valid)
-        total, found = np.zeros(size), np.empty((2, likelihood.n_strata, size))
+    def evidence(observation: Observation) -> np.ndarray:
+        nonlocal last_log_likelihood, last_chances
+        size = len(observation.valid)
+        total = np.zeros(size)
+        fitted = np.empty((2, likelihood.n_strata, size))
         for stratum in range(likelihood.n_strata):
             pattern = model.observed.pattern[likelihood.cells_of(stratum)]
-            for at in np.array_split(np.arange(size), -(-size // likelihood.room(len(pattern)))):
-                floor, span = seen.floor[at][:, pattern], seen.span[at][:, pattern]
-                both, best = law.refit(likelihood, stratum, floor, span, _NODE_TOLERANCE)
-                found[:, stratum, at] = both
-                total[at] += best
-        latest[:] = total, found
+            n_batches = -(-size // likelihood.room(len(pattern)))
+            for batch in np.array_split(np.arange(size), n_batches):
+                floor = observation.floor[batch][:, pattern]
+                span = observation.span[batch][:, pattern]
+                both, best = form.refit(likelihood, stratum, floor, span, _NODE_TOLERANCE)
+                fitted[:, stratum, batch] = both
+                total[batch] += best
+        last_log_likelihood, last_chances = total, fitted
         return total
 
     nodes = locate(evidence, model.observed, model.study.test.n_parameters, rng)[1]
-    if not latest:
-        return Uncertainty(nodes, np.ones(1), None, prevalence)
-    return Uncertainty(nodes, normalised(nodes.log_weight + latest[0]), latest[1], prevalence)
+    if last_log_likelihood is None:
+        return Nuisance(nodes, np.ones(1), None, prevalence)
+    weight = normalised(nodes.log_weight + last_log_likelihood)
+    return Nuisance(nodes, weight, last_chances, prevalence)
 
 
-def as_contrasts(fit: BinomialFit, law: Law) -> Targets:
-    """Each log ratio as a contrast, near the maximum."""
+def as_contrasts(fit: BinomialFit, form: EscapeModel) -> Targets:
+    """Each log ratio, linearised at the maximum, for the design effects of clusters."""
     targets = fit.model.targets.answerable
-    return replace(targets, contrast=law.gradient(fit.mle.coef[targets.stratum]))
+    return replace(targets, contrast=form.gradient(fit.mle.coef[targets.stratum]))
 
 
 def by_likelihood(
-    fit: BinomialFit, law: Law, strata: np.ndarray, unknown: Uncertainty
+    fit: BinomialFit, form: EscapeModel, strata: np.ndarray, nuisance: Nuisance
 ) -> tuple[Result, list[Finding]]:
-    inflation, remarks = fit.variation.inflation(as_contrasts(fit, law))
+    """Profile intervals for these `strata`, with the counts divided by any design effect."""
+    inflation, findings = fit.variation.inflation(as_contrasts(fit, form))
     # Clusters and rows split cells that the likelihood treats alike.
     model = fit.model.likelihood.with_dispersion(inflation).merged(fit.model.observed.pattern)[0]
     mle = fit.mle.with_dispersion(inflation)
-    curves = law.profile(model, mle, strata) if len(strata) else None
+    curves = form.profile(model, mle, strata) if len(strata) else None
 
-    size = 1 if is_number(unknown.prior) else PREVALENCE_POINTS
-    prevalences = unknown.prevalence((np.arange(size) + 0.5) / size)
-    moves = _moves(law.chances(model, mle.coef), unknown.chances)
+    size = 1 if is_number(nuisance.prior) else PREVALENCE_POINTS
+    prevalences = nuisance.prevalence((np.arange(size) + 0.5) / size)
+    moves = _node_shifts(form.chances(model, mle.coef), nuisance.chances)
     shifts = (moves[:, :, None] - np.log(prevalences)).reshape(model.n_strata, -1)
-    centre, weight = -float(np.log(unknown.prevalence(0.5))), np.repeat(unknown.weight, size) / size
-    return TransmissionResult(curves, strata, centre, shifts, weight), remarks
+    centre = -float(np.log(nuisance.prevalence(0.5)))
+    weight = np.repeat(nuisance.weight, size) / size
+    return TransmissionResult(curves, strata, centre, shifts, weight), findings
 
 
-def _moves(centre: np.ndarray, at_nodes: np.ndarray | None) -> np.ndarray:
-    """How far each node moves each stratum's log ratio, from the chances."""
+def _node_shifts(centre: np.ndarray, at_nodes: np.ndarray | None) -> np.ndarray:
+    """How far each node moves each stratum's log ratio: (strata, nodes).
+
+    The transmission probabilities are `centre`, (2, strata), and `at_nodes`, (2, strata, nodes).
+    """
     if at_nodes is None:
         return np.zeros((centre.shape[1], 1))
     # A log ratio on an edge cannot be shifted, and its interval is wide already.
@@ -121,12 +154,15 @@ def _moves(centre: np.ndarray, at_nodes: np.ndarray | None) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class _Escaping:
-    """The likelihood, under either method. An uncertain `prevalence` is the last unknown."""
+class _TransmissionEvidence:
+    """For ``compare`` and ``pool``: the profile likelihood, under either method.
+
+    An uncertain `prevalence` is the last of the unknowns.
+    """
 
     likelihood: BinomialLikelihood
     observed: ObservationModel
-    law: Law
+    form: EscapeModel
     prevalence: Prior
     unknowns: Unknowns
 
@@ -136,50 +172,56 @@ class _Escaping:
     def _roots(self, targets: Targets, u: np.ndarray, scores: np.ndarray) -> list[Root]:
         prevalence = self.prevalence
         if not is_number(prevalence):
-            prevalence, u = max(prevalence.ppf(u[0, -1]), 1e-12), u[:, :-1]
+            prevalence = max(prevalence.ppf(u[0, -1]), 1e-12)
+            u = u[:, :-1]
         if not self.observed(u).valid[0]:
             return []
         model = replace(self.likelihood, **self.observed.cell_arrays(u))
-        mle = self.law.fit(model)[1] if isinstance(self.law, Scaled) else find_mle(model)
-        curves = self.law.profile(model, mle, targets.stratum)
+        mle = self.form.fit(model)[1] if isinstance(self.form, ScaledEscape) else find_mle(model)
+        curves = self.form.profile(model, mle, targets.stratum)
         limits = np.transpose([curves.limit(z) if z else curves.estimate for z in scores])
         return [Root(scores, row - np.log(prevalence), np.inf, False) for row in limits]
 
 
-def transmission_evidence(fit: BinomialFit, law: Law, unknown: Uncertainty) -> _Escaping:
-    model, scores = fit.model, unknown.nodes.scores
-    inflation = fit.variation.inflation(as_contrasts(fit, law))[0]
+def transmission_evidence(
+    fit: BinomialFit, form: EscapeModel, nuisance: Nuisance
+) -> _TransmissionEvidence:
+    model, scores = fit.model, nuisance.nodes.scores
+    inflation = fit.variation.inflation(as_contrasts(fit, form))[0]
     likelihood, first = model.likelihood.with_dispersion(inflation).merged(model.observed.pattern)
-    unknowns = Unknowns(scores, unknown.weight)
-    if not is_number(unknown.prior):
+    unknowns = Unknowns(scores, nuisance.weight)
+    if not is_number(nuisance.prior):
         levels = (np.arange(PREVALENCE_POINTS) + 0.5) / PREVALENCE_POINTS
-        node = np.searchsorted(np.cumsum(unknown.weight), levels).clip(max=len(scores) - 1)
+        node = np.searchsorted(np.cumsum(nuisance.weight), levels).clip(max=len(scores) - 1)
         weight = np.full(len(levels), 1 / len(levels))
         unknowns = Unknowns(np.column_stack([scores[node], special.ndtri(levels)]), weight)
     observed = replace(model.observed, pattern=model.observed.pattern[first])
-    return _Escaping(likelihood.light(), observed, law, unknown.prior, unknowns)
+    return _TransmissionEvidence(likelihood.light(), observed, form, nuisance.prior, unknowns)
 
 
 def least_squares_estimates(fit: BinomialFit, strata: np.ndarray) -> dict[int, np.ndarray]:
     """The coefficients of the strata in which least squares does not break down."""
-    likelihood, estimates = fit.likelihood, {}
+    likelihood = fit.likelihood
+    estimates = {}
     for stratum in strata:
-        at, cells = _pooled(fit, stratum)
-        floor, span = likelihood.floor[None, at], likelihood.span[None, at]
-        if cells.suits(floor, span) and chances(fit.mle.coef[stratum]).min() > ZERO:
-            coef = cells.fit(cells.counts[None], floor, span)[0]
+        occupied, pooled = _pooled(fit, stratum)
+        floor, span = likelihood.floor[None, occupied], likelihood.span[None, occupied]
+        if pooled.suits(floor, span) and chances(fit.mle.coef[stratum]).min() > ZERO:
+            coef = pooled.fit(pooled.counts[None], floor, span)[0]
             if (coef[:2] < -ZERO).all():
                 estimates[stratum] = coef
     return estimates
 
 
-def _few_clusters(fit: BinomialFit, law: Law) -> np.ndarray:
+def _t_stretch(fit: BinomialFit, form: EscapeModel) -> np.ndarray:
     """How far to stretch each stratum's log replicates; NaN where resampling would show nothing.
 
-    A bootstrap of few clusters has about the right spread, but lacks Student's tails.
+    A bootstrap of few clusters has about the right spread, but lacks the tails of a t distribution.
+    The stretch is the ratio of the t quantile to the normal one, for a 95% interval.
     """
-    stretch, targets = np.ones(fit.likelihood.n_strata), as_contrasts(fit, law)
-    if (small := fit.variation.small_sample_correction(targets)) is not None:
+    stretch = np.ones(fit.likelihood.n_strata)
+    small = fit.variation.small_sample_correction(as_contrasts(fit, form))
+    if small is not None:
         df = small.df[:, 1]
         stretch = t_quantile(df, 0.05) / t_quantile(np.inf, 0.05)
         stretch[small.doubtful.stratum] = np.nan
@@ -187,22 +229,32 @@ def _few_clusters(fit: BinomialFit, law: Law) -> np.ndarray:
 
 
 def by_least_squares(
-    fit: BinomialFit, law: Law, strata: np.ndarray, unknown: Uncertainty, rng: np.random.Generator
+    fit: BinomialFit,
+    form: EscapeModel,
+    strata: np.ndarray,
+    nuisance: Nuisance,
+    rng: np.random.Generator,
 ) -> tuple[Result, np.ndarray, list[Finding]]:
-    """The result and coefficients. Strata where least squares breaks down get the likelihood's."""
+    """The result, the coefficients (strata, columns), and any findings.
+
+    Strata in which least squares breaks down get those of maximum likelihood.
+    """
     _progress.begin("bootstrap")
     model, coef = fit.model, fit.mle.coef.copy()
-    node, seen = resample(unknown.weight, REPLICATES, rng), unknown.nodes.observation
+    node = resample(nuisance.weight, REPLICATES, rng)
+    observation = nuisance.nodes.observation
     replicates = {}
-    prevalence = unknown.prevalence((rng.permutation(REPLICATES) + 0.5) / REPLICATES)
-    stretch = _few_clusters(fit, law)
+    prevalence = nuisance.prevalence((rng.permutation(REPLICATES) + 0.5) / REPLICATES)
+    stretch = _t_stretch(fit, form)
     for stratum, estimate in least_squares_estimates(fit, strata).items():
         if np.isnan(stretch[stratum]):
             continue
-        at, cells = _pooled(fit, stratum)
-        pattern = model.observed.pattern[at]
-        redrawn = cells.fit(
-            cells.resample(rng), seen.floor[node][:, pattern], seen.span[node][:, pattern]
+        occupied, pooled = _pooled(fit, stratum)
+        pattern = model.observed.pattern[occupied]
+        redrawn = pooled.fit(
+            pooled.resample(rng),
+            observation.floor[node][:, pattern],
+            observation.span[node][:, pattern],
         )
         sick, vaccinated = chances(redrawn)
         # A replicate's probability below zero stands for the nearest that is possible.
@@ -211,39 +263,42 @@ def by_least_squares(
         )
         centre = np.exp(log_ratio(chances(estimate)))
         ratios = centre * (ratios / centre) ** stretch[stratum]
-        coef[stratum], replicates[stratum] = estimate, ratios / prevalence
-    ratios = np.exp(log_ratio(chances(coef))) / unknown.prevalence(0.5)
-    others = np.setdiff1d(strata, list(replicates)).astype(int)
-    if not len(others):
+        coef[stratum] = estimate
+        replicates[stratum] = ratios / prevalence
+    ratios = np.exp(log_ratio(chances(coef))) / nuisance.prevalence(0.5)
+    failed = np.setdiff1d(strata, list(replicates)).astype(int)
+    if not len(failed):
         return BootstrapResult(ratios, replicates, None), coef, []
-    fallback, remarks = by_likelihood(fit, law, others, unknown)
+    fallback, findings = by_likelihood(fit, form, failed, nuisance)
     caution = Caution(
         METHOD_REPLACED,
-        f"Least squares breaks down{model.study.strata.where(others)}: it estimates a transmission "
+        f"Least squares breaks down{model.study.strata.where(failed)}: it estimates a transmission "
         "probability at zero or below, must leave out many people in cells where everyone was "
         "infected, or has no clusters that differ. Maximum likelihood is given instead.",
     )
-    return BootstrapResult(ratios, replicates, fallback), coef, [caution, *remarks]
+    return BootstrapResult(ratios, replicates, fallback), coef, [caution, *findings]
 
 
 def _pooled(fit: BinomialFit, stratum: int) -> tuple[np.ndarray, PooledCells]:
-    """One stratum's occupied cells, and those pooled over clusters and accuracies."""
-    cells, likelihood, clusters = fit.model.study.cells, fit.likelihood, None
-    at = np.flatnonzero((cells.stratum == stratum) & (cells.trials > 0))
-    design = likelihood.design.take(at).dense()
-    codes, first = group_rows(list(design.T), len(at))
+    """The positions of one stratum's occupied cells, and those cells pooled by design row."""
+    cells, likelihood = fit.model.study.cells, fit.likelihood
+    occupied = np.flatnonzero((cells.stratum == stratum) & (cells.trials > 0))
+    design = likelihood.design.take(occupied).dense()
+    codes, first = group_rows(list(design.T), len(occupied))
+    clusters = None
     if (name := fit.variation.options.cluster) is not None:
-        clusters = factorize(cells.table.columns[name].codes[at])[0]
-    outcomes = np.array([cells.events[at], cells.others[at]])
+        clusters = factorize(cells.table.columns[name].codes[occupied])[0]
+    outcomes = np.array([cells.events[occupied], cells.others[occupied]])
     penalty = likelihood.penalty.border[stratum]
-    return at, PooledCells(design[first], penalty, codes, outcomes, clusters)
+    return occupied, PooledCells(design[first], penalty, codes, outcomes, clusters)
 
 
 @dataclass(frozen=True, kw_only=True)
 class ContactInference(Inference):
-    """`chances` has the two transmission probabilities of each stratum.
+    """An inference, with what the checks and the fitted attributes need.
 
-    `scores` are the test's most plausible unknowns, as normal scores.
+    `chances`, (2, strata), has pi_s and pi_v: exactly 0 on that boundary, and NaN if not estimable.
+    `scores`, (unknowns,), are the test's median unknowns, as normal scores.
     """
 
     fit: BinomialFit
@@ -253,44 +308,46 @@ class ContactInference(Inference):
 
 def infer_transmission(
     model: BinomialModel,
-    law: Law,
+    form: EscapeModel,
     variance: VarianceOptions,
     method: str,
     prevalence: Prior,
     rng: np.random.Generator,
 ) -> ContactInference:
-    method, about_method = _available(method, law)
-    unknown = weigh_test(model, law, prevalence, rng)
-    scores = weighted_median(unknown.nodes.scores, unknown.weight)
-    fit = _maximum(model.at(special.ndtr(scores)[None]), law, variance)
+    method, about_method = _available(method, form)
+    nuisance = weigh_test(model, form, prevalence, rng)
+    scores = weighted_median(nuisance.nodes.scores, nuisance.weight)
+    fit = _maximum(model.at(special.ndtr(scores)[None]), form, variance)
     strata, coef = model.targets.answerable.stratum, fit.mle.coef
     if method == "wls" and len(strata):
-        result, coef, findings = by_least_squares(fit, law, strata, unknown, rng)
+        result, coef, findings = by_least_squares(fit, form, strata, nuisance, rng)
     else:
-        result, findings = by_likelihood(fit, law, strata, unknown)
-    findings += fit.variation.findings(as_contrasts(fit, law))
+        result, findings = by_likelihood(fit, form, strata, nuisance)
+    findings += fit.variation.findings(as_contrasts(fit, form))
 
-    # The profile knows best whether a probability is on its edge.
-    ratio, found = model.targets.ask(result.ratio), law.chances(model.likelihood, coef)
-    found = np.where(model.targets.estimable, found * [ratio < np.inf, ratio > 0], np.nan)
+    # The profile knows best whether a probability is on its boundary.
+    ratio = model.targets.ask(result.ratio)
+    fitted = np.where([ratio < np.inf, ratio > 0], form.chances(model.likelihood, coef), 0)
+    fitted = np.where(model.targets.estimable, np.where(fitted <= ZERO, 0, fitted), np.nan)
     return ContactInference(
         method=method,
         result=result,
         predictor=transmission_predictor(fit.model, coef),
         targets=model.targets,
         findings=(Fact("Method", _METHODS[method], True), *about_method, *findings),
-        uncorrected=_uncorrected(model, law, method, unknown) if model.study.has_test else None,
-        evidence=transmission_evidence(fit, law, unknown),
+        uncorrected=_uncorrected(model, form, method, nuisance) if model.study.has_test else None,
+        evidence=transmission_evidence(fit, form, nuisance),
         caveat=_BY_LIKELIHOOD if method == "wls" else None,
         clusters_span_strata=fit.variation.clusters_span_strata,
         fit=fit,
-        chances=found * (found > ZERO),
+        chances=fitted,
         scores=scores,
     )
 
 
-def _available(method: str, law: Law) -> tuple[str, list[Finding]]:
-    if method == "mle" or not isinstance(law, Scaled):
+def _available(method: str, form: EscapeModel) -> tuple[str, list[Finding]]:
+    """The method asked for, unless it is least squares and the model is not linear."""
+    if method == "mle" or not isinstance(form, ScaledEscape):
         return method, []
     caution = Caution(
         METHOD_REPLACED,
@@ -301,24 +358,27 @@ def _available(method: str, law: Law) -> tuple[str, list[Finding]]:
     return "mle", [caution]
 
 
-def _maximum(model: BinomialModel, law: Law, variance: VarianceOptions) -> BinomialFit:
-    if not isinstance(law, Scaled):
+def _maximum(model: BinomialModel, form: EscapeModel, variance: VarianceOptions) -> BinomialFit:
+    if not isinstance(form, ScaledEscape):
         return find_maximum(model, variance)
-    (tangent, mle), rank = law.fit(model.likelihood), model.aliasing.rank
+    tangent, mle = form.fit(model.likelihood)
+    rank = model.aliasing.rank
     variation = estimate_variation(variance, model.study, tangent, mle, rank, False)
     return BinomialFit(
         model=model, maximum=BinomialMaximum(tangent, mle), variation=variation, rank=rank
     )
 
 
-def _uncorrected(model: BinomialModel, law: Law, method: str, unknown: Uncertainty) -> np.ndarray:
-    """The ratios that the same method gives if the test is taken as perfect."""
+def _uncorrected(
+    model: BinomialModel, form: EscapeModel, method: str, nuisance: Nuisance
+) -> np.ndarray:
+    """Each stratum's ratio, by the same method, if the test is taken as perfect."""
     _progress.begin("the uncorrected fit")
-    fit = _maximum(model.with_perfect_test(), law, VarianceOptions())
+    fit = _maximum(model.with_perfect_test(), form, VarianceOptions())
     strata = model.targets.answerable.stratum
-    certain = replace(unknown, weight=np.ones(1), chances=None)
-    ratios = model.targets.ask(by_likelihood(fit, law, strata, certain)[0].ratio)
+    certain = replace(nuisance, weight=np.ones(1), chances=None)
+    ratios = model.targets.ask(by_likelihood(fit, form, strata, certain)[0].ratio)
     if method == "wls":
         for stratum, coef in least_squares_estimates(fit, strata).items():
-            ratios[stratum] = np.exp(log_ratio(chances(coef))) / unknown.prevalence(0.5)
+            ratios[stratum] = np.exp(log_ratio(chances(coef))) / nuisance.prevalence(0.5)
     return ratios

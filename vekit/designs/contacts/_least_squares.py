@@ -1,4 +1,8 @@
-"""Weighted least squares for transmission, with a bootstrap over cells or clusters.
+"""Weighted least squares for transmission, with a bootstrap over people or clusters.
+
+People are pooled by their row of the design, which is that of `_transmission`. If the share y of a
+row's n people tested negative, the share who escaped infection is ``e = (y - floor) / span``. The
+fit minimises ``sum(n (log(e) - row @ b)^2)`` over the rows with e > 0.
 
 The interval is the percentile one (Efron and Tibshirani 1993, An Introduction to the Bootstrap,
 chapter 13). Each replicate is a new set of counts, so all are solved together.
@@ -16,8 +20,6 @@ from vekit.numerics.matrix._bordered import inverse, times
 from vekit.numerics.matrix._products import BATCH_ENTRIES
 
 REPLICATES = 1000  # a 95% limit then rests on 25 of them; the time is in proportion
-
-
 # Least squares leaves out cells in which nobody escaped. Beyond this share of the infected, that
 # biases it more than the published method is worth.
 _MOST_LEFT_OUT = 0.1
@@ -25,10 +27,19 @@ _MOST_LEFT_OUT = 0.1
 
 @dataclass(frozen=True)
 class PooledCells:
-    """The log share of each row that escaped infection, regressed with the rows' sizes.
+    """One stratum's cells, pooled over clusters and accuracies into the rows of a design.
 
-    `codes` gives each cell's row of `design`. `outcomes` has the cells' escapes and infections,
-    and `clusters` their clusters, if any.
+    Attributes
+    ----------
+    design : (rows, columns)
+    penalty : (columns, columns)
+        The likelihood's, which is added to the normal equations.
+    codes : (cells,)
+        Each cell's row.
+    outcomes : (2, cells)
+        Escapes, and infections.
+    clusters : (cells,) or None
+        Numbered from 0.
     """
 
     design: np.ndarray
@@ -39,18 +50,23 @@ class PooledCells:
 
     @property
     def counts(self) -> np.ndarray:
-        """The rows' escapes, and then their infections."""
+        """The rows' escapes, and then their infections: (2 * rows,)."""
         return add_up(self.codes, self.outcomes).ravel()
 
     def fit(self, counts: np.ndarray, floor: np.ndarray, span: np.ndarray) -> np.ndarray:
-        """Coefficients for each set of `counts`, with the cells' `floor` and `span` for it."""
+        """The coefficients, (replicates, columns).
+
+        `counts` has the shape (replicates, 2 * rows), and `floor` and `span` (replicates, cells).
+        """
         escaped, infected = np.split(counts, 2, axis=1)
-        return self._regress(escaped, escaped + infected, *self._by_row(floor, span))
+        floor, span = self._by_row(floor, span)
+        return self._regress(escaped, escaped + infected, floor, span)
 
     def suits(self, floor: np.ndarray, span: np.ndarray) -> bool:
         """Whether the rows in which someone truly escaped are enough to answer for all."""
         escaped, infected = np.split(self.counts, 2)
-        kept = escaped / (escaped + infected) > self._by_row(floor, span)[0][0]
+        row_floor, _ = self._by_row(floor, span)
+        kept = escaped / (escaped + infected) > row_floor[0]
         if infected[~kept].sum() > _MOST_LEFT_OUT * infected.sum():
             return False
         if kept.all():
@@ -61,13 +77,14 @@ class PooledCells:
         return bool(np.linalg.matrix_rank(with_units) == np.linalg.matrix_rank(rows))
 
     def _by_row(self, floor: np.ndarray, span: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The cells' floor and span, averaged over each row's people: (replicates, rows)."""
         people = self.outcomes.sum(axis=0)
         share = people / np.bincount(self.codes, people)[self.codes]
         average = sparse.csr_array((share, (np.arange(len(share)), self.codes)))
         return floor @ average, span @ average
 
     def resample(self, rng: np.random.Generator) -> np.ndarray:
-        """What resampling people, or clusters, would give, drawn directly as counts."""
+        """What resampling people or clusters gives, drawn as counts: (replicates, 2 * rows)."""
         if self.clusters is None:
             total = self.counts.sum()
             return rng.multinomial(round(total), self.counts / total, REPLICATES).astype(float)
@@ -96,20 +113,24 @@ class PooledCells:
 
 
 class BootstrapResult(Result):
-    """Percentile intervals. Strata with no `replicates` are answered by the `fallback`."""
+    """Percentile intervals. Strata with no `replicates` are answered by the `fallback`.
+
+    `ratios` has each stratum's estimate, and `replicates` maps a stratum to its bootstrap ratios.
+    """
 
     def __init__(
         self, ratios: np.ndarray, replicates: dict[int, np.ndarray], fallback: Result | None
     ) -> None:
         self._ratios, self._replicates, self._fallback = ratios, replicates, fallback
 
-    def _others(self, targets: Targets) -> np.ndarray:
+    def _lack_replicates(self, targets: Targets) -> np.ndarray:
         return ~np.isin(targets.stratum, list(self._replicates))
 
     def ratio(self, targets: Targets) -> np.ndarray:
-        ratios, others = self._ratios[targets.stratum], self._others(targets)
-        if self._fallback is not None and others.any():
-            ratios[others] = self._fallback.ratio(targets[others])
+        ratios = self._ratios[targets.stratum]
+        lacking = self._lack_replicates(targets)
+        if self._fallback is not None and lacking.any():
+            ratios[lacking] = self._fallback.ratio(targets[lacking])
         return ratios
 
     def interval(self, targets: Targets, alpha: float) -> np.ndarray:
@@ -118,12 +139,13 @@ class BootstrapResult(Result):
                 f"{REPLICATES:,} bootstrap replicates cannot resolve alpha={alpha}. Use a larger "
                 "alpha, or method='mle'."
             )
-        limits, others = np.empty((len(targets), 2)), self._others(targets)
-        for row in np.flatnonzero(~others):
+        limits = np.empty((len(targets), 2))
+        lacking = self._lack_replicates(targets)
+        for row in np.flatnonzero(~lacking):
             replicates = self._replicates[targets.stratum[row]]
             limits[row] = np.quantile(
                 replicates, [alpha / 2, 1 - alpha / 2], method="closest_observation"
             )
-        if self._fallback is not None and others.any():
-            limits[others] = self._fallback.interval(targets[others], alpha)
+        if self._fallback is not None and lacking.any():
+            limits[lacking] = self._fallback.interval(targets[lacking], alpha)
         return limits

@@ -1,4 +1,4 @@
-"""Risks by the number of contacts."""
+"""The picture of observed and fitted risks, by the number of contacts."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -21,15 +21,15 @@ class ContactPicture:
     tables: list[pd.DataFrame]
 
     def draw(self, fitted: Fitted, ax: Any) -> Any:
-
         return plot_contacts(self.tables, ax)
 
 
 def contact_picture(cells: Cells, contacts: Contacts, predictor: Predictor) -> ContactPicture:
     assert isinstance(predictor, OutcomePredictor)
     fitted = predictor.probability(cells)
-    tables, used = [], (cells.trials > 0) & ~np.isnan(fitted)
+    used = (cells.trials > 0) & ~np.isnan(fitted)
     totals = np.array([cells.trials, cells.events, cells.trials * fitted])[:, used]
+    tables = []
     for column in contacts.block(cells).dense()[used, :2].T:
         numbers, codes = np.unique(column.round(), return_inverse=True)
         people, observed, expected = add_up(codes, totals)
@@ -43,7 +43,8 @@ def plot_contacts(tables: list[pd.DataFrame], ax: Any) -> Any:
     ax = axes(ax)
     most = max(table["people"].to_numpy().max(initial=1) for table in tables)
     names = ("Infected, unvaccinated contacts", "Vaccinated contacts")
-    for table, name, colour, marker in zip(tables, names, COLOURS[1::-1], "os", strict=True):
+    colours, markers = (COLOURS[1], COLOURS[0]), ("o", "s")
+    for table, name, colour, marker in zip(tables, names, colours, markers, strict=True):
         ax.plot(table.index, 100 * table["fitted"], color=colour, label=f"{name}: fitted")
         sizes = 6 + 90 * np.sqrt(table["people"] / most)
         ax.scatter(
