@@ -1,13 +1,13 @@
-"""A logistic regression whose terms are each shrunk as far as the data suggest.
+"""The default learner: an additive logistic model, with a ridge penalty learned for each term.
 
-Each term's coefficients are normal around zero. Fisher scoring alternates with updates of the
-terms' variances, which climb the marginal likelihood of its quadratic model (MacKay 1992, Neural
-Computation 4, 415-447). The mean is ``floor + span * expit(offset + X b)``.
+    mean = floor + span * expit(offset + X b),    b_j normal with mean 0 and variance v_j,
 
-The default learner: an additive logistic model, with every term shrunk by its own amount.
+where b_j are the coefficients of term j. Fisher scoring alternates with the update
+``v_j = |b_j|^2 / edf_j``, for the term's effective degrees of freedom edf_j. That climbs the
+marginal likelihood of the quadratic approximation (MacKay 1992, Neural Computation 4, 415-447).
 
-It is built from the formula's variables and not from its columns, so no level of a factor is a
-reference, and no origin or unit matters.
+The terms are built from the formula's variables and not from its columns, so no level of a factor
+is a reference, and no origin or unit matters. A number has a linear term and a spline in its rank.
 """
 
 from collections.abc import Iterator
@@ -27,23 +27,24 @@ from vekit.study.formula._formula import Formula, Variable
 from vekit.study.formula._syntax import parse
 
 _MOST_STEPS, _UPDATES_A_STEP, _MOST_HALVINGS = 30, 3, 20
-_SETTLED = 0.01  # the root mean square of a step in the log odds: predictions need no more
+_TOLERANCE = 0.01  # the root mean square of a step in the log odds: predictions need no more
 _VAGUE, _LEAST_VARIANCE = 100.0, 1e-8
 _MOST_LOG_ODDS = 25.0
 # The variances that predict best shrink away part of each confounder, so they are multiplied by
 # this. More would follow the noise of small levels.
-_SLACK = 4.0
+_UNDERSMOOTHING = 4.0
 # Knots grow with the people. Even the fewest follow the waves of a few seasons, unless there are so
 # many splines that all their knots together would be slow to solve.
 _FEWEST_KNOTS, _MOST_KNOTS, _ALL_KNOTS, _LEAST_SPLINE = 20, 60, 300, 4
 _RANKS = 500  # steps in a spline's argument, which keep a continuous column as cheap as a factor
-# The largest variances, on the log odds. That of the bends is the smoothest one's.
-_OF_EFFECTS, _OF_BENDS = 9.0, 1e4
+# The largest prior variances, on the log odds: of a linear or factor term, and of the smoothest
+# penalised component of a spline.
+_EFFECT_VARIANCE, _SPLINE_VARIANCE = 9.0, 1e4
 
 
 @dataclass(frozen=True)
-class Shrunk:
-    """Terms as `blocks`. The variance of each starts at its `largest`, and stays within it."""
+class RidgeDesign:
+    """A design, with one of the `blocks` for each term, whose variance is at most its `largest`."""
 
     blocks: tuple[Block, ...]
     largest: tuple[float, ...]
@@ -54,83 +55,94 @@ class Shrunk:
         return type(self)(blocks, self.largest, len(rows))
 
     def times(self, coef: np.ndarray) -> np.ndarray:
+        """The linear predictor, (rows,), from the coefficients of all the terms, (columns,)."""
         pairs = zip(self.blocks, column_ranges(self.blocks), strict=True)
-        terms = ((block.values @ coef[at]).take(block.index) for block, at in pairs)
+        terms = ((block.values @ coef[columns]).take(block.index) for block, columns in pairs)
         return sum(terms, np.zeros(self.n_rows))
 
 
-def fit_shrunk(
-    terms: Shrunk,
+def fit_ridge(
+    terms: RidgeDesign,
     group: np.ndarray,
     counts: np.ndarray,
     floor: np.ndarray | float = 0.0,
     span: np.ndarray | float = 1.0,
     offset: np.ndarray | float = 0.0,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """An intercept for each `group`, and the terms' coefficients. `counts` are (others, events)."""
+    """An intercept for each group, (groups,), and the terms' coefficients, (columns,).
+
+    `counts`, (2, rows), has the non-events and events. `group` has a value for each row, as may
+    `floor`, `span` and `offset`.
+    """
     blocks = [Block(np.eye(group.max() + 1), group), *terms.blocks]
-    widths, people = np.array([block.width for block in blocks]), counts.sum(axis=0)
+    widths = np.array([block.width for block in blocks])
+    people = counts.sum(axis=0)
     columns = np.split(np.arange(widths.sum()), widths.cumsum()[:-1])
     design = Indexed.of(list(zip(blocks, columns, strict=True)), widths.sum(), group, 0)
     variance = largest = np.array([_VAGUE, *terms.largest])
 
-    def at(linear: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-        """The mean, its slope and the log-likelihood."""
-        risk = special.expit((offset + linear).clip(-_MOST_LOG_ODDS, _MOST_LOG_ODDS))
+    def evaluate(eta: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+        """The mean, its derivative by the linear predictor, and the log-likelihood."""
+        risk = special.expit((offset + eta).clip(-_MOST_LOG_ODDS, _MOST_LOG_ODDS))
         mean = floor + span * risk
-        return (
-            mean,
-            span * risk * (1 - risk),
-            counts[1] @ np.log(mean) + counts[0] @ np.log1p(-mean),
-        )
+        log_likelihood = counts[1] @ np.log(mean) + counts[0] @ np.log1p(-mean)
+        return mean, span * risk * (1 - risk), log_likelihood
 
-    coef, linear = np.zeros(widths.sum()), np.zeros(len(group))
-    mean, slope, value = at(linear)
+    coef, eta = np.zeros(widths.sum()), np.zeros(len(group))
+    mean, slope, log_lik = evaluate(eta)
     for _ in range(_MOST_STEPS):
-        leverage = slope / (mean * (1 - mean))
-        information = design.gram(group, 0, (people * slope * leverage)[None])[0][0]
-        score = design.transposed_times(((counts[1] - people * mean) * leverage)[None])[0]
-        target = score + information @ coef
+        score_weight = slope / (mean * (1 - mean))
+        information = design.gram(group, 0, (people * slope * score_weight)[None])[0][0]
+        score = design.transposed_times(((counts[1] - people * mean) * score_weight)[None])[0]
+        right_side = score + information @ coef
         for _ in range(_UPDATES_A_STEP):
-            variance = _updated(information, target, variance, widths)
+            variance = _update_variances(information, right_side, variance, widths)
             variance = np.append(_VAGUE, variance[1:].clip(_LEAST_VARIANCE, largest[1:]))
-        used = np.minimum(_SLACK * variance, largest).repeat(widths)
-        best = _solved(information, target, used)[0]
-        step, start = best - coef, value - coef**2 @ (0.5 / used)
+        prior_variance = np.minimum(_UNDERSMOOTHING * variance, largest).repeat(widths)
+        best = _solve_ridge(information, right_side, prior_variance)[0]
+        step = best - coef
+        penalised = log_lik - coef**2 @ (0.5 / prior_variance)
         move = design.times(step[None])[0]
         for _ in range(_MOST_HALVINGS):
-            mean, slope, value = at(linear + move)
-            if value - (coef + step) ** 2 @ (0.5 / used) >= start:
+            mean, slope, log_lik = evaluate(eta + move)
+            if log_lik - (coef + step) ** 2 @ (0.5 / prior_variance) >= penalised:
                 break
             step, move = step / 2, move / 2
-        coef, linear = coef + step, linear + move
-        if people @ move**2 < _SETTLED**2 * people.sum():
+        coef, eta = coef + step, eta + move
+        if people @ move**2 < _TOLERANCE**2 * people.sum():
             break
     return coef[: widths[0]], coef[widths[0] :]
 
 
-def _solved(
-    information: np.ndarray, target: np.ndarray, variance: np.ndarray
+def _solve_ridge(
+    information: np.ndarray, right_side: np.ndarray, variance: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The coefficients, and the degrees of freedom that each takes."""
+    """The ridge solution, and each coefficient's effective degrees of freedom: (columns,).
+
+    It solves ``(information + diag(1 / variance)) b = right_side``, scaled so that a variance near
+    zero does no harm.
+    """
     scale = np.sqrt(variance)
     root = np.linalg.cholesky(scale[:, None] * information * scale + np.eye(len(scale)))
     inverse = linalg.lapack.dtrtri(root, lower=True)[0]
-    coef = scale * (inverse.T @ (inverse @ (scale * target)))
+    coef = scale * (inverse.T @ (inverse @ (scale * right_side)))
     return coef, 1 - np.einsum("ij,ij->j", inverse, inverse)
 
 
-def _updated(
-    information: np.ndarray, target: np.ndarray, variance: np.ndarray, widths: np.ndarray
+def _update_variances(
+    information: np.ndarray, right_side: np.ndarray, variance: np.ndarray, widths: np.ndarray
 ) -> np.ndarray:
-    """Each term's sum of squares over its degrees of freedom."""
-    coef, df = _solved(information, target, variance.repeat(widths))
+    """Each term's new variance, (terms,), where the terms have these `widths` in columns."""
+    coef, df = _solve_ridge(information, right_side, variance.repeat(widths))
     squares, df = np.add.reduceat([coef**2, df], widths.cumsum() - widths, axis=1)
     return squares / np.maximum(df, 1e-9)
 
 
 def ranks(values: np.ndarray, people: np.ndarray, steps: int) -> tuple[np.ndarray, np.ndarray]:
-    """The least value in each of so many even steps of the people, and its step."""
+    """Cut `values` into so many quantile bins of the `people`, with ties kept together.
+
+    It returns the least value in each occupied bin, and the bin's number.
+    """
     distinct, place = np.unique(values, return_inverse=True)
     counts = np.bincount(place, people)
     step = np.floor(steps * (counts.cumsum() - counts / 2) / counts.sum() + 1e-9).clip(
@@ -141,8 +153,12 @@ def ranks(values: np.ndarray, people: np.ndarray, steps: int) -> tuple[np.ndarra
 
 
 @dataclass(frozen=True)
-class _Numeric:
-    """A variable's columns. A single one also has a rank, which takes `steps` at its `edges`."""
+class _NumericCoding:
+    """How a numeric variable is standardised, and clipped to the range that was fitted.
+
+    The first four have the shape (columns,). `edges` and `steps` are the `ranks` of the first
+    column.
+    """
 
     centre: np.ndarray
     scale: np.ndarray
@@ -153,14 +169,17 @@ class _Numeric:
 
     @classmethod
     def learn(cls, block: Block, people: np.ndarray) -> Self:
-        values, counts = block.values, np.bincount(block.index, people, block.size)
-        centre, low, high = counts @ values / counts.sum(), values.min(axis=0), values.max(axis=0)
+        values = block.values
+        counts = np.bincount(block.index, people, block.size)
+        centre = counts @ values / counts.sum()
+        low, high = values.min(axis=0), values.max(axis=0)
         spread = np.sqrt(counts @ (values - centre) ** 2 / counts.sum())
         scale = np.where(high > low, spread, np.inf)
-        return cls(centre, scale, low, high, *ranks(values[:, 0], counts, _RANKS))
+        edges, steps = ranks(values[:, 0], counts, _RANKS)
+        return cls(centre, scale, low, high, edges, steps)
 
     @property
-    def can_bend(self) -> bool:
+    def has_spline(self) -> bool:
         return len(self.centre) == 1 and len(self.steps) > 2
 
     def standardised(self, block: Block) -> Block:
@@ -168,104 +187,128 @@ class _Numeric:
         return Block((values - self.centre) / self.scale, block.index)
 
     def spline(self, block: Block, knots: int) -> Block:
-        """A line in the rank, and then its bends."""
+        """A cubic spline in the rank: a linear column, and then the penalised columns."""
         step = np.searchsorted(self.edges[1:], block.values[:, 0], "right").take(block.index)
         return Block(Basis("cr", knots, self.steps)(self.steps), step)
 
 
 def _block(formula: Formula, variable: Variable, rows: Rows) -> Block:
-    """Its numbers, or an indicator for every level."""
+    """The variable's numbers, or an indicator for each of its levels."""
     if variable.levels is None:
         return Block(*formula.numbers(variable, rows.table))
     return indicators(formula.known_codes(variable, rows.table), len(variable.levels))
 
 
 @dataclass(frozen=True)
-class _Terms:
-    """Every variable on its own, and the formula's interactions."""
+class _AdditiveEncoder:
+    """Makes the design of any rows: every variable on its own, and the formula's interactions."""
 
     formula: Formula | None
-    numeric: dict[str, _Numeric]
+    numeric: dict[str, _NumericCoding]
     knots: int
 
-    def __call__(self, rows: Rows) -> Shrunk:
+    def __call__(self, rows: Rows) -> RidgeDesign:
         terms = [] if self.formula is None else list(self._terms(self.formula, rows))
-        return Shrunk(tuple(term[0] for term in terms), tuple(term[1] for term in terms), len(rows))
+        blocks = tuple(block for block, _ in terms)
+        largest = tuple(variance for _, variance in terms)
+        return RidgeDesign(blocks, largest, len(rows))
 
     def _terms(self, formula: Formula, rows: Rows) -> Iterator[tuple[Block, float]]:
+        """Each term's columns, and its largest variance."""
         raw = {k: _block(formula, variable, rows) for k, variable in formula.variables.items()}
-        plain = raw | {k: each.standardised(raw[k]) for k, each in self.numeric.items()}
-        curved = [name for name, each in self.numeric.items() if each.can_bend]
-        yield from ((block, _OF_EFFECTS) for block in plain.values())
+        plain = raw | {k: coding.standardised(raw[k]) for k, coding in self.numeric.items()}
+        curved = [name for name, coding in self.numeric.items() if coding.has_spline]
+        yield from ((block, _EFFECT_VARIANCE) for block in plain.values())
         for name in curved:
             knots = min(self.knots, max(_ALL_KNOTS // len(curved), _LEAST_SPLINE))
             spline = self.numeric[name].spline(raw[name], knots)
-            yield Block(spline.values[:, :1], spline.index), _OF_EFFECTS
-            yield Block(spline.values[:, 1:], spline.index), _OF_BENDS
+            yield Block(spline.values[:, :1], spline.index), _EFFECT_VARIANCE
+            yield Block(spline.values[:, 1:], spline.index), _SPLINE_VARIANCE
 
         products = [
             [f.name() for f in t.factors] for t in parse(formula.text) if len(t.factors) > 1
         ]
         for names in products:
-            yield (product := reduce(interaction, map(plain.__getitem__, names))), _OF_EFFECTS
-            if bending := [name for name in names if name in curved]:
-                room = (_ALL_KNOTS / len(products) / product.width) ** (1 / len(bending))
-                if (knots := min(self.knots, int(room))) >= _LEAST_SPLINE:
-                    parts = plain | {k: self.numeric[k].spline(raw[k], knots) for k in bending}
-                    yield reduce(interaction, map(parts.__getitem__, names)), _OF_BENDS
+            product = reduce(interaction, [plain[name] for name in names])
+            yield product, _EFFECT_VARIANCE
+            splined = [name for name in names if name in curved]
+            if not splined:
+                continue
+            # A tensor product of splines, if the interactions' share of the knots allows one.
+            room = (_ALL_KNOTS / len(products) / product.width) ** (1 / len(splined))
+            knots = min(self.knots, int(room))
+            if knots >= _LEAST_SPLINE:
+                parts = plain | {k: self.numeric[k].spline(raw[k], knots) for k in splined}
+                yield reduce(interaction, [parts[name] for name in names]), _SPLINE_VARIANCE
 
 
 @dataclass(frozen=True)
-class _Outcome:
+class _AdditiveOutcome:
     intercept: float
     coef: np.ndarray
 
-    def positive(self, X: Shrunk, floor: np.ndarray, span: np.ndarray) -> np.ndarray:
+    def positive(self, X: RidgeDesign, floor: np.ndarray, span: np.ndarray) -> np.ndarray:
         return floor + span * special.expit(self.intercept + X.times(self.coef))
 
 
 @dataclass(frozen=True)
 class Additive:
+    """The default `Learner`."""
+
     formula: Formula | None
 
-    def encoder(self, cells: Cells) -> _Terms:
+    def encoder(self, cells: Cells) -> _AdditiveEncoder:
         if self.formula is None:
-            return _Terms(None, {}, 0)
+            return _AdditiveEncoder(None, {}, 0)
         numeric = {
-            name: _Numeric.learn(_block(self.formula, variable, cells), cells.trials)
+            name: _NumericCoding.learn(_block(self.formula, variable, cells), cells.trials)
             for name, variable in self.formula.variables.items()
             if variable.levels is None
         }
         knots = np.clip(cells.trials.sum() ** 0.4, _FEWEST_KNOTS, _MOST_KNOTS)
-        return _Terms(self.formula, numeric, int(knots))
+        return _AdditiveEncoder(self.formula, numeric, int(knots))
 
     def outcomes(
-        self, X: Shrunk, level: np.ndarray, people: np.ndarray, floor: np.ndarray, span: np.ndarray
-    ) -> list[_Outcome]:
-        """Of true infection: one model for all, from which each level departs if its data say so.
+        self,
+        X: RidgeDesign,
+        level: np.ndarray,
+        people: np.ndarray,
+        floor: np.ndarray,
+        span: np.ndarray,
+    ) -> list[_AdditiveOutcome]:
+        """Models of true infection: one for all levels, and then each level's penalised departure.
 
         A small level thus borrows the covariates' effects, which it could not learn alone.
         """
         used = people.any(axis=0)
-        at = np.flatnonzero(used)
-        shifts, shared = fit_shrunk(X.take(at), level[at], people[:, at], floor[at], span[at])
-        offset, found = shifts[level] + X.times(shared), []
-        for number, shift in enumerate(shifts):
-            at = np.flatnonzero(used & (level == number))
-            known = floor[at], span[at], offset[at]
-            more, coef = fit_shrunk(X.take(at), np.zeros_like(at), people[:, at], *known)
-            found.append(_Outcome(shift + more.item(), shared + coef))
-        return found
+        rows = np.flatnonzero(used)
+        intercepts, shared = fit_ridge(
+            X.take(rows), level[rows], people[:, rows], floor[rows], span[rows]
+        )
+        offset = intercepts[level] + X.times(shared)
+        models = []
+        for number, intercept in enumerate(intercepts):
+            rows = np.flatnonzero(used & (level == number))
+            one_group = np.zeros_like(rows)
+            shift, departure = fit_ridge(
+                X.take(rows), one_group, people[:, rows], floor[rows], span[rows], offset[rows]
+            )
+            models.append(_AdditiveOutcome(intercept + shift.item(), shared + departure))
+        return models
 
-    def chances(self, X: Shrunk, level: np.ndarray, people: np.ndarray, new: Shrunk) -> np.ndarray:
-        """Each level is set against the rest."""
-        at = np.flatnonzero(people)
-        X, level, people, found = X.take(at), level[at], people[at], list[np.ndarray]()
-        for number in range(n_levels := level.max() + 1):
-            if n_levels == 2 and number:
-                found.append(1 - found[0])
+    def chances(
+        self, X: RidgeDesign, level: np.ndarray, people: np.ndarray, new: RidgeDesign
+    ) -> np.ndarray:
+        """A logistic model of each level against the rest, normalised to add up to one."""
+        rows = np.flatnonzero(people)
+        X, level, people = X.take(rows), level[rows], people[rows]
+        n_levels = level.max() + 1
+        propensities: list[np.ndarray] = []
+        for number in range(n_levels):
+            if n_levels == 2 and number == 1:
+                propensities.append(1 - propensities[0])
                 continue
             counts = people * np.array([level != number, level == number])
-            intercept, coef = fit_shrunk(X, np.zeros_like(at), counts)
-            found.append(special.expit(intercept + new.times(coef)))
-        return np.array(found) / np.sum(found, axis=0)
+            intercept, coef = fit_ridge(X, np.zeros_like(rows), counts)
+            propensities.append(special.expit(intercept + new.times(coef)))
+        return np.array(propensities) / np.sum(propensities, axis=0)

@@ -1,4 +1,4 @@
-"""The test-negative design, with any learner."""
+"""The doubly robust estimator of test-negative VE. `_influence` states its formula."""
 
 from typing import Any
 

@@ -1,4 +1,9 @@
-"""What cross-fitting asks of a learner, and a scikit-learn classifier as one."""
+"""What cross-fitting asks of a learner, and the adapter for a scikit-learn classifier.
+
+A learner fits two models. The outcome model is the chance of a positive test in each exposure
+level. The propensity model is the chance of each level among those who tested negative. `level`,
+`floor` and `span` have a value for each row of `X`.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -17,36 +22,38 @@ from vekit.study._rows import Cells, Rows
 _MOST_REPEATED = 1_000_000  # people given to a learner one a row; beyond that, as weights
 
 
-class Outcome(Protocol):
+class OutcomeModel(Protocol):
+    """The fitted outcome model of one exposure level."""
+
     def positive(self, X: Any, floor: np.ndarray, span: np.ndarray) -> np.ndarray:
-        """The chance of a positive test in one level, where each row has this accuracy."""
+        """Each row's chance of a positive test in this level, given the row's accuracy."""
 
 
 class Learner(Protocol):
-    """`X` is what its encoder makes of some rows, and has a `take`. Levels are numbered from 0."""
+    """`X` is what the encoder makes of some rows, and has a `take`. Levels count from 0."""
 
-    def encoder(self, cells: Cells) -> Callable[[Rows], Any]: ...
+    def encoder(self, cells: Cells) -> Callable[[Rows], Any]:
+        """A function that turns any rows into an `X`, with its coding learned from `cells`."""
 
     def outcomes(
         self, X: Any, level: np.ndarray, people: np.ndarray, floor: np.ndarray, span: np.ndarray
-    ) -> Sequence[Outcome]:
-        """One for each level. `people` are each row's negatives and positives."""
+    ) -> Sequence[OutcomeModel]:
+        """An outcome model for each level. `people`, (2, rows), has negatives and positives."""
 
     def chances(self, X: Any, level: np.ndarray, people: np.ndarray, new: Any) -> np.ndarray:
-        """Of each level at the `new` rows, with shape (levels, rows)."""
+        """The propensities at the `new` rows, (levels, new rows). `people` has the negatives."""
 
 
 @dataclass(frozen=True)
-class _Outcome:
+class _ClassifierOutcome:
     """A fitted classifier, which also gets the test's accuracy if that `varies` in its level."""
 
     model: Any
     varies: bool
 
     def positive(self, X: pd.DataFrame, floor: np.ndarray, span: np.ndarray) -> np.ndarray:
-        return _probabilities(self.model, _with_accuracy(X, floor, span) if self.varies else X, 2)[
-            1
-        ]
+        frame = _with_accuracy(X, floor, span) if self.varies else X
+        return _probabilities(self.model, frame, 2)[1]
 
 
 def _with_accuracy(X: pd.DataFrame, floor: np.ndarray, span: np.ndarray) -> pd.DataFrame:
@@ -55,7 +62,7 @@ def _with_accuracy(X: pd.DataFrame, floor: np.ndarray, span: np.ndarray) -> pd.D
 
 @dataclass(frozen=True)
 class Classifier:
-    """It is given the formula's columns. Without any, it is not used."""
+    """A scikit-learn `learner` of the formula's columns. With none, the crude shares are used."""
 
     learner: Any
     covariates: Covariates | None
@@ -67,7 +74,8 @@ class Classifier:
     def _frame(self, rows: Rows) -> pd.DataFrame:
         if self.covariates is None:
             return pd.DataFrame(index=range(len(rows)))
-        if len(rows) * len(names := self.covariates.names()) > MAX_WRITTEN:
+        names = self.covariates.names()
+        if len(rows) * len(names) > MAX_WRITTEN:
             raise ValueError(
                 f"A learner needs {len(rows):,} rows of {len(names):,} columns written out, beyond "
                 f"the limit of {MAX_WRITTEN:,} numbers. Group the covariates."
@@ -82,14 +90,16 @@ class Classifier:
         people: np.ndarray,
         floor: np.ndarray,
         span: np.ndarray,
-    ) -> list[_Outcome]:
-        found = []
+    ) -> list[_ClassifierOutcome]:
+        models = []
         for number in range(level.max() + 1):
             y, rows = np.nonzero(people * (level == number))
             varies = bool(np.ptp(floor[rows]) or np.ptp(span[rows]))
             frame = _with_accuracy(X, floor, span) if varies else X
-            found.append(_Outcome(self._fitted(frame.take(rows), y, people[y, rows]), varies))
-        return found
+            models.append(
+                _ClassifierOutcome(self._fitted(frame.take(rows), y, people[y, rows]), varies)
+            )
+        return models
 
     def chances(
         self, X: pd.DataFrame, level: np.ndarray, people: np.ndarray, new: pd.DataFrame
@@ -99,6 +109,7 @@ class Classifier:
         return _probabilities(model, new, level.max() + 1)
 
     def _fitted(self, X: pd.DataFrame, y: np.ndarray, people: np.ndarray) -> Any:
+        """A classifier of `y`, where each row of `X` stands for so many `people`."""
         from sklearn.dummy import DummyClassifier
 
         if not X.shape[1]:
@@ -111,8 +122,13 @@ class Classifier:
             raise
 
     def _as_rows(self, people: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        """One row a person if possible, and shuffled, since leaves and inner folds count rows."""
-        rng, rows = np.random.default_rng(self.seed), np.arange(len(people))
+        """The rows to fit, and any keyword argument that gives their weights.
+
+        There is one row a person if possible, shuffled, since tree leaves and inner folds count
+        rows.
+        """
+        rng = np.random.default_rng(self.seed)
+        rows = np.arange(len(people))
         if not (people % 1).any() and people.sum() <= max(_MOST_REPEATED, len(people)):
             return rng.permutation(rows.repeat(people.astype(np.intp))), {}
         if (argument := _weight_argument(self.learner)) is None:
@@ -140,27 +156,29 @@ def checked_learner(learner: Any, rng: np.random.Generator) -> Any:
             f"The learner {learner!r} has no predict_proba, and its probabilities are needed. Use "
             "a classifier that has them, or wrap this one in CalibratedClassifierCV."
         )
-    settings, seed = learner.get_params(), int(rng.integers(2**31))
+    settings = learner.get_params()
+    seed = int(rng.integers(2**31))
     unseeded = [k for k, v in settings.items() if k.split("__")[-1] == "random_state" and v is None]
     return clone(learner).set_params(**dict.fromkeys(unseeded, seed))
 
 
 def _weight_argument(learner: Any) -> str | None:
+    """The keyword of ``fit`` that carries weights, through any pipeline or search."""
     if hasattr(learner, "steps"):
         name, last = learner.steps[-1]
         inner = _weight_argument(last)
-        return inner and f"{name}__{inner}"
+        return None if inner is None else f"{name}__{inner}"
     if hasattr(learner, "param_grid") or hasattr(learner, "param_distributions"):
         return _weight_argument(learner.estimator)
     return "sample_weight" if has_fit_parameter(learner, "sample_weight") else None
 
 
 def _probabilities(model: Any, X: pd.DataFrame, n_classes: int) -> np.ndarray:
-    """With shape (classes, rows)."""
-    found = np.asarray(model.predict_proba(X), float)
-    if found.shape != (len(X), n_classes) or not ((found >= 0) & (found <= 1 + 1e-6)).all():
+    """The model's ``predict_proba``, checked and transposed to (classes, rows)."""
+    proba = np.asarray(model.predict_proba(X), float)
+    if proba.shape != (len(X), n_classes) or not ((proba >= 0) & (proba <= 1 + 1e-6)).all():
         raise ValueError(
             f"The learner's predict_proba must give {n_classes} probabilities for each row, but "
-            f"gave an array of shape {found.shape} from {found.min()} to {found.max()}."
+            f"gave an array of shape {proba.shape} from {proba.min()} to {proba.max()}."
         )
-    return found.T
+    return proba.T

@@ -16,7 +16,7 @@ _OVERLAP_BINS = 40
 
 @dataclass(frozen=True)
 class OverlapPicture:
-    """Each level's `people`, in even bins of their fitted chance of being in the reference."""
+    """`people`, (levels, bins), counts each level by its propensity for the reference level."""
 
     people: np.ndarray
 
@@ -24,7 +24,8 @@ class OverlapPicture:
     def of(cls, fit: CrossFit) -> "OverlapPicture":
         people = np.zeros((fit.study.coding.n_levels, _OVERLAP_BINS))
         for rows in fit.predictions:
-            chance = rows.propensity[0] * (rows.present[0] == 0)
+            has_reference = rows.present[0] == 0
+            chance = rows.propensity[0] if has_reference else np.zeros(len(rows.people))
             bins = (chance * _OVERLAP_BINS).astype(int).clip(max=_OVERLAP_BINS - 1)
             np.add.at(people, (rows.present[rows.level], bins), rows.people)
         return cls(people)
@@ -33,15 +34,16 @@ class OverlapPicture:
         return draw_estimates(fitted, ax)
 
     def draw_overlap(self, fitted: Fitted, ax: Any) -> Any:
-
         return plot_overlap(self.people, list(map(str, fitted.coding.group_names)), ax)
 
 
 def plot_overlap(people: np.ndarray, names: list[str], ax: Any) -> Any:
-    """A histogram for each group, whose `people` are in even bins of a chance."""
-    ax, edges = axes(ax), np.linspace(0, 100, people.shape[1] + 1)
-    for at, (counts, name) in enumerate(zip(people, names, strict=True)):
-        shares, colour = 100 * counts / max(counts.sum(), 1e-300), COLOURS[at % len(COLOURS)]
+    """A histogram for each row of `people`, whose bins divide 0 to 100% evenly."""
+    ax = axes(ax)
+    edges = np.linspace(0, 100, people.shape[1] + 1)
+    for level, (counts, name) in enumerate(zip(people, names, strict=True)):
+        shares = 100 * counts / max(counts.sum(), 1e-300)
+        colour = COLOURS[level % len(COLOURS)]
         ax.stairs(shares, edges, color=colour, fill=True, alpha=0.2)
         ax.stairs(shares, edges, color=colour, label=literal(f" {shorten(name, 40)}"))
     percent_axis(

@@ -1,7 +1,19 @@
-"""Confounding that the learners left behind.
+"""The check for confounding that both of the learner's models left behind.
 
 A doubly robust estimate is biased by the product of its two models' errors. Calibration cannot show
 those, so each model's residuals are compared within bins of each covariate, and of each pair.
+
+In one bin, let T be the sum of a model's residuals r, and I the sum of their binomial variances v.
+Then T / I estimates the bin's error in the log odds. Over the bins, the mean squared error is
+
+    sum(w (T^2 - sum(r^2))) / sum(w (I^2 - sum(v^2))),    w = 1 / (I + 1),
+
+and with primes for the other model, the mean product of the two errors is
+
+    sum(w (T T' - sum(r r'))) / sum(w I I'),    w = 1 / sqrt((I + 1) (I' + 1)).
+
+Only products of two different people's residuals remain, whose mean is zero under the right model
+however few the people are.
 """
 
 from collections.abc import Iterator
@@ -25,32 +37,40 @@ _MOST_PAIRED = 20  # each pair costs passes over the rows
 # log ratio this far.
 _CLEAR, _MATTERS = 3.5, 0.02
 
-_Bins = tuple[np.ndarray, int]
+_Bins = tuple[np.ndarray, int]  # the bin of each cell or row, and the number of bins
 
 RESIDUAL_CONFOUNDING = Code(
     "residual_confounding",
-    meaning="",
-    rule="",
-    action="",
+    meaning="Both the outcome model and the propensity model miss a pattern in the same "
+    "covariate, or pair of covariates, so VE is still confounded by it. As a note, it says only "
+    "that pairs were not checked.",
+    rule="A warning if, across bins of a covariate or of a pair, the two models' errors in the "
+    f"log odds multiply to more than {_MATTERS:g}, which is about the bias that they could cause "
+    "in the log ratio. Each error, or for one covariate their product, must also be over "
+    f"{_CLEAR:g} standard errors from zero. A note if there is no warning and there are over "
+    f"{_MOST_PAIRED} covariates, when pairs are not checked.",
+    action="In the formula, give a number as it is, a code as `C(code)` and a pair as `a * b`. "
+    "Failing that, use a more flexible learner, or strata.",
 )
 
 
-def check_leftover(fit: CrossFit) -> Iterator[Finding]:
-    cells, found = fit.study.cells, dict[str, list[int]]()
+def check_residual_confounding(fit: CrossFit) -> Iterator[Finding]:
+    cells = fit.study.cells
+    strata_of: dict[str, list[int]] = {}
     names = formula_columns(fit.study.roles.covariates)
     bins = {name: _bins(cells.table.columns[name], cells.trials) for name in names}
     starts = np.searchsorted(cells.stratum, np.arange(len(fit.predictions)))
     for number, rows in enumerate(fit.predictions):
-        at = starts[number] + rows.cell
-        own = {name: [(codes[at], size) for codes, size in each] for name, each in bins.items()}
-        for name in _confounders(rows, own):
-            found.setdefault(name, []).append(number)
-    if found:
-        where = fit.study.strata.where(np.unique(np.hstack(list(found.values()))))
+        cell = starts[number] + rows.cell
+        row_bins = {name: [(codes[cell], size) for codes, size in bins[name]] for name in names}
+        for name in _confounders(rows, row_bins):
+            strata_of.setdefault(name, []).append(number)
+    if strata_of:
+        where = fit.study.strata.where(np.unique(np.hstack(list(strata_of.values()))))
         yield Caution(
             RESIDUAL_CONFOUNDING,
-            f"Both of the learner's models miss a pattern in {first_few(found)}{where}, so VE is "
-            "still confounded. In the formula, give a number as it is, a code as C(code) and a "
+            f"Both of the learner's models miss a pattern in {first_few(strata_of)}{where}, so VE "
+            "is still confounded. In the formula, give a number as it is, a code as C(code) and a "
             "pair as a * b. Failing that, use a more flexible learner, or strata.",
         )
     elif len(names) > _MOST_PAIRED:
@@ -61,70 +81,86 @@ def check_leftover(fit: CrossFit) -> Iterator[Finding]:
 
 
 def _bins(column: Column, people: np.ndarray) -> list[_Bins]:
-    """From coarse to fine."""
+    """Binnings of the cells, coarse to fine: by a number's quantiles, or else by value."""
     if column.values.dtype.kind not in "iufM" or column.size <= _BINS[0]:
         return [(column.codes, column.size)]
     rank = np.arange(column.size)
-    counts, found = np.bincount(column.codes, people, len(rank)), []
+    counts = np.bincount(column.codes, people, len(rank))
+    binnings = []
     for size in _BINS:
         edges = ranks(rank, counts, size)[0]
-        found.append((np.searchsorted(edges[1:], rank, "right")[column.codes], len(edges)))
-    return found
+        binnings.append((np.searchsorted(edges[1:], rank, "right")[column.codes], len(edges)))
+    return binnings
 
 
 def _confounders(rows: Predictions, bins: dict[str, list[_Bins]]) -> list[str]:
+    """The covariates that still confound one stratum, or if none does, the pairs that do."""
     negatives = rows.people * (1 - rows.result)
-    risks = _amounts(rows.result, rows.own(rows.positive), rows.people)
-    models = list(zip(rows.members, rows.propensity, strict=True))
-    chances = [_amounts(*each, negatives) for each in models[len(models) <= 2 :]]
+    outcome = _residual_terms(rows.result, rows.in_own_level(rows.positive), rows.people)
+    # With two levels, one propensity's residuals are minus the other's.
+    first_level = 1 if len(rows.present) <= 2 else 0
+    propensities = [
+        _residual_terms(rows.members[k], rows.propensity[k], negatives)
+        for k in range(first_level, len(rows.present))
+    ]
 
     def confounds(*columns: _Bins) -> bool:
         codes = combine(columns, len(negatives))[0]
-        error = _error(codes, risks)
-        return error > 0 and any(error * _error(codes, each) > _MATTERS for each in chances)
+        error = _rms_error(codes, outcome)
+        return error > 0 and any(
+            error * _rms_error(codes, terms) > _MATTERS for terms in propensities
+        )
 
     def by_itself(column: _Bins) -> bool:
-        products = (_product(column[0], risks, each, rows.people) for each in chances)
-        return confounds(column) or any(each > _MATTERS for each in products)
+        products = (_mean_product(column[0], outcome, terms, rows.people) for terms in propensities)
+        return confounds(column) or any(product > _MATTERS for product in products)
 
     def together(first: list[_Bins], second: list[_Bins]) -> bool:
+        # The coarsest binning of each, and then the next, for those that have one.
         return confounds(first[0], second[0]) or confounds(first[:2][-1], second[:2][-1])
 
-    alone = [name for name, each in bins.items() if any(map(by_itself, each))]
-    pairs = () if alone or len(bins) > _MOST_PAIRED else combinations(bins, 2)
-    return alone + [f"{a}:{b}" for a, b in pairs if together(bins[a], bins[b])]
+    alone = [name for name, binnings in bins.items() if any(map(by_itself, binnings))]
+    if alone or len(bins) > _MOST_PAIRED:
+        return alone
+    return [f"{a}:{b}" for a, b in combinations(bins, 2) if together(bins[a], bins[b])]
 
 
-def _amounts(seen: np.ndarray, fitted: np.ndarray, people: np.ndarray) -> np.ndarray:
-    residual, variance = seen - fitted, fitted * (1 - fitted)
+def _residual_terms(observed: np.ndarray, fitted: np.ndarray, people: np.ndarray) -> np.ndarray:
+    """r, r^2, v and v^2, each added up over a row's people: (4, rows)."""
+    residual = observed - fitted
+    variance = fitted * (1 - fitted)
     return people * np.array([residual, residual**2, variance, variance**2])
 
 
-def _product(codes: np.ndarray, first: np.ndarray, second: np.ndarray, people: np.ndarray) -> float:
-    """The mean product of the two models' errors in the bins, or 0 if chance could explain it.
-
-    Where the errors line up, it is clear even if one of them alone is not. If either model is
-    right, it is normal given the other's residuals.
-    """
-    own = first[0] * second[0] / people
-    own, one, one_size, other, other_size = add_up(codes, [own, *first[::2], *second[::2]])
-    weight = 1 / np.sqrt((one_size + 1) * (other_size + 1))
-    found = abs(weight @ (one * other - own))
-    variance = max(weight**2 @ (one**2 * other_size), weight**2 @ (other**2 * one_size))
-    if not variance or found <= _CLEAR * np.sqrt(variance):
-        return 0.0
-    return float(found / (weight @ (one_size * other_size)))
-
-
-def _error(codes: np.ndarray, amounts: np.ndarray) -> float:
-    """The root mean square error in the log odds between bins, or 0 if chance could explain it.
-
-    It comes from the products of two people's residuals in one bin, whose mean is zero under the
-    right model however few they are.
-    """
-    total, squares, information, own = add_up(codes, amounts)
-    weight, paired = 1 / (information + 1), (information**2 - own).clip(0)
+def _rms_error(codes: np.ndarray, terms: np.ndarray) -> float:
+    """The root mean square error in the log odds between bins, or 0 if chance could explain it."""
+    total, squares, information, variance_squares = add_up(codes, terms)
+    weight = 1 / (information + 1)
+    paired = (information**2 - variance_squares).clip(0)
     excess = weight @ (total**2 - squares)
     if not paired.any() or excess <= _CLEAR * np.sqrt(2 * weight**2 @ paired):
         return 0.0
     return float(np.sqrt(excess / (weight @ paired)))
+
+
+def _mean_product(
+    codes: np.ndarray, first: np.ndarray, second: np.ndarray, people: np.ndarray
+) -> float:
+    """The size of the mean product of two models' errors, or 0 if chance could explain it.
+
+    `first` and `second` are their `_residual_terms`. Where the errors line up, the product is clear
+    even if one error alone is not. If either model is right, the product is normal given the other
+    model's residuals.
+    """
+    same_person = first[0] * second[0] / people
+    same_person, total_1, information_1, total_2, information_2 = add_up(
+        codes, [same_person, first[0], first[2], second[0], second[2]]
+    )
+    weight = 1 / np.sqrt((information_1 + 1) * (information_2 + 1))
+    product = abs(weight @ (total_1 * total_2 - same_person))
+    variance = max(
+        weight**2 @ (total_1**2 * information_2), weight**2 @ (total_2**2 * information_1)
+    )
+    if not variance or product <= _CLEAR * np.sqrt(variance):
+        return 0.0
+    return float(product / (weight @ (information_1 * information_2)))
