@@ -115,7 +115,7 @@ class BaseVE(BaseEstimator, ABC):
         self.estimates_ = estimates
         self.ve_ = float(estimates["ve"].iloc[0]) if len(estimates) == 1 else estimates["ve"].copy()
         self.counts_ = fitted.counts.copy()
-        estimates.attrs = fitted.ties()
+        estimates.attrs = fitted.pooling_attrs()
         self.n_features_in_ = reader.width
         if reader.names is not None:
             self.feature_names_in_ = np.array(reader.names, dtype=object)
@@ -203,7 +203,9 @@ class BaseVE(BaseEstimator, ABC):
         event = event[answered].clip(_LEAST_PROBABILITY, 1 - _LEAST_PROBABILITY)
         if not cells.trials.any():
             raise ValueError("No rows are left to score. Shuffle the folds, or merge rare strata.")
-        log_likelihood = special.xlogy(cells.events, event) + special.xlog1py(cells.others, -event)
+        log_likelihood = special.xlogy(cells.events, event) + special.xlog1py(
+            cells.non_events, -event
+        )
         return float(log_likelihood.sum() / cells.trials.sum())
 
     def compare(self, a: Any, b: Any, alpha: float = 0.05) -> pd.Series:
@@ -238,7 +240,7 @@ class BaseVE(BaseEstimator, ABC):
             table["uncorrected"] = 1 - fitted.uncorrected
         if fitted.exact is not None:
             table[["exact_lower", "exact_upper"]] = ve_limits(fitted.exact, fitted.targets, alpha)
-        table.attrs = fitted.ties()
+        table.attrs = fitted.pooling_attrs()
         return summarise(
             type(self).__name__, fitted.wording, fitted.findings, table, fitted.counts, alpha
         )

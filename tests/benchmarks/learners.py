@@ -11,10 +11,10 @@ from sklearn.linear_model import LogisticRegression
 from tests.benchmarks.timing import report, use_one_thread
 from tests.calibration.robust import FORMULA, TESTS, Confounded
 from vekit import DoublyRobustVE, VekitWarning
-from vekit.designs.doubly_robust._additive import Additive
+from vekit.designs.doubly_robust._additive import AdditiveLearner
 
 LEARNERS = {
-    Additive: None,
+    AdditiveLearner: None,
     HistGradientBoostingClassifier: HistGradientBoostingClassifier(max_depth=3),
     LogisticRegression: LogisticRegression(),
 }
@@ -36,7 +36,7 @@ def split_time(cls, test, repeats=3):
     # Distinct ages keep the rows from collapsing.
     X = study.X.assign(age=study.X["age"] + np.random.default_rng(0).normal(0, 0.01, 100_000))
     model = DoublyRobustVE(test=test, covariates=FORMULA, learner=LEARNERS[cls], progress=False)
-    names = ["outcomes", "chances"] if cls is Additive else ["fit", "predict_proba"]
+    names = ["outcomes", "chances"] if cls is AdditiveLearner else ["fit", "predict_proba"]
     original = {name: getattr(cls, name) for name in names}
     for name, method in original.items():
         setattr(cls, name, clocked(method, spent))

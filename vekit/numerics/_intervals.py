@@ -70,7 +70,7 @@ class Maximised(Protocol):
     def profile(self, targets: Targets, slack: float = 1.0) -> tuple[SignedRoots, Loss]:
         """Each target's signed root, traced to `slack` times the usual error, and its loss."""
 
-    def light(self) -> Self:
+    def without_caches(self) -> Self:
         """The same fit without the arrays that a profile does not need, for storing."""
 
 
@@ -166,7 +166,7 @@ class LikelihoodResult(Result):
         self._doubtful = set() if small is None else set(small.doubtful.identities())
         self.clustered = None if small is None else small.clustered
         several_levels = reported.level.max(initial=0) > 1
-        self._source = maximum.light() if open_ended or several_levels else None
+        self._source = maximum.without_caches() if open_ended or several_levels else None
 
         traced = reported[self._needs_profile(reported) | self._is_doubtful(reported)]
         distinct = dict(zip(traced.identities(), range(len(traced)), strict=True))

@@ -105,7 +105,7 @@ class StratumMaxima(Generic[B]):
             log_likelihood=self.log_likelihood / dispersion,
         )
 
-    def light(self) -> Self:
+    def without_caches(self) -> Self:
         return self
 
     def profile(self, targets: Targets, slack: float = 1.0) -> tuple[SignedRoots, Loss]:

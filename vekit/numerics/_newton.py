@@ -23,21 +23,21 @@ With g the gradient of F, H its information (minus the Hessian), and X the desig
 1. The step length t starts at 1, or less if a linear predictor eta would change by more than
    max(`LONGEST_STEP`, |eta|) or come too near its bound.
 2. A backtracking line search shortens t until F rises by `_SUFFICIENT_GAIN` * t * gain (Armijo's
-   rule), or `_BACKTRACKS` lengths have been tried. It is skipped if the objective is `concave`,
-   any constraint is linear, and every m is below `_SURE_STEP`.
+   rule), or `_BACKTRACKS` lengths have been tried. It is skipped if the objective is
+   `self_concordant`, any constraint is linear, and every m is below `_SURE_STEP`.
 3. When gain < max(mu, tolerance + r), mu is divided by `_BARRIER_CUT`, down to its final value.
    Here r = `_ROUNDING` * magnitude is the smallest gain that rounding lets us resolve.
 4. If the predictor is `bounded` and t has stayed short for several iterations, mu is raised again.
 
-`concave` means more here than usual: the third derivative must also be bounded by the second.
+An objective is `self_concordant` if it is concave, and its second derivative bounds its third.
 
 Stopping rules
 --------------
 A problem has converged when mu is at its final value and either rule holds:
 
     (a) gain < tolerance + r.
-    (b) The objective is `concave`, m < `_SURE_STEP`, and gain * m / 3 < e + r. The left side
-        bounds the error of the quadratic model. The allowance e is `_PREDICTION_ERROR` if
+    (b) The objective is `self_concordant`, m < `_SURE_STEP`, and gain * m / 3 < e + r. The left
+        side bounds the error of the quadratic model. The allowance e is `_PREDICTION_ERROR` if
         m < `_LAST_STEP`, and otherwise the smaller of `_PREDICTION_ERROR` and the tolerance.
 
 The step d is still taken, and the problem then leaves the batch. If all that remain meet (b), their
@@ -108,7 +108,7 @@ class Objective(Protocol):
     def design(self) -> BatchMatrix: ...
 
     @property
-    def concave(self) -> bool:
+    def self_concordant(self) -> bool:
         """Whether the third derivative is bounded by the second, as in logistic regression."""
 
     @property
@@ -170,7 +170,7 @@ class PenalisedLikelihood(ABC):
     # The members below have defaults. Those without a docstring are described by `Objective`.
 
     @property
-    def concave(self) -> bool:
+    def self_concordant(self) -> bool:
         return False
 
     @property
@@ -241,7 +241,9 @@ class Constraint:
         """
         return coef
 
-    def bend(self, hessian: Bordered, coef: np.ndarray, gradient: np.ndarray) -> Bordered:
+    def lagrangian_information(
+        self, hessian: Bordered, coef: np.ndarray, gradient: np.ndarray
+    ) -> Bordered:
         """The information of the Lagrangian, which adds the constraint's curvature."""
         return hessian
 
@@ -350,7 +352,7 @@ class _Step:
         normal = None
         if held is not None:
             normal = held.normal(point.coef)
-            self._hessian = held.bend(self._hessian, point.coef, self._gradient)
+            self._hessian = held.lagrangian_information(self._hessian, point.coef, self._gradient)
         self._move = self._hessian.solve(self._gradient, normal, LONGEST_STEP)
         self.gain = (self._gradient * self._move).sum(axis=1)
         self._eta_change = objective.design.times(self._move)
@@ -359,7 +361,7 @@ class _Step:
     @property
     def error(self) -> np.ndarray:
         """A bound on the quadratic model's error, by the same lemma as `_SURE_STEP`."""
-        if not self._objective.concave:
+        if not self._objective.self_concordant:
             return np.full(len(self.gain), np.inf)
         return np.where(self.largest < _SURE_STEP, self.gain * self.largest / 3, np.inf)
 
@@ -376,7 +378,7 @@ class _Step:
         length = self._safe_length()
         whole = self._coef + self._move
         linear = self._constraint is None or self._constraint.restore(whole) is whole
-        if linear and objective.concave and self.largest.max() < _SURE_STEP:
+        if linear and objective.self_concordant and self.largest.max() < _SURE_STEP:
             return objective.at(whole, self._eta + self._eta_change), length
         merit = self._merit(self._point)
         baseline = merit - 1e-13 * np.abs(merit) - 1e-13  # a loss within rounding is none

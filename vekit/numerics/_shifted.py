@@ -17,8 +17,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
+from vekit.numerics._limit_tables import Limits, Root, shared_out
 from vekit.numerics._result import Draws, Posterior, Result, Targets, exp, log, rescaled
-from vekit.numerics._roots import Limits, Root, shared_out
 
 # A Fibonacci lattice, which gives a 95% limit to about a hundredth of a standard deviation.
 _POINTS, _STRIDE = 6765, 4181

@@ -23,8 +23,8 @@ from vekit._findings import (
     warn_of,
 )
 from vekit._messages import first_few
+from vekit.numerics._limit_tables import Root, averaged_limits, scores_for
 from vekit.numerics._result import exp
-from vekit.numerics._roots import Root, averaged_limits, scores_for
 from vekit.pooling._random_effects import Combined, combine
 from vekit.pooling._studies import Studies, gather
 from vekit.regression._checks import BOUNDARY, NOT_CONVERGED

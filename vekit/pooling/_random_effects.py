@@ -37,7 +37,7 @@ from typing import Any
 import numpy as np
 from scipy import optimize, special
 
-from vekit.numerics._roots import Root
+from vekit.numerics._limit_tables import Root
 from vekit.numerics._signed_root import EDGE
 
 _MAX_ITERATIONS = 60

@@ -15,8 +15,8 @@ from vekit._base import BaseVE
 from vekit._findings import Caution, Code, Finding
 from vekit._messages import first_few
 from vekit.numerics._intervals import LikelihoodResult
+from vekit.numerics._limit_tables import Root
 from vekit.numerics._result import Result, Targets, exp, log
-from vekit.numerics._roots import Root
 from vekit.numerics._shifted import ShiftedResult
 from vekit.numerics.posterior._nodes import Unknowns
 from vekit.regression._checks import WALD_UNRELIABLE

@@ -226,7 +226,9 @@ class CellPeriods:
         """With `function` applied to every array."""
         return type(self)(*(function(getattr(self, field.name)) for field in fields(self)))
 
-    def profile(self, events: np.ndarray, others: np.ndarray, risk: np.ndarray) -> "ProfiledCells":
+    def profile(
+        self, events: np.ndarray, non_events: np.ndarray, risk: np.ndarray
+    ) -> "ProfiledCells":
         """For a batch's counts y and z, at the `risk` r of shape (problems, cells)."""
 
         def flat(values: np.ndarray) -> np.ndarray:
@@ -239,7 +241,9 @@ class CellPeriods:
         periods = Periods(
             codes, flattened.positivity, flattened.n_tests * flat(self.first == position)
         )
-        cases = _ScreenedCases(flat(events), flat(others), flat(risk), flattened.false_vaccinated)
+        cases = _ScreenedCases(
+            flat(events), flat(non_events), flat(risk), flattened.false_vaccinated
+        )
         # An empty cell, such as one that pads a batch, has no say in its period's range.
         false_rate = flattened.false_rate * (cases.vaccinated + cases.unvaccinated > 0)
         positivity = periods.profile(flattened.sensitivity, false_rate, cases.by_true_share)

@@ -62,7 +62,8 @@ NOT_ESTIMABLE = Code(
     rule="A warning. In a binomial regression: a covariate is aliased with the exposure. In a "
     "cohort or matched sets: that, or no case's set holds both the group and one to compare it "
     "with. In a doubly robust fit: a group is empty, or the covariates tell it from the reference "
-    "for nearly everyone. In `compare`: the relative VE is not finite. In any fit: a VE is not "
+    "for nearly everyone. With contacts: the two kinds do not vary apart. "
+    "In `compare`: the relative VE is not finite. In any fit: a VE is not "
     "finite, and there is no other warning.",
     action="Remove or coarsen the covariate that is named, merge exposure levels, or use coarser "
     "strata or sets.",
@@ -87,7 +88,7 @@ BOUNDARY = Code(
     "screening method: there are no vaccinated or no unvaccinated cases beyond the false positives "
     "expected, or a posterior with no curve has a log ratio with such a variance at the maximum. "
     "In a doubly robust fit: a group's true risk is estimated at 0 or below. With contacts: a "
-    "transmission probability is estimated at 0 or 1, or VIPE is not estimable. In `pool`: the "
+    "transmission probability is estimated at 0 or 1. In `pool`: the "
     "pooled log ratio is infinite.",
     action="Report the interval's finite limit with the counts. If the test's errors are the "
     "cause, check the accuracy assumed for it.",
@@ -101,16 +102,16 @@ SEPARATION = Code(
     f"{DIVERGED_VARIANCE:,.0f} and a fitted risk is within {AT_EDGE:g} of 0 or 1, in a stratum "
     "whose counts have not been reported as on a boundary. It is a warning if a log ratio's "
     f"variance there is over {EDGE_VARIANCE:,.0f}, and otherwise a note. In a cohort or matched "
-    "sets it is a note, and needs only that variance of a covariate's coefficient.",
+    "sets it is a note, and needs only that variance of a covariate's coefficient. With contacts "
+    "it is a note.",
     action="Merge the sparse levels that are named. If VE is at a limit, report the interval's "
     "finite limit.",
 )
 SMOOTHING_UNCERTAINTY = Code(
     "smoothing_uncertainty",
-    meaning="Says how a curve's bands treat the smoothing parameter. Bands that take it as known "
-    "cover less than they claim where VE changes quickly.",
-    rule="A note, for any curve whose `penalty` is not `'bayes'`. With `dispersion='ar1'` it says "
-    "instead that the smoothing is averaged over, unless `penalty` is a number.",
+    meaning="A curve's bands take its smoothing parameter as known, and so cover less than they "
+    "claim where VE changes quickly.",
+    rule="A note, for any curve whose `penalty` is not `'bayes'`, unless `dispersion='ar1'`.",
     action="Use `penalty='bayes'` where the bands' coverage matters.",
 )
 NOT_CONVERGED = Code(

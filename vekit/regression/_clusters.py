@@ -35,14 +35,15 @@ _MOST_UNSEEN = (
     0.25  # the share of a variance that no residual shows, above which it draws a warning
 )
 _POINTS_FOR_DF = 9  # points of a curve whose degrees of freedom stand for all
-MANY = 30  # clusters of equal size, in each group, with which the plain sandwich covers
+MANY_CLUSTERS = 30  # clusters of equal size, in each group, with which the plain sandwich covers
 
 FEW_CLUSTERS = Code(
     "few_clusters",
     meaning="The cluster-robust variance rests on few clusters, and is itself uncertain. Where the "
     "clusters cannot show a VE's variation at all, its interval treats those people as independent "
     "and may be too narrow.",
-    rule=f"A warning, when a group of some stratum has fewer than {MANY} clusters. Also when a "
+    rule=f"A warning, when a group of some stratum has fewer than {MANY_CLUSTERS} clusters. "
+    "Also when a "
     f"VE's robust variance, widened for its degrees of freedom, is under {COLLAPSED:g} times that "
     f"for independent people, or when over {_MOST_UNSEEN:.0%} of the latter is fitted exactly and "
     "leaves no residual, as where a group lies in one cluster.",
@@ -90,7 +91,9 @@ class Clusters:
         return self.clustered.strata
 
     def small_sample_correction(self, targets: Targets) -> SmallSampleCorrection:
-        return SmallSampleCorrection(self.df(targets), targets[self.blind(targets)], self.clustered)
+        return SmallSampleCorrection(
+            self.df(targets), targets[self.variance_unidentified(targets)], self.clustered
+        )
 
     def df(self, targets: Targets) -> np.ndarray:
         """The degrees of freedom, (strata, levels). A curve has the median of its points'."""
@@ -137,7 +140,7 @@ class Clusters:
             ratio = ratio * self._widening(targets)
         return ratio < COLLAPSED
 
-    def blind(self, targets: Targets) -> np.ndarray:
+    def variance_unidentified(self, targets: Targets) -> np.ndarray:
         """Mark the targets whose variance the clusters cannot show."""
         unseen = self._variance_ratio(
             targets, np.array([sandwich.unseen for sandwich in self.strata])
@@ -167,21 +170,21 @@ class Clusters:
             corrected = f", with {self.correction} on {degrees} degrees of freedom"
         yield Fact("Clusters", f"{size:,} of {self.name!r}{corrected}")
         counts = np.array([sandwich.in_group for sandwich in self.strata])
-        if (few := (counts > 0) & (counts < MANY)).any():
+        if (few := (counts > 0) & (counts < MANY_CLUSTERS)).any():
             place = self.study.place(*np.nonzero(few))
             yield Caution(
                 FEW_CLUSTERS,
-                f"There are fewer than {MANY} clusters in {place}: {counts[few].min()} "
+                f"There are fewer than {MANY_CLUSTERS} clusters in {place}: {counts[few].min()} "
                 "at the least. The interval allows for that, but rests on how those few happen "
                 "to vary.",
             )
-        if (blind := self.blind(targets)).any():
+        if (marked := self.variance_unidentified(targets)).any():
             names = self.study.coding.group_names
-            levels = np.unique(targets.level[blind])
+            levels = np.unique(targets.level[marked])
             what = f" of {first_few(names[level] for level in levels)}" if names else ""
             yield Caution(
                 FEW_CLUSTERS,
-                f"The clusters cannot show how the VE{what} varies{where(targets.stratum[blind])}: "
+                f"The clusters cannot show how the VE{what} varies{where(targets.stratum[marked])}: "
                 "it rests on one cluster, or they all agree. Its interval treats those people as "
                 "independent, and may be too narrow.",
             )

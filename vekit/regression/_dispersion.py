@@ -111,9 +111,9 @@ class PearsonStatistic:
     def pooled(self) -> np.ndarray:
         """Each stratum's dispersion. Where it has no estimate, that of all strata, or else 1."""
         total, residual_df = self.total.sum(), self.residual_df.sum()
-        overall = total / residual_df if has_spare(total, residual_df) else 1.0
+        overall = total / residual_df if has_residual_df(total, residual_df) else 1.0
         shared = np.full(len(self.total), overall)
-        separate = has_spare(self.total, self.residual_df) & self.by_stratum
+        separate = has_residual_df(self.total, self.residual_df) & self.by_stratum
         return np.divide(self.total, self.residual_df, out=shared, where=separate)
 
     def clearly_over(self) -> np.ndarray:
@@ -135,7 +135,7 @@ def estimate_dispersion(
     if sampled:
         dispersion = np.maximum(dispersion, 1)
         df = squares.residual_df.sum()
-        if has_spare(squares.total.sum(), df):
+        if has_residual_df(squares.total.sum(), df):
             where = " in all" if squares.by_stratum else ""
             text = f"{value_range(dispersion)}, estimated on {df:,.0f} degrees of freedom{where}"
             return dispersion, [Fact("Dispersion", f"{text} and at least 1, with Student's limits")]
@@ -157,7 +157,7 @@ def _describe(
 ) -> Iterator[Finding]:
     """The summary's line on the dispersion, and any doubt about its degrees of freedom."""
     values, df = value_range(dispersion), squares.residual_df.sum()
-    if not has_spare(squares.total.sum(), df):
+    if not has_residual_df(squares.total.sum(), df):
         yield Caution(
             UNCERTAIN_DISPERSION,
             "The dispersion cannot be estimated, because the model fits every cell exactly. It "
@@ -165,7 +165,7 @@ def _describe(
         )
     elif squares.by_stratum:
         yield Fact("Dispersion", f"{values}, estimated for each stratum")
-        if (borrowed := ~has_spare(squares.total, squares.residual_df)).any():
+        if (borrowed := ~has_residual_df(squares.total, squares.residual_df)).any():
             yield Caution(
                 UNCERTAIN_DISPERSION,
                 f"The dispersion cannot be estimated{strata.where(borrowed)}, where the model "
@@ -220,7 +220,7 @@ def check_diluted(dispersion: np.ndarray, ample: PearsonStatistic) -> Iterator[F
         )
 
 
-def check_wild_cells(
+def check_influential_cells(
     squares: PearsonStatistic,
     cell_squares: np.ndarray,
     stratum: np.ndarray,
@@ -249,6 +249,6 @@ def check_wild_cells(
         )
 
 
-def has_spare(squares: Any, df: Any) -> Any:
+def has_residual_df(squares: Any, df: Any) -> Any:
     """Whether there is any residual variation to estimate a dispersion from."""
     return (df >= 0.5) & (squares > 1e-6 * df)

@@ -14,9 +14,9 @@ import numpy as np
 from scipy import special
 
 from vekit.numerics._intervals import LikelihoodResult
+from vekit.numerics._limit_tables import Root
 from vekit.numerics._quasi_random import lattice
 from vekit.numerics._result import Targets
-from vekit.numerics._roots import Root
 from vekit.numerics.posterior._conditional import Conditional
 from vekit.numerics.posterior._nodes import Observe, Unknowns
 from vekit.numerics.posterior._normal_mixture import NormalMixture

@@ -12,8 +12,8 @@ import pandas as pd
 
 from vekit._findings import Code, warn
 from vekit._messages import first_few
+from vekit.numerics._limit_tables import averaged_limits, averaged_p, difference, scores_for
 from vekit.numerics._result import Targets, exp
-from vekit.numerics._roots import averaged_limits, averaged_p, difference, scores_for
 from vekit.regression._checks import NOT_ESTIMABLE
 from vekit.regression._choice import METHOD_REPLACED
 from vekit.regression._evidence import Evidence, even_levels

@@ -88,7 +88,7 @@ class Fitted:
             )
         return 1 - ratios[:, ::-1]
 
-    def ties(self) -> dict[str, Any]:
+    def pooling_attrs(self) -> dict[str, Any]:
         """What `pool` must know if it is given the bare frame of estimates."""
         roles = self.coding.reader.roles
         attrs: dict[str, Any] = {}

@@ -203,7 +203,7 @@ class Coding:
             rows.stratum,
             rows.level,
             events=events.copy(),  # a view would keep all the totals in memory
-            others=non_events.copy(),
+            non_events=non_events.copy(),
             time=person_time[0] if person_time else constant(0.0, len(rows)),
             pattern=constant(0, len(rows)),
         )

@@ -55,13 +55,13 @@ class Cells(Rows):
     """
 
     events: np.ndarray
-    others: np.ndarray
+    non_events: np.ndarray
     time: np.ndarray
     pattern: np.ndarray
 
     @property
     def trials(self) -> np.ndarray:
-        return self.events + self.others
+        return self.events + self.non_events
 
     @property
     def copies(self) -> np.ndarray:
@@ -75,9 +75,9 @@ class Cells(Rows):
         codes, first = self.groups(names, self.pattern)
         if len(first) == len(self):
             return self if (np.diff(first) > 0).all() else self.take(first)
-        events, others = add_up(codes, [self.events, self.others])
+        events, non_events = add_up(codes, [self.events, self.non_events])
         time = np.bincount(codes, self.time) if self.time.any() else constant(0.0, len(first))
-        return replace(self.take(first), events=events, others=others, time=time)
+        return replace(self.take(first), events=events, non_events=non_events, time=time)
 
     def with_empty(self, source: np.ndarray, stratum: np.ndarray) -> "Cells":
         """The cells at `source`, with an empty cell wherever `source` is -1.
@@ -86,7 +86,7 @@ class Cells(Rows):
         """
         real = source >= 0
         cells = self.take(np.maximum.accumulate(source * real))
-        amounts = {name: getattr(cells, name) * real for name in ("events", "others", "time")}
+        amounts = {name: getattr(cells, name) * real for name in ("events", "non_events", "time")}
         return replace(cells, stratum=stratum, **amounts)
 
     def padded(self, n_strata: int) -> "Cells":

@@ -123,7 +123,7 @@ class SetDesign(ABC):
             events = sample.events()
             given = np.array([events, 1 - events])
         cases, non_events = np.nansum(given, axis=1)
-        if study.cells.others.sum() * cases < _LOPSIDED * study.cells.events.sum() * non_events:
+        if study.cells.non_events.sum() * cases < _LOPSIDED * study.cells.events.sum() * non_events:
             raise ValueError(
                 f"Most rows without an event were dropped ({'; '.join(dropped)}), so the cases "
                 "have too few to be compared with. A column that the test or the covariates read "
@@ -154,7 +154,7 @@ class SetDesign(ABC):
         events, total = self.amounts(cells)
         names = [] if self.since is None else [self.since]
         counted = replace(
-            cells, table=cells.table.only(names), events=events, others=total - events
+            cells, table=cells.table.only(names), events=events, non_events=total - events
         )
         return counted.merged(names)
 

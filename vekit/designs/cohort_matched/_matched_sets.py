@@ -82,12 +82,12 @@ class MatchedSets(SetDesign):
         positivity = self.positivities(cells, cells.events, codes, n_sets)
         periods = self.periods(cells, cells.events, codes, n_sets)
         keys = [positivity] if periods is None else [positivity, periods.codes]
-        pool = _pooled(group_rows(keys, n_sets, sort=True)[0], sets(cells.others))
+        pool = _pooled(group_rows(keys, n_sets, sort=True)[0], sets(cells.non_events))
         if periods is not None:  # from a code for each set to a code for each part
             periods = replace(periods, codes=periods.codes[codes])
         pools = Pools(
             parts=Grouping(pool[codes], int(pool.max(initial=-1)) + 1),
-            weight=cells.others / cells.trials,
+            weight=cells.non_events / cells.trials,
             sets=sets,
             spanning=np.zeros(len(used), bool),
             positivity=positivity[codes],
@@ -133,7 +133,7 @@ def set_sizes(cells: Cells) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     column = cells.table.columns[SET]
     key = cells.stratum.astype(np.intp) * column.size + column.codes
     codes = renumber(key, (int(cells.stratum.max()) + 1) * column.size)[0]
-    cases, controls = add_up(codes, [cells.events, cells.others])
+    cases, controls = add_up(codes, [cells.events, cells.non_events])
     return codes, cases, controls
 
 

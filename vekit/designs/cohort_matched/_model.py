@@ -67,8 +67,10 @@ def distinct_patterns(cells: Cells, covariates: str | None) -> tuple[Cells, np.n
     """A cell for each pattern of each stratum, and the pattern of every cell: (cells,)."""
     keys = [(codes, int(codes.max()) + 1) for codes in (cells.stratum, cells.pattern)]
     pattern, size = combine([*keys, *cells.table.keys(formula_columns(covariates))], len(cells))
-    events, non_events = add_up(pattern, [cells.events, cells.others])
-    return replace(cells.take(first_rows(pattern, size)), events=events, others=non_events), pattern
+    events, non_events = add_up(pattern, [cells.events, cells.non_events])
+    return replace(
+        cells.take(first_rows(pattern, size)), events=events, non_events=non_events
+    ), pattern
 
 
 def layouts(

@@ -231,7 +231,7 @@ def check_matched_positivity(fit: SetFit) -> Iterator[Finding]:
         sets, pools = layout.arrangement.sets, layout.arrangement.pools.parts
         exposed = cells.level > 0
         sums = squares = 0.0
-        for people in (cells.events, cells.others):
+        for people in (cells.events, cells.non_events):
             residual = exposed - (pools(people * exposed) / pools(people).clip(1e-300))[pools.codes]
             sums = sums + sets(people * residual)
             squares = squares + sets(people * residual**2)

@@ -24,9 +24,9 @@ from vekit.designs.cohort_matched._fit import SetFit, fit_sets
 from vekit.designs.cohort_matched._likelihood import SetBatch, SetLikelihood
 from vekit.designs.cohort_matched._model import SetModel, SetObserved
 from vekit.numerics._intervals import LikelihoodResult
+from vekit.numerics._limit_tables import Root
 from vekit.numerics._maximum import StratumMaxima
 from vekit.numerics._result import Targets
-from vekit.numerics._roots import Root
 from vekit.numerics.posterior._conditional import Conditional
 from vekit.numerics.posterior._mixture import Mixture
 from vekit.numerics.posterior._nodes import Observation, Unknowns

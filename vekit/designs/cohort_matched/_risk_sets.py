@@ -96,11 +96,11 @@ class RiskSets(SetDesign):
         if shared:
             # Everyone is copied into one more stratum, which has no cases and serves as the pool.
             # A case's copy leaves just before its event.
-            censored, cases = np.flatnonzero(cells.others), np.flatnonzero(events)
+            censored, cases = np.flatnonzero(cells.non_events), np.flatnonzero(events)
             chosen = np.concatenate([np.arange(len(cells)), censored, cases])
             n_copies = len(chosen) - len(cells)
             stratum = np.append(stratum.astype(np.intp), np.full(n_copies, n_strata))
-            amount = np.concatenate([amount, cells.others[censored], events[cases]])
+            amount = np.concatenate([amount, cells.non_events[censored], events[cases]])
             start = start[chosen]
             stop = np.concatenate([stop, stop[censored], stop[cases] - 1])
             cells = cells.take(chosen)

@@ -19,8 +19,8 @@ penalty, and Q is what the tests behind sampled positivities add to the variance
 
 L and M allow for few clusters, in the manner of Bell and McCaffrey (2002, Survey Methodology 28,
 169-181). Let w_gl be cluster g's share of the E_l events expected in exposure level l, which then
-has n_l = 1 / sum_g w_gl^2 effective clusters. If n_l rounds to less than `MANY`, the level's limits
-are Student's on max(n_l - 1, 1) degrees of freedom. The leverage L_g is the largest w_gl of such
+has n_l = 1 / sum_g w_gl^2 effective clusters. If n_l rounds to less than `MANY_CLUSTERS`, the
+level's limits are Student's on max(n_l - 1, 1) degrees of freedom. The leverage L_g is the largest w_gl of such
 levels. A level that lies almost wholly in one cluster is treated differently, since no residual
 shows its variance: M adds 1 / E_l to the variance of its log rate.
 
@@ -46,15 +46,15 @@ from vekit.designs.cohort_matched._model import Layout, SetModel
 from vekit.designs.cohort_matched._ties import ApproximateDenominator, ApproximateTies
 from vekit.numerics._intervals import RobustCovariance
 from vekit.numerics._maximum import StratumMaxima
-from vekit.regression._clusters import MANY, Clusters
+from vekit.regression._clusters import MANY_CLUSTERS, Clusters
 from vekit.regression._dispersion import (
     SPARSE_SHARE,
     PearsonStatistic,
     check_diluted,
+    check_influential_cells,
     check_overdispersion,
-    check_wild_cells,
     estimate_dispersion,
-    has_spare,
+    has_residual_df,
 )
 from vekit.regression._variance import VarianceEstimate, VarianceOptions
 
@@ -215,7 +215,7 @@ class SetSandwich(RobustCovariance):
         shares = expected[clusters] @ sparse.diags_array(1 / expected.sum(axis=0).clip(1e-300))
         n_effective = 1 / (shares * shares).sum(axis=0).clip(1e-300)
         in_one_cluster = shares.max(axis=0).toarray().ravel() > _ALONE
-        few = (n_effective < MANY - 0.5) & ~in_one_cluster
+        few = (n_effective < MANY_CLUSTERS - 0.5) & ~in_one_cluster
         leverage = (shares @ sparse.diags_array(1.0 * few)).max(axis=1).toarray().ravel()
         scores = [np.bincount(cluster, residuals.score(k))[clusters] for k in range(len(penalty))]
         influence = (covariance @ scores / np.sqrt(1 - leverage)).T
@@ -293,7 +293,7 @@ def set_variation(
     findings += check_diluted(
         dispersion, PearsonStatistic(ample_total, ample_df, variance.by_stratum)
     )
-    findings += check_wild_cells(
+    findings += check_influential_cells(
         pearson, np.hstack(row_squares), cells.stratum, cells.table.index, strata
     )
     return VarianceEstimate(
@@ -324,7 +324,7 @@ def _pearson(layout: Layout, fit: Evaluation, rank: float) -> tuple[np.ndarray, 
     squares = (layout.arrangement.events - expected) ** 2 / np.maximum(expected, 1e-9)
     df = max(n_rows.sum() - rank - len(np.unique(ties.parts.codes)), 0)
     ample = expected > _AMPLE * n_rows
-    df *= has_spare(squares.sum(), df)  # a stratum at an edge may have no residuals at all
+    df *= has_residual_df(squares.sum(), df)  # a stratum at an edge may have no residuals at all
     share = n_rows[ample].sum() / max(n_rows.sum(), 1)
     # A period's tests add one observation and one unknown, and so no degree of freedom.
     of_tests = 0 if fit.profiled is None else fit.profiled.positivity.pearson_squares.sum()

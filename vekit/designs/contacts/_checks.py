@@ -9,7 +9,7 @@ from vekit._findings import Caution, Code, Detail, Fact, Finding, Note
 from vekit._messages import counted
 from vekit.designs.contacts._infer import ContactInference
 from vekit.designs.contacts._model import ScaledPredictor
-from vekit.regression._checks import BOUNDARY, check_conflict, not_converged
+from vekit.regression._checks import BOUNDARY, NOT_ESTIMABLE, check_conflict, not_converged
 from vekit.regression.binomial._checks import RISK_AT_LIMIT, check_aliasing, check_separation
 
 _CERTAIN = 1 - 1e-6  # a fitted probability above this is on its bound of 1
@@ -31,9 +31,8 @@ def check_transmission(inference: ContactInference) -> Iterator[Finding]:
     yield from check_conflict(model.observed, inference.scores)
     if not fit.mle.converged.all():
         yield not_converged(model.study.strata.where(~fit.mle.converged))
-    yield from check_separation(
-        fit, explained=np.any((chances == 0) | (chances > _CERTAIN), axis=0)
-    )
+    on_boundary = np.any((chances == 0) | (chances > _CERTAIN), axis=0)
+    yield from check_separation(fit, explained=on_boundary, targets=None)
     yield from _check_highest(inference)
     yield from _check_chances(inference)
     if (covariates := model.study.roles.covariates) is not None:
@@ -69,13 +68,15 @@ def _check_chances(inference: ContactInference) -> Iterator[Finding]:
     study = inference.fit.model.study
     sick_zero, vaccinated_zero = inference.chances == 0
     occupied = np.bincount(study.cells.stratum, study.cells.trials) > 0
+    confounded = occupied & ~inference.targets.estimable
+    if confounded.any():
+        yield Caution(
+            NOT_ESTIMABLE,
+            f"VIPE is not estimable{study.strata.where(confounded)}: the numbers of sick and of "
+            "vaccinated contacts do not vary apart from each other and the background. If everyone "
+            "has one index case, pass background=False.",
+        )
     for marked, words in (
-        (
-            occupied & ~inference.targets.estimable,
-            "VIPE is not estimable{}: the numbers of sick and of vaccinated contacts do not vary "
-            "apart from each other and the background. If everyone has one index case, pass "
-            "background=False.",
-        ),
         (
             sick_zero & vaccinated_zero,
             "Both transmission probabilities are estimated at 0{}, so VIPE is not estimable.",

@@ -28,9 +28,9 @@ from vekit.designs.contacts._transmission import (
     chances,
     log_ratio,
 )
+from vekit.numerics._limit_tables import Root
 from vekit.numerics._quasi_random import resample
 from vekit.numerics._result import Result, Targets, t_quantile
-from vekit.numerics._roots import Root
 from vekit.numerics.posterior._nodes import (
     Nodes,
     Observation,
@@ -196,7 +196,9 @@ def transmission_evidence(
         weight = np.full(len(levels), 1 / len(levels))
         unknowns = Unknowns(np.column_stack([scores[node], special.ndtri(levels)]), weight)
     observed = replace(model.observed, pattern=model.observed.pattern[first])
-    return _TransmissionEvidence(likelihood.light(), observed, form, nuisance.prior, unknowns)
+    return _TransmissionEvidence(
+        likelihood.without_caches(), observed, form, nuisance.prior, unknowns
+    )
 
 
 def least_squares_estimates(fit: BinomialFit, strata: np.ndarray) -> dict[int, np.ndarray]:
@@ -288,7 +290,7 @@ def _pooled(fit: BinomialFit, stratum: int) -> tuple[np.ndarray, PooledCells]:
     clusters = None
     if (name := fit.variation.options.cluster) is not None:
         clusters = factorize(cells.table.columns[name].codes[occupied])[0]
-    outcomes = np.array([cells.events[occupied], cells.others[occupied]])
+    outcomes = np.array([cells.events[occupied], cells.non_events[occupied]])
     penalty = likelihood.penalty.border[stratum]
     return occupied, PooledCells(design[first], penalty, codes, outcomes, clusters)
 

@@ -186,7 +186,7 @@ def transmission_predictor(
 def _escapes(study: CodedStudy) -> CodedStudy:
     """The same study, with escaping infection as the event."""
     cells = study.cells
-    return replace(study, cells=replace(cells, events=cells.others, others=cells.events))
+    return replace(study, cells=replace(cells, events=cells.non_events, non_events=cells.events))
 
 
 def _with_valid_chances(model: BinomialModel) -> BinomialModel:

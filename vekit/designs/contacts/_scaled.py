@@ -38,7 +38,7 @@ class _EscapeObjective:
     cells: BinomialBatch
     design: BatchMatrix
     contacts: np.ndarray
-    concave = False
+    self_concordant = False
     bounded = True
 
     @property
@@ -56,7 +56,7 @@ class _EscapeObjective:
         The first adds up to one, so that a chance on its boundary is far below `ZERO` in any study.
         The second grows with the infections, each of which pushes the chance towards 1.
         """
-        infected = np.tile(self.cells.others[0], 2)
+        infected = np.tile(self.cells.non_events[0], 2)
         return np.full(len(infected), 1 / len(infected)), 1 + infected
 
     def predictor(self, coef: np.ndarray) -> np.ndarray:
@@ -74,7 +74,7 @@ class _EscapeObjective:
 
         The covariates start with no effect, so that every chance is valid.
         """
-        escaped, infected = self.cells.events[0], self.cells.others[0]
+        escaped, infected = self.cells.events[0], self.cells.non_events[0]
         exposure = (escaped + infected) @ self.contacts.sum(axis=0)
         pooled = np.log(min((infected.sum() + 0.5) / (exposure + 1), 0.9))
         start = np.zeros((len(log_ratios), self.design.n_columns))
@@ -84,7 +84,7 @@ class _EscapeObjective:
 
     def average_chances(self, coef: np.ndarray) -> np.ndarray:
         """The two chances, averaged over the people: (2, problems)."""
-        people = (self.cells.events + self.cells.others)[0]
+        people = (self.cells.events + self.cells.non_events)[0]
         chances = np.exp(self.predictor(coef)).reshape(len(coef), 2, -1)
         return (chances @ people / (people.sum() or 1)).T
 

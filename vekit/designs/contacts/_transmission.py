@@ -150,7 +150,9 @@ class _FixedRatio(Constraint):
     def restore(self, coef: np.ndarray) -> np.ndarray:
         return np.where(self.contrast, np.log1p(-self.smaller(coef))[:, None], coef)
 
-    def bend(self, hessian: Bordered, coef: np.ndarray, gradient: np.ndarray) -> Bordered:
+    def lagrangian_information(
+        self, hessian: Bordered, coef: np.ndarray, gradient: np.ndarray
+    ) -> Bordered:
         slope = self._slope(coef)
         curvature = -gradient[self.contrast] * slope * (1 - slope)
         return hessian.plus_ridge(self.larger * curvature[:, None])

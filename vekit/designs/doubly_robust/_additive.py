@@ -252,7 +252,7 @@ class _AdditiveOutcome:
 
 
 @dataclass(frozen=True)
-class Additive:
+class AdditiveLearner:
     """The default `Learner`."""
 
     formula: Formula | None

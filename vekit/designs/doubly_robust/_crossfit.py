@@ -18,7 +18,7 @@ from vekit._findings import Finding
 from vekit._grouping import add_up
 from vekit._messages import count, first_few
 from vekit.accuracy._model import GROUP, evaluate, with_group
-from vekit.designs.doubly_robust._additive import Additive
+from vekit.designs.doubly_robust._additive import AdditiveLearner
 from vekit.designs.doubly_robust._influence import EXTREME_WEIGHT, Predictions
 from vekit.designs.doubly_robust._learners import Classifier, Learner, OutcomeModel
 from vekit.numerics._result import Targets
@@ -161,7 +161,7 @@ def cross_fit(
     # Learning the columns also refuses a formula that is too large.
     covariates = Covariates.learn(formula, cells.table, False)[0] if formula else None
     chosen: Learner = (
-        Additive(formula) if learner is None else Classifier(learner, covariates, seed)
+        AdditiveLearner(formula) if learner is None else Classifier(learner, covariates, seed)
     )
     bounds = np.searchsorted(cells.stratum, np.arange(len(study.strata) + 1))
     predictions, learned = [], []
@@ -182,7 +182,7 @@ def _fit_stratum(
     present, level = np.unique(cells.level, return_inverse=True)
     encode = learner.encoder(cells)
     X = encode(cells)
-    everyone = np.array([cells.others, cells.events])
+    everyone = np.array([cells.non_events, cells.events])
     # Each has the shape (levels present, cells), and `observed` picks each cell's own level.
     floor, span = (
         values[present][:, cells.pattern] for values in next(accuracy.at(accuracy.medians))
@@ -228,7 +228,7 @@ def assign_folds(cells: Cells, formula: Formula | None, n_folds: int, seed: int)
     order = _order(cells, formula)
     for level in np.unique(cells.level):
         in_level = order[cells.level[order] == level]
-        for outcome, people in enumerate([cells.others[in_level], cells.events[in_level]]):
+        for outcome, people in enumerate([cells.non_events[in_level], cells.events[in_level]]):
             folds[:, outcome, in_level] = _split_at_random(
                 people, n_folds, np.random.default_rng([seed, outcome])
             )
@@ -240,7 +240,7 @@ def _order(cells: Cells, formula: Formula | None) -> np.ndarray:
 
     A label of a factor is ranked by its counts, and not by its name.
     """
-    keys = [cells.events, cells.others]
+    keys = [cells.events, cells.non_events]
     numeric: list[np.ndarray] = []
     variables = formula.variables.values() if formula else ()
     numbers = {
@@ -253,7 +253,7 @@ def _order(cells: Cells, formula: Formula | None) -> np.ndarray:
         if name in numbers and column.values.dtype.kind in "iufM":
             numeric.append(column.codes)
         else:
-            keys += list(add_up(column.codes, [cells.events, cells.others])[:, column.codes])
+            keys += list(add_up(column.codes, [cells.events, cells.non_events])[:, column.codes])
     return np.lexsort([*keys, *numeric])
 
 
@@ -299,7 +299,7 @@ def _check_counts(study: CodedStudy, cv: int | None) -> None:
     """Refuse a group with too few positives or negatives to put one in every fold."""
     cells = study.cells
     present = study.by_group(cells.trials) > 0
-    for name, values in (("cases", cells.events), ("negative tests", cells.others)):
+    for name, values in (("cases", cells.events), ("negative tests", cells.non_events)):
         counts = study.by_group(values)
         short = present & (counts < (cv or 1e-9))
         if short.any():

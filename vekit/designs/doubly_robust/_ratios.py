@@ -22,9 +22,9 @@ from vekit import _progress
 from vekit._findings import Fact
 from vekit.designs.doubly_robust._crossfit import CrossFit, LevelAccuracy
 from vekit.designs.doubly_robust._influence import LevelEstimates, Predictions
+from vekit.numerics._limit_tables import Root
 from vekit.numerics._quasi_random import power_of_two, sobol
 from vekit.numerics._result import Draws, Posterior, Result, Targets, exp, log
-from vekit.numerics._roots import Root
 from vekit.numerics.posterior._nodes import Unknowns
 from vekit.regression._evidence import Roots
 from vekit.regression._inference import Inference

@@ -12,12 +12,11 @@ import numpy as np
 import pandas as pd
 
 from vekit import _progress
-from vekit._findings import Caution, Code, Fact, Finding, Note
+from vekit._findings import Caution, Code, Fact, Finding
 from vekit._messages import first_few, value_range
 from vekit.designs.screening._ar1_likelihood import AR1Regression
 from vekit.designs.screening._ar1_posterior import AR1Mixture, AR1Solver, AR1Stratum
 from vekit.numerics.posterior._mixture import integrate
-from vekit.regression._checks import SMOOTHING_UNCERTAINTY
 from vekit.regression._choice import Method, RiskPrior, posterior_facts
 from vekit.regression._coefficients import CoefficientMap, MixtureCoefficients
 from vekit.regression._driver import describe_posterior, recentred_fit
@@ -138,13 +137,8 @@ def _describe(model: BinomialModel, posterior: AR1Mixture, gap: float) -> list[F
     findings = list[Finding]()
     findings.append(Fact("Noise", f"SD {size} on the log ratio, correlation {correlation} {along}"))
     if _is_averaged(model):
-        findings.append(
-            Note(
-                SMOOTHING_UNCERTAINTY,
-                "With dispersion='ar1' the smoothing is averaged over, as under penalty='bayes'. "
-                "The curve is VE without the noise.",
-            )
-        )
+        text = "averaged over, as under penalty='bayes'; the curve is VE without the noise"
+        findings.append(Fact("Smoothing", text))
     return findings
 
 

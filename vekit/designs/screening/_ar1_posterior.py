@@ -5,7 +5,7 @@ will do. Their priors are
 
     sd                   0 with probability `_NO_NOISE`, and otherwise half-Cauchy(`_NOISE_SCALE`)
     rho                  uniform from 0 to `_LARGEST_CORRELATION`
-    smoothing ** -0.5    half-Cauchy(`BEND_SCALE`), as for any Bayesian curve
+    smoothing ** -0.5    half-Cauchy(`SMOOTHING_PRIOR_SCALE`), as for any Bayesian curve
 
 with the innovation's SD, ``sd sqrt(1 - rho^2)``, cut off at `_LARGEST_NOISE`. They are placed on an
 adaptive lattice, as the test's unknowns are. Each point gives a normal component, whose importance
@@ -36,7 +36,7 @@ from vekit.numerics.posterior._nodes import (
     weighted_median,
 )
 from vekit.numerics.posterior._normal_mixture import NormalMixture
-from vekit.numerics.smoothing._average import BEND_SCALE
+from vekit.numerics.smoothing._average import SMOOTHING_PRIOR_SCALE
 
 _NOISE_SCALE = 0.2  # on the log-ratio scale
 _LARGEST_NOISE, _LARGEST_CORRELATION = 3.0, 0.98
@@ -98,7 +98,11 @@ class AR1Stratum:
         The data fix the innovation's SD far better than the marginal SD, so the lattice is laid on
         the first, and weighted back to the prior of the second.
         """
-        curve_sd = BEND_SCALE * np.tan(np.pi / 2 * u[:, -1]) if u.shape[1] > 2 else np.ones(len(u))
+        curve_sd = (
+            SMOOTHING_PRIOR_SCALE * np.tan(np.pi / 2 * u[:, -1])
+            if u.shape[1] > 2
+            else np.ones(len(u))
+        )
         rho = _LARGEST_CORRELATION * u[:, 1]
         widest = np.arctan(_LARGEST_NOISE / _NOISE_SCALE)
         angle = widest * np.maximum(u[:, 0] - _NO_NOISE, 0) / (1 - _NO_NOISE)

@@ -27,7 +27,7 @@ from vekit.regression._dispersion import PearsonStatistic
 from vekit.regression.binomial._checks import CountFindings
 from vekit.regression.binomial._curve_checks import CORRELATED_NOISE
 from vekit.regression.binomial._fit import BinomialFit
-from vekit.regression.binomial._mle import ample_squares
+from vekit.regression.binomial._mle import non_sparse_pearson
 from vekit.regression.binomial._model import BinomialModel
 from vekit.regression.binomial._posterior import BinomialInference
 from vekit.study._roles import Roles
@@ -146,7 +146,7 @@ def check_autocorrelation(fit: BinomialFit | None, time: Hashable | None) -> Ite
     if not noisy.any():
         return
     # One case where a hundredth was expected also makes a large dispersion, and is no such noise.
-    ample = ample_squares(fit.likelihood, fit.mle, fit.rank, study.cells.copies)
+    ample = non_sparse_pearson(fit.likelihood, fit.mle, fit.rank, study.cells.copies)
     noisy &= PearsonStatistic(*ample, fit.variation.options.by_stratum).clearly_over()
     if noisy.any():
         yield Caution(

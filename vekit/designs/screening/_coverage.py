@@ -177,7 +177,7 @@ class VaccinatedCase(TestResult):
             findings.append(
                 Dropped(uninformative.sum(), "where coverage is 0 or 1", None, "cell", people)
             )
-        impossible = (cells.events > 0) & ~(coverage > 0) | (cells.others > 0) & ~(coverage < 1)
+        impossible = (cells.events > 0) & ~(coverage > 0) | (cells.non_events > 0) & ~(coverage < 1)
         if impossible.any():
             findings.append(
                 Caution(

@@ -87,7 +87,7 @@ def _imbalance_p(arms: np.ndarray, controls: np.ndarray, allocation: float) -> n
 
 
 def _check_whole(study: CodedStudy, method: str) -> None:
-    counts = np.concatenate([study.cells.events, study.cells.others])
+    counts = np.concatenate([study.cells.events, study.cells.non_events])
     fractional = np.abs(counts - counts.round()) > 1e-8
     if fractional.any():
         raise ValueError(

@@ -25,9 +25,9 @@ from vekit._findings import Fact
 from vekit.accuracy._priors import Beta
 from vekit.designs.trial._arms import Arms, Pairs, Trial
 from vekit.designs.trial._intervals import interval, katz_variance, likelihood_limits, p_value
+from vekit.numerics._limit_tables import Root
 from vekit.numerics._quasi_random import row_search
 from vekit.numerics._result import Draws, Posterior, Result, Targets, exp
-from vekit.numerics._roots import Root
 from vekit.numerics.posterior._nodes import Unknowns, normalised
 from vekit.regression._evidence import Roots
 from vekit.regression._inference import Inference

@@ -88,13 +88,13 @@ class FirstStage:
 class CrudeTables(FirstStage):
     """Updates the priors by each VE's own two groups, summed over any covariates.
 
-    `events` and non-events (`others`) have the shape (strata, groups), and `prior` is (a, b). A
+    `events` and `non_events` have the shape (strata, groups), and `prior` is (a, b). A
     group is observed at its people's average accuracy: the sparse `shares`, of shape
     (patterns, strata * groups), are the fractions of each group's people who have each pattern.
     """
 
     events: np.ndarray
-    others: np.ndarray
+    non_events: np.ndarray
     shares: Any
     prior: tuple[float, float]
 
@@ -129,7 +129,7 @@ class CrudeTables(FirstStage):
         a, b = self.prior
         return RiskDensity(
             events=np.repeat(self.events[stratum], n_nodes)[:, None],
-            non_events=np.repeat(self.others[stratum], n_nodes)[:, None],
+            non_events=np.repeat(self.non_events[stratum], n_nodes)[:, None],
             floor=observation.floor.T.reshape(-1, 1),
             span=observation.span.T.reshape(-1, 1),
             a=a,

@@ -26,7 +26,7 @@ from vekit.numerics._newton import PenalisedLikelihood, maximise
 from vekit.numerics.posterior._nodes import normalised
 from vekit.numerics.smoothing._criterion import QuadraticModel
 
-BEND_SCALE = 5.0  # A, the prior's median of sigma, on the log-ratio scale
+SMOOTHING_PRIOR_SCALE = 5.0  # A, the prior's median of sigma, on the log-ratio scale
 # Information added for the average person. A level whose risk has sunk to zero has none, and its
 # rounding would decide the determinant.
 _LEAST_INFORMATION = 0.04
@@ -76,7 +76,7 @@ def smoothing_posterior(
             log_determinant = np.linalg.slogdet(hessian)[1]
             log_ridge = np.log(penalty[:, columns]).sum(1)
             variance = dispersion[active] * np.exp(-log_ridge / max(rank, 1))
-            prior = (rank - 1) * log_multiple / 2 - np.log1p(variance / BEND_SCALE**2)
+            prior = (rank - 1) * log_multiple / 2 - np.log1p(variance / SMOOTHING_PRIOR_SCALE**2)
             value = best.log_likelihood / dispersion[active] - log_determinant / 2 + prior
             log_posterior[active, point] = value
             going = value > log_posterior[active].max(axis=1) - _NEGLIGIBLE

@@ -35,7 +35,7 @@ _MOST_ROUNDS = 60
 _WIDE_ROUNDS, _REACH, _REGROWTH = 3, 3.0, 1.2
 
 # From each stratum's deviance and residual degrees of freedom to its dispersion: all (strata,).
-Pooling = Callable[[np.ndarray, np.ndarray], np.ndarray]
+DispersionRule = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ def choose_smoothing(
     batches: Sequence[tuple[np.ndarray, PenalisedLikelihood]],
     weights: np.ndarray,
     penalty: str | float,
-    pooling: Pooling,
+    pooling: DispersionRule,
     observations: np.ndarray,
 ) -> tuple[Smoothing, list[Optimum]]:
     """Each stratum's smoothing, and each batch's fit with it.
@@ -160,7 +160,7 @@ class _Search:
         self._reach = np.full((n_moves, len(strata)), _REACH)
         self._last_change = np.zeros((n_moves, len(strata)))
         penalised = self._penalised()
-        barrier = 0 if batch.concave else batch.first_barrier
+        barrier = 0 if batch.self_concordant else batch.first_barrier
         first = maximise(penalised, penalised.start(), barrier, tolerance=1)
         self._coef, self._value = first.coef, first.log_likelihood
 

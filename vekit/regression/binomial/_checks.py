@@ -10,6 +10,7 @@ from vekit._findings import Caution, Code, Finding, Note
 from vekit._grouping import stored
 from vekit._messages import count, counted
 from vekit.numerics._intervals import DIVERGED_VARIANCE, EDGE_VARIANCE
+from vekit.numerics._result import Targets
 from vekit.numerics.matrix._products import row_products
 from vekit.numerics.posterior._mixture import Mixture
 from vekit.regression._checks import (
@@ -70,7 +71,7 @@ LEANS_ON_PRIOR = Code(
     rule="With a prior Beta(a, b) and a above 1: a note when a ratio's posterior median is over "
     f"{_LOOSE:g} times its lower 95% limit, and a warning if the group's fitted true cases, "
     f"divided by any dispersion or design effect, are also fewer than {_FEW_CASES} times a. With a "
-    "below 1, exposure groups and no curve: a warning when the specificity's posterior standard "
+    "below 1, exposure groups and no curve: a note when the specificity's posterior standard "
     f"deviation is over {_UNSETTLED:.0%} of the group's true risk, and a flat prior would move the "
     f"median VE by over about {100 * _LEANING:g} percentage points.",
     action="Compare another prior, such as `prior=Beta(0.5, 0.5)`, and report the interval with "
@@ -99,7 +100,7 @@ def check_regression(inference: BinomialInference, explained: np.ndarray) -> Ite
     if isinstance(result, Mixture) and inference.prior is not None:
         yield from _check_prior(model, result, inference.prior, inference.inflation)
     elif fit is not None:
-        yield from check_separation(fit, explained)
+        yield from check_separation(fit, explained, model.targets.answerable)
         yield from _check_risk_bound(fit, explained)
 
 
@@ -155,8 +156,13 @@ def _check_small_levels(model: BinomialModel) -> Iterator[Finding]:
         )
 
 
-def check_separation(fit: BinomialFit, explained: np.ndarray) -> Iterator[Finding]:
-    """Report diverged coefficients, in the strata not `explained` by their crude counts."""
+def check_separation(
+    fit: BinomialFit, explained: np.ndarray, targets: Targets | None
+) -> Iterator[Finding]:
+    """Report diverged coefficients, in the strata not `explained` by their crude counts.
+
+    `targets` are the VEs that they may put at a limit, or None if `explained` covers that too.
+    """
     diverged = fit.mle.variances > DIVERGED_VARIANCE
     risk = fit.mle.risk
     if not diverged.any():
@@ -165,9 +171,10 @@ def check_separation(fit: BinomialFit, explained: np.ndarray) -> Iterator[Findin
     at_edge = (risk < AT_EDGE) | (risk > 1 - AT_EDGE)
     separated = diverged.any(axis=1) & (fit.likelihood.total(at_edge) > 0) & ~explained
     if separated.any():
-        targets = fit.model.targets.answerable
-        variance = row_products(targets.contrast, targets.stratum, fit.mle.covariance)
-        moves_ve = bool(((variance > EDGE_VARIANCE) & separated[targets.stratum]).any())
+        moves_ve = False
+        if targets is not None:
+            variance = row_products(targets.contrast, targets.stratum, fit.mle.covariance)
+            moves_ve = bool(((variance > EDGE_VARIANCE) & separated[targets.stratum]).any())
         yield describe_separation(fit.model, diverged & separated[:, None], at_edge, moves_ve)
 
 
@@ -243,7 +250,7 @@ def _check_uncertain_specificity(model: BinomialModel, posterior: Mixture) -> It
     if leaning.any():
         first = leaning.argmax()
         deviation = posterior.specificity_sd[targets.stratum[first]]
-        yield Caution(
+        yield Note(
             LEANS_ON_PRIOR,
             "The specificity is too uncertain to say how many of the vaccinated's positives are "
             f"true{model.study.strata.where(targets.stratum[leaning])}. The interval allows for "

@@ -80,7 +80,7 @@ class BinomialConditional(Conditional[BinomialBatch]):
             self.batch,
             periods=periods,
             events=with_prior(self.batch.events, self.prior[0]),
-            others=with_prior(self.batch.others, self.prior_non_events),
+            non_events=with_prior(self.batch.non_events, self.prior_non_events),
             floor=at_cells(observation.floor, 0),
             span=at_cells(observation.span, 1),
             barrier_ratio=BARRIER
@@ -94,8 +94,8 @@ class BinomialConditional(Conditional[BinomialBatch]):
 
         All are on the scale of the observed risk, so that distances tell which nodes are alike.
         """
-        events, others = self.batch.totals
-        risk = (events + 0.5) / (events + others + 1)
+        events, non_events = self.batch.totals
+        risk = (events + 0.5) / (events + non_events + 1)
         sampled = self.pattern[np.linspace(0, len(self.pattern) - 1, _TRAITS).astype(int)]
         floor, span, offset = observation.floor, observation.span, observation.offset
         offset = np.broadcast_to(offset[:, sampled], (len(floor), _TRAITS))
@@ -120,7 +120,7 @@ class _BinomialTracer(Tracer[BinomialBatch]):
         self._on_bound = np.zeros(len(fits.coef), bool)
         if fits.batch.bounded:
             near = fits.batch.predictor(fits.coef) > BinomialBatch.NEAR_BOUND
-            people = (fits.batch.events + fits.batch.others)[0]
+            people = (fits.batch.events + fits.batch.non_events)[0]
             self._on_bound = near @ people > _FEW_ON_BOUND * people.sum()
 
     def _best(
@@ -184,7 +184,7 @@ def covariate_penalty(model: BinomialLikelihood, first: int, deviation: float) -
     """
     border = np.zeros(model.penalty.border.shape)
     for strata, batch in model.batches() if first < model.n_columns else ():
-        people = batch.events + batch.others
+        people = batch.events + batch.non_events
         share = people / np.maximum(people.sum(axis=1, keepdims=True), 1e-300)
         border[strata, first:, first:] = batch.design.gram(share).border[:, first:, first:]
     return replace(model.penalty, border=border / deviation**2)

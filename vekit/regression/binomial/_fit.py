@@ -10,8 +10,8 @@ from vekit.numerics.smoothing._search import Smoothing
 from vekit.regression._coefficients import CoefficientMap, LikelihoodCoefficients, WaldCoefficients
 from vekit.regression._dispersion import (
     PearsonStatistic,
+    check_influential_cells,
     check_overdispersion,
-    check_wild_cells,
     estimate_dispersion,
 )
 from vekit.regression._driver import Fit
@@ -19,8 +19,8 @@ from vekit.regression._variance import VarianceEstimate, VarianceOptions
 from vekit.regression.binomial._mle import (
     BinomialMLE,
     Smoothed,
-    ample_squares,
     find_mle,
+    non_sparse_pearson,
     smooth,
     sum_residuals,
 )
@@ -142,7 +142,7 @@ def estimate_variation(
         clusters = BinomialClusters.of(variance.cluster, study, model, mle)
         return VarianceEstimate.fixed(variance, mle.covariance, clusters)
     if variance.adds_nothing:
-        squares, df = ample_squares(model, mle, rank, copies)
+        squares, df = non_sparse_pearson(model, mle, rank, copies)
         overdispersion = check_overdispersion(PearsonStatistic(squares, df), "binomial")
         return VarianceEstimate.fixed(variance, mle.covariance, None, overdispersion)
     if not variance.is_estimated:
@@ -156,7 +156,9 @@ def estimate_variation(
     sampled = model.periods is not None
     dispersion, findings = estimate_dispersion(used, sparse, study.strata, sampled)
     rows = study.cells.table.index
-    findings += check_wild_cells(pearson, sums.cell_squares, model.stratum, rows, study.strata)
+    findings += check_influential_cells(
+        pearson, sums.cell_squares, model.stratum, rows, study.strata
+    )
     return VarianceEstimate(
         variance, dispersion, mle.covariance, None, tuple(findings), used.df, small_sample=sampled
     )

@@ -1,6 +1,6 @@
 """The binomial log-likelihood of an imperfectly observed outcome, and its derivatives.
 
-A cell has y `events` and m non-events (`others`), a linear predictor eta = x' b + offset, and a
+A cell has y `events` and m `non_events`, a linear predictor eta = x' b + offset, and a
 true risk p = 1 - q, which is the inverse logit or the exponential of eta. A test with false
 positives and negatives puts a floor under the chance of a positive, and shrinks its span (Magder
 and Hughes 1997, American Journal of Epidemiology 146, 195-203). With S the penalty matrix,
@@ -37,7 +37,7 @@ from vekit.numerics.matrix._bordered import Bordered
 from vekit.numerics.matrix._products import BatchMatrix
 from vekit.positivity._likelihood import CellPeriods, ProfiledCells
 
-PER_CELL = ("events", "others", "floor", "span", "offset")
+PER_CELL = ("events", "non_events", "floor", "span", "offset")
 # Cells worked on at once: enough to hide Python's overhead, few enough to stay in cache.
 _PIECE = 1 << 13
 # A level with one outcome only has its maximum about this far out on the logit scale, where the
@@ -74,7 +74,7 @@ class BinomialBatch(PenalisedLikelihood):
     link: Link
     design: BatchMatrix
     events: np.ndarray
-    others: np.ndarray
+    non_events: np.ndarray
     floor: np.ndarray
     span: np.ndarray
     offset: np.ndarray
@@ -108,17 +108,17 @@ class BinomialBatch(PenalisedLikelihood):
         return bool(stored(self.floor).any())
 
     @property
-    def concave(self) -> bool:
+    def self_concordant(self) -> bool:
         """Whether this is plain logistic regression, which needs no guidance from a barrier."""
         return self.perfect and not self.link.bounded
 
     @cached_property
     def totals(self) -> tuple[np.ndarray, np.ndarray]:
-        return self.events.sum(axis=1), self.others.sum(axis=1)
+        return self.events.sum(axis=1), self.non_events.sum(axis=1)
 
     @property
     def people(self) -> np.ndarray:
-        return self.events + self.others
+        return self.events + self.non_events
 
     @cached_property
     def magnitude(self) -> np.ndarray:
@@ -143,7 +143,7 @@ class BinomialBatch(PenalisedLikelihood):
         """With the floor and span of each period's likeliest positivity, given this predictor."""
         if self.periods is None:
             return self
-        best = self.periods.profile(self.events, self.others, self.link.inverse(eta)[0])
+        best = self.periods.profile(self.events, self.non_events, self.link.inverse(eta)[0])
         return replace(self, floor=best.floor, span=best.span, profiled=best)
 
     @property
@@ -214,7 +214,7 @@ class BinomialBatch(PenalisedLikelihood):
     ) -> np.ndarray:
         """Without the penalty. A caller that has the `observed` probabilities may give them."""
         mean, complement = self.observed(p, q) if observed is None else observed
-        return _dot(self.events, np.log(mean)) + _dot(self.others, np.log(complement))
+        return _dot(self.events, np.log(mean)) + _dot(self.non_events, np.log(complement))
 
     def roughness(self, coef: np.ndarray) -> np.ndarray:
         """The quadratic form b' S b."""
@@ -224,13 +224,13 @@ class BinomialBatch(PenalisedLikelihood):
         self, p: np.ndarray, q: np.ndarray, observed: Pair | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """Each cell's score and observed information with respect to its predictor."""
-        if self.concave:
-            return self.events * q - self.others * p, (self.events + self.others) * p * q
+        if self.self_concordant:
+            return self.events * q - self.non_events * p, (self.events + self.non_events) * p * q
         mean, complement = self.observed(p, q) if observed is None else observed
         slope, growth = self.link.derivatives(p, q)
         slope = self.span * slope
         per_event, per_non_event = slope / mean, slope / complement
-        from_events, from_non_events = self.events * per_event, self.others * per_non_event
+        from_events, from_non_events = self.events * per_event, self.non_events * per_non_event
         score = from_events - from_non_events
         # In place from here, since a posterior spends most of its time in this method.
         information = from_events
@@ -241,11 +241,11 @@ class BinomialBatch(PenalisedLikelihood):
 
     def expected_information(self, p: np.ndarray, q: np.ndarray) -> np.ndarray:
         """Each cell's Fisher information with respect to its linear predictor."""
-        if self.concave:
-            return (self.events + self.others) * p * q
+        if self.self_concordant:
+            return (self.events + self.non_events) * p * q
         mean, complement = self.observed(p, q)
         slope = self.span * self.link.derivatives(p, q)[0]
-        return (self.events + self.others) * (slope / mean) * (slope / complement)
+        return (self.events + self.non_events) * (slope / mean) * (slope / complement)
 
     def quadratic(self, coef: np.ndarray) -> tuple[np.ndarray, Bordered, np.ndarray]:
         eta = self.predictor(coef)
@@ -261,7 +261,7 @@ class BinomialBatch(PenalisedLikelihood):
         """Each cell's score, its expected information, and the derivative of that by eta."""
         p, q = self.link.inverse(eta)
         score, weight = self.derivatives(p, q)
-        if self.concave:
+        if self.self_concordant:
             return score, weight, weight * (q - p)
         mean, complement = self.observed(p, q)
         weight = self.expected_information(p, q)
@@ -272,7 +272,7 @@ class BinomialBatch(PenalisedLikelihood):
     def saturated(self) -> np.ndarray:
         """The log-likelihood of the model that fits every cell exactly."""
         share = self.events / np.maximum(self.people, 1e-300)
-        by_cell = special.xlogy(self.events, share) + special.xlog1py(self.others, -share)
+        by_cell = special.xlogy(self.events, share) + special.xlog1py(self.non_events, -share)
         return by_cell.sum(axis=1)
 
     def start(self, spared: np.ndarray | None = None) -> np.ndarray:
@@ -281,23 +281,23 @@ class BinomialBatch(PenalisedLikelihood):
         Levels of the eliminated factor with one outcome go straight to their boundary, unless they
         are marked in `spared`, (problems, columns).
         """
-        events, others = self.totals
-        pooled = ((events + 0.5) / (events + others + 1))[:, None]
+        events, non_events = self.totals
+        pooled = ((events + 0.5) / (events + non_events + 1))[:, None]
         weights, target = self.per_cell(lambda piece: piece._least_squares(pooled))
         information = self.design.gram(weights) + self.penalty
         coef = self.feasible(information.solve(self.design.transposed_times(target)))
-        if self.concave and self.design.n_levels:
-            events, others = map(self.design.level_totals, (self.events, self.others))
+        if self.self_concordant and self.design.n_levels:
+            events, non_events = map(self.design.level_totals, (self.events, self.non_events))
             move = np.zeros(coef.shape)
-            move[:, self.design.factor] = _TO_THE_EDGE * (np.sign(events) - np.sign(others))
+            move[:, self.design.factor] = _TO_THE_EDGE * (np.sign(events) - np.sign(non_events))
             coef = coef + (move if spared is None else move * ~spared)
         return coef
 
     def _least_squares(self, pooled: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each cell's weight, and its weight times its own risk on the link's scale."""
-        trials = self.events + self.others
+        trials = self.events + self.non_events
         # Two pseudo-people at the pooled risk steady the cells that lack either outcome.
-        extra = 2.0 * (np.minimum(self.events, self.others) < 1)
+        extra = 2.0 * (np.minimum(self.events, self.non_events) < 1)
         risk = apparent = (self.events + extra * pooled) / (trials + extra)
         if not self.perfect:
             risk = np.clip(
@@ -347,7 +347,7 @@ class _BinomialPoint:
             p, q = self._risks(eta)
             log_p, log_q = piece.link.logs(eta, p, q)
             if piece.perfect:
-                total += _dot(piece.events, log_p) + _dot(piece.others, log_q)
+                total += _dot(piece.events, log_p) + _dot(piece.non_events, log_q)
             else:
                 total += piece.log_likelihood(p, q, self._observed)
             log_p = log_p * piece.barrier_ratio if piece.bounded else log_p
@@ -363,9 +363,9 @@ class _BinomialPoint:
         def with_barrier(piece: BinomialBatch, eta: np.ndarray) -> tuple[np.ndarray, ...]:
             p, q = self._risks(eta)
             weight = strength * stored(piece.barrier_weight)
-            if piece.concave:
-                events, others = piece.events + weight, piece.others + weight
-                return events * q - others * p, (events + others) * p * q
+            if piece.self_concordant:
+                events, non_events = piece.events + weight, piece.non_events + weight
+                return events * q - non_events * p, (events + non_events) * p * q
             score, information = piece.derivatives(p, q, self._observed)
             if piece.bounded:
                 barrier_score, barrier_information = piece.barrier_ratio - p / q, p / q**2

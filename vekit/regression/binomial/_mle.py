@@ -21,8 +21,8 @@ import numpy as np
 
 from vekit.numerics._newton import Optimum, maximise
 from vekit.numerics.matrix._bordered import Bordered
-from vekit.numerics.smoothing._search import Pooling, Smoothing, choose_smoothing
-from vekit.regression._dispersion import FEW_EXPECTED, SPARSE_SHARE, has_spare
+from vekit.numerics.smoothing._search import DispersionRule, Smoothing, choose_smoothing
+from vekit.regression._dispersion import FEW_EXPECTED, SPARSE_SHARE, has_residual_df
 from vekit.regression.binomial._likelihood import BinomialBatch
 from vekit.regression.binomial._stacking import BinomialLikelihood
 
@@ -131,7 +131,9 @@ def find_mle(model: BinomialLikelihood) -> BinomialMLE:
     """Maximise each stratum's likelihood, with its penalty as it stands."""
     mle = BinomialMLE.empty(model)
     for strata, batch in model.batches():
-        optimum = maximise(batch, batch.start(), 0 if batch.concave else batch.first_barrier)
+        optimum = maximise(
+            batch, batch.start(), 0 if batch.self_concordant else batch.first_barrier
+        )
         mle.record(model, strata, batch, optimum)
     return mle
 
@@ -153,7 +155,7 @@ def smooth(
     model: BinomialLikelihood,
     weights: np.ndarray,
     penalty: str | float,
-    pooling: Pooling,
+    pooling: DispersionRule,
     observations: np.ndarray,
 ) -> Smoothed:
     """A binomial model, fitted with the smoothing that `choose_smoothing` gives it.
@@ -203,7 +205,7 @@ class ResidualSums:
     def separately(self) -> np.ndarray:
         """Fletcher's estimate for each stratum alone; NaN where it has none."""
         squares = self.fletcher()[0]
-        usable = has_spare(squares, self.df)
+        usable = has_residual_df(squares, self.df)
         return np.divide(squares, self.df, out=squares * np.nan, where=usable)
 
     def sparse(self, by_stratum: bool) -> np.ndarray:
@@ -220,7 +222,7 @@ def sum_residuals(
 
     A cell stands for so many identical observations.
     """
-    trials = model.events + model.others
+    trials = model.events + model.non_events
     excess = model.events - trials * mle.mean
     variance = np.maximum(trials * mle.mean * (1 - mle.mean), 1e-300)
     cells = model.total(copies)
@@ -240,14 +242,14 @@ def sum_residuals(
     )
 
 
-def ample_squares(
+def non_sparse_pearson(
     model: BinomialLikelihood, mle: BinomialMLE, rank: np.ndarray, copies: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each stratum's Pearson statistic and degrees of freedom, in its ample observations.
 
     Those have a binomial variance of at least 1. Only there is the statistic about chi-squared.
     """
-    trials = model.events + model.others
+    trials = model.events + model.non_events
     chosen = np.flatnonzero(trials >= 4)  # a variance of 1 needs that many
     chosen = chosen[trials[chosen] * mle.mean[chosen] * (1 - mle.mean[chosen]) >= copies[chosen]]
     squares = pearson_residuals(model.events[chosen], trials[chosen], mle.mean[chosen]) ** 2

@@ -58,7 +58,7 @@ def regression(study: CodedStudy, terms: Terms, link: Link, observer: TestResult
         link,
         design,
         cells.events,
-        cells.others,
+        cells.non_events,
         by_cell["floor"],
         by_cell["span"],
         by_cell["offset"],
@@ -134,7 +134,9 @@ def find_aliasing(model: BinomialLikelihood) -> tuple[Aliasing, Bordered]:
     empty = np.zeros(model.penalty.levels.shape)
     probes = np.zeros((n_strata, PROBES, n_columns))
     for strata, batch in model.batches():
-        gram = batch.design.gram((batch.events + batch.others > 0).astype(float)) + batch.penalty
+        gram = (
+            batch.design.gram((batch.events + batch.non_events > 0).astype(float)) + batch.penalty
+        )
         reduced = gram.eliminated()
         empty[strata] = gram.levels == 0
         projectors[strata] = null_projector(gram.border, reduced.complement)

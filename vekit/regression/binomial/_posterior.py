@@ -113,7 +113,7 @@ class BinomialPosterior(PosteriorModel[BinomialModel, BinomialFit]):
     def evidence(self, posterior: Mixture) -> "RefittedEvidence":
         groups = self.model.columns.terms.leading.width
         prior = self.method.prior.shapes
-        likelihood = self.likelihood.light()
+        likelihood = self.likelihood.without_caches()
         return RefittedEvidence(likelihood, self.model.observed, posterior, groups, prior)
 
     def design_effects(self) -> DesignEffects | None:
@@ -156,7 +156,7 @@ def _crude_tables(
     group's people in each pattern.
     """
     cells, observed, by_group = model.study.cells, model.observed, model.study.by_group
-    events, others = by_group(likelihood.events), by_group(likelihood.others)
+    events, non_events = by_group(likelihood.events), by_group(likelihood.non_events)
     group = cells.stratum.astype(np.intp) * events.shape[1] + cells.level
     # A group with nobody in it is given the first pattern.
     empty = np.flatnonzero(totals(group, events.size, cells.trials) == 0)
@@ -165,7 +165,7 @@ def _crude_tables(
     shares = sparse.csc_array((people, entries), (len(observed.frame), events.size))
     shares.data /= shares.sum(axis=0).repeat(np.diff(shares.indptr))
     stage = vars(model.first_stage())
-    return CrudeTables(**stage, events=events, others=others, shares=shares, prior=prior)
+    return CrudeTables(**stage, events=events, non_events=non_events, shares=shares, prior=prior)
 
 
 def vague_penalty(model: BinomialModel, likelihood: BinomialLikelihood) -> Bordered:

@@ -74,8 +74,8 @@ class BinomialMaximum:
     def profile(self, targets: Targets, slack: float = 1.0) -> tuple[SignedRoots, Loss]:
         return _profile(self.model, self.mle, targets, slack)
 
-    def light(self) -> Self:
-        return type(self)(self.model.light(), replace(self.mle, information=[]))
+    def without_caches(self) -> Self:
+        return type(self)(self.model.without_caches(), replace(self.mle, information=[]))
 
 
 def _profile(
@@ -160,7 +160,7 @@ def _constrained_maximum(
         again = np.tile(np.arange(size), len(starts))
         batch, contrast = batch.take(again), contrast[again]
     start = np.vstack(starts)
-    needs_barrier = not (warm or batch.concave)
+    needs_barrier = not (warm or batch.self_concordant)
     if batch.bounded and batch.predictor(start).max() > batch.NEAR_BOUND:
         start, needs_barrier = batch.feasible(start), True
     optimum = maximise(

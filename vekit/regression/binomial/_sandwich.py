@@ -33,7 +33,7 @@ from vekit._grouping import add_up, renumber
 from vekit.numerics._intervals import RobustCovariance
 from vekit.numerics._result import Targets
 from vekit.numerics.matrix._bordered import inverse_root, split
-from vekit.regression._clusters import MANY, Clusters
+from vekit.regression._clusters import MANY_CLUSTERS, Clusters
 from vekit.regression.binomial._likelihood import BinomialBatch
 from vekit.regression.binomial._mle import BinomialMLE
 from vekit.regression.binomial._stacking import BinomialLikelihood
@@ -97,7 +97,7 @@ class BinomialSandwiches:
     def of(
         cls, model: BinomialLikelihood, mle: BinomialMLE, codes: np.ndarray, size: int
     ) -> "BinomialSandwiches":
-        sandwiches = cls(model.light(), mle, codes, size, [])
+        sandwiches = cls(model.without_caches(), mle, codes, size, [])
         for stratum, rows in enumerate(mle.covariance_rows):
             covariance = mle.covariance[stratum]
             sandwiches.strata.append(_sandwich(model, mle, stratum, codes, size, rows, covariance))
@@ -107,7 +107,7 @@ class BinomialSandwiches:
         """For other linear `functions`, (functions, columns), of one stratum's coefficients."""
         strata, information = next(batch for batch in self.mle.information if stratum in batch[0])
         covariance, rows, _ = information[strata == stratum].covariance(functions)
-        model = self.model.light()
+        model = self.model.without_caches()
         return _sandwich(model, self.mle, stratum, self.codes, self.size, rows[0], covariance[0])
 
     def df(self, stratum: int, contrast: np.ndarray) -> float:
@@ -148,7 +148,7 @@ def _sandwich(
 
     shares, in_group = _shares(model, cells, codes, count)
     # The reciprocal of the sum of squared shares is a group's effective number of clusters.
-    if ((shares * shares).sum(axis=0) < 1 / (MANY - 0.5)).all() or count < 2:
+    if ((shares * shares).sum(axis=0) < 1 / (MANY_CLUSTERS - 0.5)).all() or count < 2:
         influence *= np.sqrt(count / max(count - 1, 1))
         covariance = influence.T @ influence + prior
         return Sandwich(covariance, 0 * prior, 0 * prior, count, in_group, None, influence)
@@ -181,7 +181,7 @@ def _shares(
     They are (clusters, groups) and (groups,). `codes` gives each cell's cluster, of `count`.
     """
     block = model.design.blocks[0].take(cells)
-    people = model.events[cells] + model.others[cells]
+    people = model.events[cells] + model.non_events[cells]
     pairs = sparse.csr_array((people, (codes, block.index)), (count, block.size))
     amounts = pairs @ sparse.csr_array(block.values != 0).astype(float)
     whole = np.maximum(amounts.sum(axis=0), 1e-300)
@@ -231,7 +231,7 @@ class _Corrector:
         cluster's people, and rho is the moment estimate, kept in [0, 1]. `parts` has the rows of F
         A^-1 in pieces.
         """
-        people = (batch.events + batch.others)[0]
+        people = (batch.events + batch.non_events)[0]
         sizes, sums = add_up(codes, [people, np.sqrt(people) * self._residual])
         rho = np.clip((sums @ sums - sizes.sum()) / max(sizes @ (sizes - 1), 1), 0, 1)
         weights = sparse.csr_array((np.sqrt(people) * self._scale, (codes, np.arange(len(codes)))))
@@ -267,7 +267,7 @@ def group_effects(
 
     `group` and `cluster` are (cells,), and the results (groups,). The variance is the binomial one.
     """
-    trials = model.events + model.others
+    trials = model.events + model.non_events
     variance = np.bincount(group, trials * mle.mean * (1 - mle.mean), n_groups)
     excess = model.events - trials * mle.mean
     totals = sparse.csr_array((excess, (group, cluster)), (n_groups, cluster.max() + 1))

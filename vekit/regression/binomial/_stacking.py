@@ -47,7 +47,7 @@ class BinomialLikelihood:
     link: Link
     design: DesignMatrix
     events: np.ndarray
-    others: np.ndarray
+    non_events: np.ndarray
     floor: np.ndarray
     span: np.ndarray
     offset: np.ndarray
@@ -107,7 +107,7 @@ class BinomialLikelihood:
         periods = replace(self.periods, **rates) if self.periods is not None and rates else None
         return replace(self, periods=periods, **plain)
 
-    def light(self) -> Self:
+    def without_caches(self) -> Self:
         """For keeping: without what the design has cached."""
         return replace(self, design=replace(self.design))
 
@@ -133,8 +133,8 @@ class BinomialLikelihood:
         if size == len(self.events):
             return self, np.arange(size)
         first = first_rows(codes, size)
-        events, others = add_up(codes, [self.events, self.others])
-        return replace(self.take(first), events=events, others=others), first
+        events, non_events = add_up(codes, [self.events, self.non_events])
+        return replace(self.take(first), events=events, non_events=non_events), first
 
     def with_average_cells(self, leading: np.ndarray) -> tuple[Self, np.ndarray]:
         """Add empty, error-free cells to every stratum, at its average covariates.
@@ -158,8 +158,8 @@ class BinomialLikelihood:
         periods = self.periods
         if periods is not None:
             periods = replace(periods, n_tests=periods.n_tests / divisor)
-        events, others = self.events / divisor, self.others / divisor
-        return replace(self, events=events, others=others, periods=periods)
+        events, non_events = self.events / divisor, self.non_events / divisor
+        return replace(self, events=events, non_events=non_events, periods=periods)
 
     def with_dispersion(self, dispersion: np.ndarray) -> Self:
         """The quasi-likelihood: counts and penalty over each stratum's dispersion."""
@@ -211,7 +211,7 @@ class BinomialLikelihood:
             rows, real = self._padded(strata)
             arrays = self._at(rows)
             arrays["events"] *= real
-            arrays["others"] *= real
+            arrays["non_events"] *= real
             design = self.design.stacked(rows)
         penalty = self.penalty[strata]
         return BinomialBatch(

@@ -140,7 +140,7 @@ class Covariates:
         An eliminated factor is not centred, so the groups' coefficients describe its reference
         level. If that had no cases they would run to an edge, and take every digit of VE along.
         """
-        outcomes = add_up(block.levels(), [cells.events, cells.others], block.width + 1)
+        outcomes = add_up(block.levels(), [cells.events, cells.non_events], block.width + 1)
         best = int(outcomes.min(axis=0).argmax())
         if best == block.width:
             return self, block

@@ -41,7 +41,7 @@ def zero_line(ax: Any, axis: str) -> None:
     (ax.axvline if axis == "x" else ax.axhline)(0, color=GREY, linewidth=0.8, zorder=1)
 
 
-def ve_limits(estimates: np.ndarray, limits: np.ndarray) -> tuple[float, float]:
+def axis_limits(estimates: np.ndarray, limits: np.ndarray) -> tuple[float, float]:
     """A range in percent that shows zero and the estimates, and is not ruled by one wild limit."""
     estimates, limits = (values[np.isfinite(values)] for values in (estimates, limits))
     typical = np.quantile(estimates, 0.25) if len(estimates) else 0

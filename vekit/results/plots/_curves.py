@@ -24,7 +24,7 @@ from vekit.regression.terms._terms import Columns
 from vekit.regression.terms._times import along_curves
 from vekit.results._fitted import Fitted
 from vekit.results._summary import labels, shorten
-from vekit.results.plots._axes import COLOURS, literal, percent_axis, pyplot, ve_limits, zero_line
+from vekit.results.plots._axes import COLOURS, axis_limits, literal, percent_axis, pyplot, zero_line
 from vekit.study._rows import Rows
 from vekit.study.tables._coded import Table
 from vekit.study.tables._groups import group_rows
@@ -59,7 +59,7 @@ def plot_curves(
     shared = len(axes) == 1 < len(panels)
     if not shared and len(axes) < len(panels):
         raise ValueError(f"There are {len(panels)} strata and {len(axes)} axes. Pass one for each.")
-    low, high = ve_limits(100 * lines["ve"].to_numpy(), 100 * lines["lower"].to_numpy())
+    low, high = axis_limits(100 * lines["ve"].to_numpy(), 100 * lines["lower"].to_numpy())
     for number, ((stratum, level), line) in enumerate(lines.groupby(["stratum", "level"])):
         names = [panels[stratum]] if shared else []
         if groups:

@@ -10,10 +10,10 @@ from vekit.results._summary import fractions, labels, percent, shorten
 from vekit.results.plots._axes import (
     COLOURS,
     axes,
+    axis_limits,
     literal,
     percent_axis,
     pyplot,
-    ve_limits,
     zero_line,
 )
 
@@ -55,7 +55,7 @@ def plot_forest(
 
     ve, lower, upper = 100 * values.T
     ax.set(
-        xlim=ve_limits(ve, np.concatenate([lower, upper])),
+        xlim=axis_limits(ve, np.concatenate([lower, upper])),
         ylim=(rows[-1] + heights[-1] / 2 + 0.1, -0.6),
     )
     _draw_rows(ax, rows[:n_studies], 100 * values[:n_studies], COLOURS[0])
