@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
-from tests.estimators.test_published import APPARENT
+from tests.designs.test_published import APPARENT
 from tests.helpers import quietly, warns
 from vekit import (
     Beta,

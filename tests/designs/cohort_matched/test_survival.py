@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
-from tests.estimators.sets.conftest import DAY_ZERO, coefficients, from_r, log_ratios
+from tests.designs.cohort_matched.conftest import DAY_ZERO, coefficients, from_r, log_ratios
 from tests.helpers import agency_file, quietly, stored
 from vekit import CohortVE, MatchedVE, Spline
 from vekit.data import follow_up, read_table

@@ -14,7 +14,7 @@ from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, cross_val_s
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
-from tests.estimators.sets.conftest import DAY_ZERO, log_ratios
+from tests.designs.cohort_matched.conftest import DAY_ZERO, log_ratios
 from tests.helpers import quietly, stored, triple, warns
 from vekit import Beta, CohortVE, DiagnosticTest, MatchedVE, Spline, TestNegativeVE, pool
 from vekit.simulate import CohortSimulator

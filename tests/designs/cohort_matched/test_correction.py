@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
-from tests.estimators.sets.conftest import DAY_ZERO, coefficients, log_ratios
+from tests.designs.cohort_matched.conftest import DAY_ZERO, coefficients, log_ratios
 from tests.helpers import FadingSensitivity, quietly, stored, triple, warns
 from vekit import (
     AccuracyModel,
