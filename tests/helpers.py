@@ -1,7 +1,9 @@
 """Data and accuracy models that several test modules use."""
 
+import re
 import warnings
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -83,8 +85,47 @@ def quietly():
         yield
 
 
+@cache
+def _known_codes():
+    from tests.package import findings_page  # which imports this module
+
+    return {code.name for code in findings_page.codes()}
+
+
+def _known(code):
+    """A misspelt code would be absent from every fit, and pass any test of its absence."""
+    if code not in _known_codes():
+        raise LookupError(f"vekit has no code {code!r}")
+    return code
+
+
+class _Codes(frozenset):
+    def __contains__(self, code):
+        return super().__contains__(_known(code))
+
+
+def codes(model, pattern=""):
+    """The codes of a fit's notes and warnings, or of those whose message matches `pattern`."""
+    found = model.findings_
+    pairs = zip(found["code"], found["message"], strict=True)
+    return _Codes(code for code, message in pairs if re.search(pattern, message))
+
+
 @contextmanager
-def warns(pattern):
-    """Like pytest.warns, but other vekit warnings may come with the one expected."""
-    with quietly(), pytest.warns(VekitWarning, match=pattern):
-        yield
+def warns(code, pattern="", *, alone=False):
+    """Expect a warning with this code. Unless it must be `alone`, vekit's others may come with it.
+
+    The same warning's message must match `pattern`. That is for what a code cannot show: the data
+    that are named, or which of a code's several causes it was.
+    """
+    _known(code)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", VekitWarning)
+        yield caught
+    raised = [each.message for each in caught]
+    matches = [
+        isinstance(each, VekitWarning) and each.code == code and re.search(pattern, str(each))
+        for each in raised
+    ]
+    assert any(matches), f"No warning {code!r} matches {pattern!r} among {raised}"
+    assert all(matches) or not alone, f"The warning {code!r} is not alone: {raised}"

@@ -76,7 +76,7 @@ def test_predictive_values_by_counting():
 
 
 def test_correct_says_when_it_reaches_a_limit():
-    with warns("false-positive rate"):
+    with warns("impossible_positivity"):
         assert DiagnosticTest(0.8, 0.95).correct(0.01) == 0
     with pytest.raises(ValueError, match="percent"):
         DiagnosticTest(0.8, 0.95).ppv(10)

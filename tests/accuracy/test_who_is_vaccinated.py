@@ -111,13 +111,13 @@ def test_a_level_with_people_of_both_kinds():
     X = pd.DataFrame({"status": ["a", "a", "b"], "vaccinated": [False, True, True]})
     model = MisclassifiedVE(test=DIFFERENTIAL, exposure="status", reference="a")
     assert model.fit(X, [[270, 730], [180, 820], [60, 940]]).ve_ == pytest.approx(2 / 3, abs=1e-6)
-    with warns("column 'vaccinated' is missing"):
+    with warns("vaccination_status", "'vaccinated' is missing"):
         model.predict_proba(X[["status"]])
 
 
 @every_test
 def test_labels_that_do_not_tell(test):
-    with warns("reference 'a' is taken as unvaccinated.*boolean column 'vaccinated'"):
+    with warns("vaccination_status", "'a' is taken as unvaccinated.*column 'vaccinated'"):
         assert_allclose(fitted(test, ["a", "b", "c"], "a").ve_, 2 / 3, atol=1e-6)
     with pytest.raises(ValueError, match="label 'a' of 'status' does not tell"):
         fitted(test, ["a", "1 dose", "2 doses"], "2 doses")
@@ -136,14 +136,14 @@ def test_labels_that_do_not_tell(test):
     ],
 )
 def test_doubtful_labels_follow_the_reference_with_a_warning(labels):
-    with warns("does not tell"):
+    with warns("vaccination_status", "does not tell"):
         assert_allclose(fitted(DIFFERENTIAL, labels, labels[0]).ve_, 2 / 3, atol=1e-6)
 
 
 def test_a_column_that_is_no_help():
-    with warns("contradicts the label 'unvaccinated'"):
+    with warns("vaccination_status", "contradicts.*'unvaccinated'"):
         fitted(DIFFERENTIAL, ["unvaccinated", "b"], "b", vaccinated=[True, True])
-    with warns("values 1, 2, which do not tell.*labels of 'status' are used"):
+    with warns("vaccination_status", "values 1, 2,.*labels of 'status'"):
         fitted(DIFFERENTIAL, ["no", "yes"], None, vaccinated=[1, 2])
 
 
@@ -181,7 +181,7 @@ def test_a_custom_model_gets_a_column_that_it_can_read(how, labels):
 
 
 def test_codes_with_no_zero():
-    with warns("reference 1 is taken as unvaccinated"):
+    with warns("vaccination_status", " 1 is taken as unvaccinated"):
         model = MisclassifiedVE(test=Reads(), reference=1).fit(
             pd.DataFrame({"vaccinated": [1, 2]}), Y[:2]
         )
@@ -213,7 +213,7 @@ def test_a_models_own_methods():
     for test in (Reads(), Reads() | DiagnosticTest(0.5, 1)):
         with pytest.raises(ValueError, match="not boolean: it holds 'yes', 'no'"):
             test.apparent(0.1, words)
-    with warns("not boolean.*Everyone is taken as vaccinated"):
+    with warns("vaccination_status", "not boolean.*Everyone"):
         Reads().ppv(0.1, pd.DataFrame({"vaccinated": [1, 2]}))
     with pytest.raises(ValueError, match="put in both arms"):
         apparent_ve(0, 0.1, Reads("vaccine"), X=pd.DataFrame({"vaccinated": ["vaccine"]}))

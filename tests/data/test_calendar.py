@@ -105,7 +105,7 @@ def test_months_are_not_weeks(form):
 
 
 def test_codes_that_may_be_either_say_so():
-    with warns("202109, 202110 may be weeks or months.*read as weeks"):
+    with warns("weeks_or_months", "202109, 202110"):
         table([202109, 202110], "period")
     with pytest.raises(ValueError, match="may be weeks or months"):
         table(["2021-09", "2021-10"], "period")
@@ -142,19 +142,19 @@ def test_a_curve_refuses_codes_of_months(times):
     ],
 )
 def test_bare_numbers_that_cross_a_new_year_are_caught(name, times, gap):
-    with warns(f"across a new year.*{gap}"):
+    with warns("weeks_across_years", gap):
         curve(times, name)
-    with warns(gap):
+    with warns("weeks_across_years", gap):
         table(times, name)
 
 
 def test_bare_weeks_elsewhere():
     assert len(curve([1, 2, 3, 4, 8, 12, 26, 52]).ve_) == 8
     assert len(curve(range(1, 53)).ve_) == len(curve(range(52, 0, -1)).ve_) == 52
-    with warns("'year' has 2020, 2021"):
+    with warns("weeks_across_years", "'year' has 2020, 2021"):
         curve([*range(1, 53)] * 2, year=np.repeat([2020, 2021], 52))
     X = pd.DataFrame({"week": np.repeat([50, 51, 52, 1, 2], 2), "vaccinated": [0, 1] * 5})
-    with warns("across a new year"):
+    with warns("weeks_across_years", "new year"):
         TestNegativeVE(covariates="week").fit(X, [[20, 80]] * 10)
     assert TestNegativeVE(covariates="C(week)").fit(X, [[20, 80]] * 10).ve_ == pytest.approx(
         0, abs=1e-8

@@ -77,7 +77,7 @@ def test_the_time_of_day_and_the_type_of_column_make_no_difference():
 )
 def test_faulty_dates_are_named_and_never_unvaccinated(swab, dose1, dose2, cause):
     rows = [("2021-09-01", "2021-03-01", "2021-04-01"), (swab, dose1, dose2)]
-    with warns(rf"1 person is unknown.*: 1 with {cause} \(at 'b'\)\."):
+    with warns("unknown_status", rf"1 person .*: 1 with {cause} \(at 'b'\)\."):
         found = STATUS.transform(pd.DataFrame(rows, ["a", "b"], ["swab", "dose1", "dose2"]))
     assert found[["status", "days_since_dose"]].isna().to_numpy().tolist() == [
         [False] * 2,
@@ -123,5 +123,5 @@ def test_estimators_find_the_reference_and_the_order_and_bands_can_be_searched()
 
 def test_a_dose_decades_before_the_rest_is_named():
     people = pd.DataFrame({"swab": SWAB, "dose1": before(*range(30), 24_000), "dose2": "unknown"})
-    with warns(r"'dose1' is years before nearly all the others in 1 row \(at 30\)"):
+    with warns("early_dose", r"'dose1'.* 1 row \(at 30\)"):
         STATUS.transform(people)

@@ -54,10 +54,10 @@ def test_people_who_cannot_be_followed_are_counted_and_named():
         [(0, 9, 9, 20, None), (5, 5, None, 1, 1), (5, 9, 2, None, None), (0, None, None, 9, -2)]
     )
     message = (
-        r"left out 3 people: 1 with 'dose2' on or before 'dose1' \(at 3\); 1 with the event on or "
+        r" 3 people: 1 with 'dose2' on or before 'dose1' \(at 3\); 1 with the event on or "
         r"before the start \(at 1\); 1 with censoring on or before the start \(at 2\)"
     )
-    with warns(message):
+    with warns("people_left_out", message):
         X, y = follow_up(people, start="entry", end="2021-03-01", **COLUMNS)
     assert (X["status"].tolist(), y.tolist()) == (["unvaccinated"], [True])
     assert X.attrs["follow_up"]["doses after exit"] == 1

@@ -24,7 +24,7 @@ PEOPLE = pd.DataFrame(
 
 
 def check_counts(frame):
-    with warns(f"Dropped {PEOPLE['result'].isna().sum()} rows"):
+    with warns("missing_values", f" {PEOPLE['result'].isna().sum()} rows"):
         X, y = tabulate(frame, by=["vaccinated", "age"], outcome="result")
     known = PEOPLE.dropna(subset="result").fillna({"age": 0})
     expected = pd.crosstab([known["vaccinated"], known["age"]], known["result"] != "Positive")

@@ -45,9 +45,9 @@ def test_uptake_accumulates_on_a_full_grid(tmp_path):
 
 def test_denominators_that_are_missing_or_too_small():
     blank = TRACKER.assign(Denominator=np.nan)
-    with warns("no denominator for 'ALL', 'Old'.*population="):
+    with warns("unclear_population", "denominator for 'ALL', 'Old'"):
         assert read_ecdc(blank)["population"].isna().all()
-    with warns("exceed the population in the groups 'Old'"):
+    with warns("doses_exceed_population", "groups 'Old'"):
         assert (
             read_ecdc(blank, groups=["Old"], population={"Old": 420})["population"] == 420
         ).all()
@@ -82,7 +82,10 @@ def test_cases_meet_the_coverage_of_earlier_weeks_across_the_new_year():
         ("2021-06-01", "none", None),
     )
     arguments = {"time": "onset", "by": "age", "status": "state"}
-    with warns(r"1 \(partly vaccinated\); 1 \(unknown status\); 1 \(no known population\)"):
+    with warns(
+        "people_left_out",
+        r"1 \(partly vaccinated\); 1 \(unknown status\); 1 \(no known population\)",
+    ):
         X, y = screening_table(cases, UPTAKE, brand="product", **arguments)
     assert X["week"].astype(str).tolist()[:3] == ["2021-01-11", "2021-01-18", "2021-01-18"]
     assert_allclose(X["coverage"][:3], [100 / 800, 100 / 750, 50 / 700])
@@ -104,7 +107,7 @@ def test_dose_dates_are_judged_when_the_coverage_is():
     cases = pd.DataFrame(doses, columns=["first", "last", "product"]).assign(
         week="2021-W03", age="Old"
     )
-    with warns(r"1 \(partly"):
+    with warns("people_left_out", r"1 \(partly"):
         X, y = screening_table(
             cases, UPTAKE, by="age", dose_dates=("first", "last"), brand="product"
         )
@@ -130,11 +133,11 @@ FRENCH = {
 
 
 def test_a_long_table():
-    with warns(r"18 \(status 'une'\)"):
+    with warns("people_left_out", r"18 \(status 'une'\)"):
         X, y = screening_table(LONG, **FRENCH)
     assert_allclose(X["coverage"], [1 / 9, 1 / 3, 5 / 9])
     assert y["unvaccinated"].tolist() == [30, 20, 10]
-    with warns(r"31 \(no known population\)"):
+    with warns("people_left_out", r"31 \(no known population\)"):
         X, y = screening_table(LONG, lag=1, **FRENCH)
     assert_allclose(X["coverage"], [1 / 9, 1 / 3])
     assert y["vaccinated"].tolist() == [2, 3]
@@ -195,7 +198,7 @@ def test_swiss_file():
     table = read_table(agency_file("swiss_hospitalisations.csv")).query(
         "altersklasse_covid19 != 'all'"
     )
-    with warns("partly vaccinated.*unknown status"):
+    with warns("people_left_out", "partly vaccinated.*unknown status"):
         X, y = screening_table(
             table,
             time="date",

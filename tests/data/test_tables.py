@@ -78,21 +78,21 @@ def test_bad_wide_tables(arguments, message):
     [
         (
             lambda t: t.assign(ru=t["ru"].rolling(3, min_periods=1).mean()),
-            "jump up and down.*averaged",
+            "jump.*averaged",
         ),
-        (lambda t: t.assign(ru=t["ru"] * 0.9 ** np.arange(10)), "unvaccinated grow again"),
-        (lambda t: t.assign(rv=(t["rv"] / 7.7).round(), ru=t["ru"] / 7.7), "rounded too coarsely"),
+        (lambda t: t.assign(ru=t["ru"] * 0.9 ** np.arange(10)), "unvaccinated grow"),
+        (lambda t: t.assign(rv=(t["rv"] / 7.7).round(), ru=t["ru"] / 7.7), "rounded"),
     ],
 )
 def test_rates_that_cannot_belong_to_their_counts(change, message):
-    with warns(message):
+    with warns("unsuitable_rates", message):
         screening_table(change(wide()), count=pair("v", "u"), rate=pair("rv", "ru"))
 
 
 def test_a_rate_of_zero_hides_a_population_that_its_neighbours_show():
     table = wide()
     table.loc[4, ["v", "rv"]] = 0
-    with warns("rate of zero, for 'vaccinated' at 2021-03-29"):
+    with warns("missing_population", "rate of zero.*'vaccinated' at 2021-03-29"):
         X, _ = screening_table(table, count=pair("v", "u"), rate=pair("rv", "ru"))
     assert_allclose(X["vaccinated_population"], table["pv"])
 
@@ -100,7 +100,7 @@ def test_a_rate_of_zero_hides_a_population_that_its_neighbours_show():
 @pytest.mark.parametrize("sizes", [{}, {"pv": 5e5, "pu": np.arange(4e5, 3e5, -1e4)}])
 def test_an_absent_row_is_not_a_population_of_zero(sizes):
     whole = long(wide().assign(v=[0, 2, 0, 1, 0, 3, 0, 2, 1, 0], **sizes))
-    with warns("no row for 'full' at 2021-03-01, 2021-03-15.*population inferred"):
+    with warns("missing_population", "no row for 'full' at 2021-03-01, 2021-03-15.*inferred"):
         found = screening_table(whole[whole["n"] > 0], **LONG)
     for ours, expected in zip(found, screening_table(whole, **LONG), strict=True):
         assert_frame_equal(ours, expected)
@@ -108,11 +108,11 @@ def test_an_absent_row_is_not_a_population_of_zero(sizes):
 
 def test_weeks_whose_population_cannot_be_known_are_named():
     table = long(wide().assign(pu=4e5, week=[f"2021-W{w}" for w in range(30, 40)]))
-    with warns(r"2021-W30 \(2021-07-26\)\. The status has no known population"):
+    with warns("missing_population", r"2021-W30 \(2021-07-26\)\..*no known"):
         X, _ = screening_table(table[1:], **LONG)
     assert X.attrs["left_out"] == {"no known population": 150}
     table.loc[0, "n"] = 0  # zeros are reported, so the absent row is none
-    with warns("2021-W33.*no known population"):
+    with warns("missing_population", "2021-W33.*no known"):
         assert len(screening_table(table.drop(3), **LONG)[0]) == 9
 
 
@@ -125,7 +125,7 @@ def test_brands_share_one_row_of_the_unvaccinated(shared, named):
     )
     X, y = screening_table(table, **{named: "brand"}, **LONG)
     assert ve(X, y, by="brand").to_dict() == pytest.approx({"A": 0.9, "B": 0.8})
-    with warns("not split by 'age'.*confounded"):
+    with warns("unvaccinated_not_split", "'age'"):
         screening_table(table.rename(columns={"brand": "age"}), by="age", **LONG)
 
 
@@ -151,21 +151,21 @@ def test_daily_uptake_is_read_at_the_end_of_each_week(text):
     daily = UPTAKE.loc[UPTAKE.index.repeat(7)].assign(week=days.astype(str) if text else days)
     daily[["started", "completed"]] -= 500 * (6 - days.day_of_week.to_numpy()[:, None])
     assert ve(*screening_table(CASES, daily[::-1], count=pair("v", "u"))) == pytest.approx(0.8)
-    with warns("no known population"):
+    with warns("people_left_out", "no known population"):
         assert len(screening_table(CASES, daily[:52], count=pair("v", "u"))[0]) == 7
 
 
 @pytest.mark.parametrize(
     ("uptake", "message"),
     [
-        (UPTAKE.replace({80_000: 900}), "falls below an earlier count.*2021-03-29"),
+        (UPTAKE.replace({80_000: 900}), "falls.*2021-03-29"),
         (UPTAKE.assign(completed=STARTED + 1), "more completed than started.*2021-03-01"),
         (pd.concat([UPTAKE, UPTAKE.assign(brand="B", population=5e5)]), "differ by brand"),
-        (UPTAKE.assign(started=STARTED / 1e4, completed=STARTED / 2e4), "not percent"),
+        (UPTAKE.assign(started=STARTED / 1e4, completed=STARTED / 2e4), "percent"),
     ],
 )
 def test_impossible_uptake_is_named(uptake, message):
-    with warns(message):
+    with warns("inconsistent_uptake", message):
         screening_table(CASES, uptake, count=pair("v", "u"))
 
 
@@ -178,7 +178,7 @@ def test_totals_among_cases_and_their_uptake():
         [CASES.assign(sex=sex) for sex in ("f", "m")]
         + [CASES.eval("v = 2 * v\nu = 2 * u").assign(sex="Total")]
     )
-    with warns("'Total' in 'sex'"):
+    with warns("total_rows", "'Total' in 'sex'"):
         screening_table(cases, UPTAKE, count=pair("v", "u"))
 
 
@@ -206,7 +206,7 @@ def test_a_one_dose_brand_is_complete_in_cases_and_population_alike(brand, compl
     assert_allclose(
         ve(*screening_table(cases, uptake, brand="product", **arguments), by="product"), 0.5
     )
-    with warns("no column of the cases has the uptake's brands"):
+    with warns("one_dose_brand", "no column"):
         assert ve(
             *screening_table(cases.drop(columns="product"), uptake, **arguments)
         ) == pytest.approx(0.5)
@@ -254,7 +254,7 @@ def test_one_status_may_be_spelled_in_several_ways_but_not_given_twice():
 def test_a_status_that_begins_late_is_not_filled_in_backwards():
     table = long(wide().assign(pu=4e5))
     table = pd.concat([table, table[6:10].assign(status="booster", people=5e4)])
-    with warns("no row for 'booster' at 2021-03-01.*nobody"):
+    with warns("missing_population", "no row for 'booster' at 2021-03-01.*nobody"):
         X, _ = screening_table(table, vaccinated=["full", "booster"], **LONG)
     assert_allclose(X["vaccinated_population"] - wide()["pv"], [0] * 6 + [5e4] * 4)
 
@@ -268,7 +268,7 @@ def test_a_table_of_one_period():
     assert (list(X)[:2], ve(X, y)) == (["age", "coverage"], pytest.approx(0.8))
     with pytest.raises(ValueError, match="seems to number days"):
         screening_table(table.assign(day=range(10)), time="day", lag=1, **arguments)
-    with warns("'total_cases' for the unvaccinated"):
+    with warns("total_as_count", "'total_cases'"):
         screening_table(
             wide().eval("total_cases = v + u"), **arguments | {"count": pair("v", "total_cases")}
         )
@@ -300,7 +300,7 @@ def test_californias_file():
             .between(0.6, 0.95)
             .all()
         )
-    with warns("jump up and down"):
+    with warns("unsuitable_rates", "jump"):
         screening_table(
             table, time="date", count=count, rate={k: f"{v}_per_100k" for k, v in count.items()}
         )
@@ -316,7 +316,7 @@ def test_new_yorks_file():
     )
     assert_allclose(crude(X, y), 1 - table["vax_case_rate"] / table["unvax_case_rate"])
     table = table.rename(columns=lambda name: name.removesuffix("_adj"))
-    with warns("may not belong to the counts.*age-adjusted"):
+    with warns("unsuitable_rates", "imply.*age-adjusted"):
         screening_table(
             table,
             time=time,

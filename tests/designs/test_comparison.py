@@ -128,7 +128,7 @@ def test_score_leaves_out_what_fit_never_saw_and_predict_refuses_it():
     X, y = regression_cells()
     north = (X["region"] == "north").to_numpy()
     model = TestNegativeVE(by="region", **LEVELS).fit(X[north], y[north])
-    with warns("left out 36 rows.*'south'"):
+    with warns("unseen_rows", " 36 rows.*'south'"):
         assert model.score(X, y) == pytest.approx(model.score(X[north], y[north]))
     with pytest.raises(ValueError, match="did not see the stratum 'south'"):
         model.predict(X)

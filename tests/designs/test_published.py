@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from tests.helpers import ONTARIO, agency_file, quietly, triple, warns
+from tests.helpers import ONTARIO, agency_file, codes, quietly, triple, warns
 from vekit import Beta, DiagnosticTest, DifferentialTest, MisclassifiedVE, TestNegativeVE, datasets
 
 PERFECT = None
@@ -46,7 +46,7 @@ def test_trial_profile_intervals():
     model = MisclassifiedVE(test=DiagnosticTest(0.99, 0.99))
     model.fit_counts((187, 15000), (297, 15000))
     assert_allclose(triple(model), [0.74830, 0.53257, 0.92204], atol=1e-5)
-    with warns("fewer positives than the test's false positives"):
+    with warns("boundary", "fewer positives"):
         model.fit_counts((140, 15000), (297, 15000))
     assert_allclose(triple(model), [1, 0.88523, 1], atol=1e-5)
 
@@ -110,9 +110,9 @@ def test_ontario_hpd_intervals(test, printed):
 
 
 def test_the_swapped_priors_are_reported_as_a_conflict():
-    with warns("conflict with the test's prior.*specificity"):
+    with warns("prior_conflict", "test's prior.*specificity"):
         model = TestNegativeVE(test=SWAPPED).fit_counts(**ONTARIO)
-    assert "conflict" in str(model.summary())
+    assert "prior_conflict" in codes(model)
 
 
 @pytest.mark.parametrize(
@@ -133,7 +133,7 @@ def test_french_national_file(test, expected):
         covariates="C(week)",
         method="wald",
     )
-    with warns("vary more than binomial"):
+    with warns("overdispersion"):
         model.fit(X, y)
     assert_allclose(model.estimates_.loc["Vaccination complète"], expected, atol=1e-6)
 

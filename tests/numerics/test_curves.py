@@ -9,6 +9,7 @@ from scipy import special
 from tests.helpers import (
     agency_file,
     assert_matches,
+    codes,
     quietly,
     screening_cells,
     stored,
@@ -91,7 +92,7 @@ def test_cdc_cases_match_mgcv():
     assert_matches(model, X, X[["log_ratio", "se"]].add_prefix("cdc_"), "cdc")
     assert model.dispersion_ == pytest.approx(111.99, rel=1e-3)
     assert model.diagnostics_["autocorrelation"].between(0.35, 0.65).all()
-    assert "Residuals are correlated" in str(model.summary())
+    assert "correlated_noise" in codes(model, "Residuals")
 
 
 @pytest.mark.parametrize("basis", ["tp", "cr", "ps", "ad"])
@@ -174,7 +175,7 @@ def test_a_step_that_the_curve_cannot_follow_is_reported():
         fits = replicates(
             ScreeningSimulator(shape=shape, risk=0.02), Spline("week", penalty="bayes"), 5
         )
-        return sum("more abruptly" in str(model.summary()) for model, _ in fits)
+        return sum("stiff_curve" in codes(model, "abruptly") for model, _ in fits)
 
     assert reports("step") == 5
     assert reports("linear") == 0

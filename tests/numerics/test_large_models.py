@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
-from tests.helpers import quietly, regression_cells, triple, warns
+from tests.helpers import codes, quietly, regression_cells, triple, warns
 from tests.reference import profiled
 from vekit import (
     AccuracyModel,
@@ -104,11 +104,11 @@ def test_copies_of_a_stratum_do_not_move_the_test(estimator, risks, strata):
 @BOTH
 def test_a_median_that_leans_on_the_priors_says_so(estimator):
     X, y = expected_counts(2, [0.12, 0.006])
-    with warns("specificity is too uncertain.* in strata '0', '1'"):
+    with warns("leans_on_prior", "specificity.* strata '0', '1'"):
         estimator(test=VAGUE, by="s").fit(X, y)
     validated = estimator(test=DiagnosticTest(0.9, Beta(98_000, 2000)), by="s")
     with quietly():
-        assert "too uncertain" not in str(validated.fit(X, y).summary())
+        assert "leans_on_prior" not in codes(validated.fit(X, y))
 
 
 @pytest.mark.parametrize("column", ["by", "exposure"])
@@ -197,7 +197,7 @@ def test_four_periods_match_a_separate_solver(estimator, update_test, expected):
 def test_update_test_is_checked():
     with pytest.raises(ValueError, match="update_test must be one of 'crude', 'model'"):
         TestNegativeVE(test=UNCERTAIN, update_test=True).fit(PERIODS, RESULTS)
-    with warns("update_test='model' has no effect"):
+    with warns("unused_argument", "update_test"):
         TestNegativeVE(test=DiagnosticTest(0.9, 0.98), update_test="model").fit(PERIODS, RESULTS)
 
 
@@ -223,7 +223,7 @@ def test_a_stiff_spline_moves_the_test_only_on_request():
 def test_a_regression_that_contradicts_the_prior_says_so(false, side):
     model = TestNegativeVE(test=DiagnosticTest(0.9, Beta(990, 10)), covariates="C(week)")
     model.fit(*season(0.01, trough=0.005))
-    with warns(f"suggests a specificity {side} the prior's range"):
+    with warns("prior_conflict", f"specificity {side}"):
         model.fit(*season(false, trough=0.005))
 
 
@@ -388,5 +388,5 @@ def test_a_curve_states_its_error_and_hardly_moves_with_the_seed():
 
 def test_a_posterior_that_does_not_converge_says_so(monkeypatch):
     monkeypatch.setattr("vekit.numerics._newton._MAX_ITERATIONS", 1)
-    with warns("did not converge"):
+    with warns("not_converged"):
         TestNegativeVE(test=VAGUE, covariates="C(s)").fit(*expected_counts(3, [0.3, 0.001]))

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize
 
-from tests.helpers import ONTARIO, quietly, regression_cells, triple, warns
+from tests.helpers import ONTARIO, codes, quietly, regression_cells, triple, warns
 from tests.reference import direct
 from vekit import AccuracyModel, Beta, DiagnosticTest, MisclassifiedVE, TestNegativeVE
 
@@ -83,7 +83,7 @@ class Labelled(AccuracyModel):
 def test_a_regression_matches_direct_integration_where_risk_piles_up_at_zero(estimator):
     X = pd.DataFrame({"vaccinated": [1, 1, 0, 0], "half": [0, 1, 0, 1]})
     y = [[6, 494], [5, 495], [50, 450], [45, 455]]
-    with warns("specificity is too uncertain"):
+    with warns("leans_on_prior", "specificity"):
         model = estimator(test=Labelled(), prior=Beta(0.5, 0.5)).fit(X, y)
     odds = estimator is TestNegativeVE
     cdf = direct.posterior_cdf((11, 1000), (95, 1000), (90, 10), (990, 10), (0.5, 0.5), odds)
@@ -116,7 +116,7 @@ def test_draws_match_the_published_margins():
 
 def test_draws_of_several_ves_are_labelled():
     model = TestNegativeVE(test=PCR, exposure="status", reference="none", by="region")
-    with warns("vary more than binomial"):
+    with warns("overdispersion"):
         draws = model.fit(*regression_cells()).posterior_
     assert list(draws["ve"].columns) == list(model.estimates_.index)
     assert_allclose(draws["ve"].median(), model.ve_, atol=3e-3)
@@ -126,27 +126,27 @@ def test_draws_of_several_ves_are_labelled():
 
 def test_a_prior_far_from_the_data_is_followed_into_its_tail():
     # With sp ~ Beta(900, 100), the vaccinated act as 3,817 more true negatives and 57 false ones.
-    with warns("conflict"):
+    with warns("prior_conflict"):
         model = TestNegativeVE(test=DiagnosticTest(0.9, Beta(900, 100))).fit_counts(**ONTARIO)
     assert model.posterior_["sp"].mean() == pytest.approx(4717 / 4874, abs=1e-3)
 
 
 def test_the_published_prior_is_questioned_where_cases_are_few():
-    with warns(r"Beta\(2, 2\) holds small risks away from zero"):
+    with warns("leans_on_prior", r"Beta\(2, 2\)"):
         TestNegativeVE(method="bayes").fit_counts((3, 300), (60, 300))
     model = TestNegativeVE(method="bayes", prior=Beta(0.5, 0.5)).fit_counts((3, 300), (60, 300))
-    assert "holds small risks" not in str(model.summary())
+    assert "leans_on_prior" not in codes(model)
 
 
 def test_a_vague_prior_is_narrowed_without_a_conflict():
     model = TestNegativeVE(test=DiagnosticTest(0.9, Beta(1, 1, low=0.5)))
     with quietly():
         model.fit_counts(**ONTARIO)
-    assert "conflict" not in str(model.summary())
+    assert "prior_conflict" not in codes(model)
 
 
 def test_priors_that_allow_a_useless_test_are_truncated_aloud():
-    with warns(r"se \+ sp <= 1"):
+    with warns("no_better_than_chance"):
         model = TestNegativeVE(test=DiagnosticTest(Beta(1, 1), Beta(1, 1))).fit_counts(**ONTARIO)
     assert (model.posterior_.eval("se + sp") > 1).all()
     assert model.conf_int()["lower"].item() > 0.9

@@ -175,7 +175,7 @@ def test_equation_4_at_a_hundred_million():
     assert compound_posterior(1e8 * 0.5 / 1.3, 1e8, 0.5, ve=grid).sum() * 1e-6 == pytest.approx(
         1, abs=1e-4
     )
-    with warns("finer points"):
+    with warns("coarse_grid"):
         compound_posterior(1e8 * 0.5 / 1.3, 1e8, 0.5)
 
 

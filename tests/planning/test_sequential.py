@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from vekit import Beta, VekitWarning
+from tests.helpers import warns
+from vekit import Beta
 from vekit.planning import sequential_design
 
 
@@ -64,13 +65,13 @@ def test_one_look_is_the_fixed_design():
     [([5, 100], "obrien-fleming", 5), ([50, 51, 100], lambda t: 0.01 if t < 1 else 0.025, 51)],
 )
 def test_a_look_that_cannot_stop_says_so(looks, spending, idle):
-    with pytest.warns(VekitWarning, match=f"can stop the trial at {idle} cases"):
+    with warns("useless_look", f"at {idle} cases", alone=True):
         design = sequential_design(looks, 0.6, 0.3, spending=spending)
     assert design["max_vaccinated"].isna().tolist() == [look == idle for look in looks]
 
 
 def test_a_bayesian_rule_that_passes_alpha_says_so():
-    with pytest.warns(VekitWarning, match="above alpha=0.025"):
+    with warns("size_above_alpha", "alpha=0.025", alone=True):
         sequential_design([50, 100, 150], 0.6, 0.3, prior=Beta(1, 1), thresholds=0.975)
 
 

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
-from tests.helpers import quietly, regression_cells, triple, warns
+from tests.helpers import codes, quietly, regression_cells, triple, warns
 from vekit import (
     Beta,
     ConditionalBinomialEfficacy,
@@ -98,7 +98,7 @@ def test_sites_without_vaccinated_cases_give_the_joint_likelihood(test):
         joint = TestNegativeVE(covariates="C(site)", test=test).fit(X, SPARSE)
     found = pool(sites(SPARSE, TestNegativeVE, test=test), "fixed", "wald")
     assert_allclose(figures(found), triple(joint), atol=3e-3)
-    assert "through its likelihood" in str(found.summary())
+    assert "pooling_method" in codes(found, "likelihood")
 
 
 def test_the_random_mean_maximises_the_marginal_likelihood():
@@ -120,10 +120,10 @@ def test_a_frame_keeps_such_sites_and_all_may_be_such():
     model = sites(SPARSE)
     assert pool(model.estimates_, "fixed").ve == pytest.approx(pool(model, "fixed").ve, abs=0.12)
     assert pool(model.estimates_).ve > pool(model.estimates_.query("ve < 1")).ve + 0.1
-    with warns("one finite limit"):
+    with warns("boundary", "Every study"):
         found = pool(sites(table([[0, 9], [0, 12]]), ConditionalBinomialEfficacy), "fixed", "wald")
     assert_allclose(figures(found), [1, 2 - np.exp(3.841459 / 42), 1], atol=2e-3)
-    with warns("leaves out 1 of the studies.*'2'"):
+    with warns("uninformative_studies", " 1 of .*'2'"):
         assert "12/2,000" in str(pool(sites(table([[3, 9], [9, 12], [0, 0]]))).summary())
 
 
@@ -142,7 +142,7 @@ def test_a_shared_test_does_not_average_away(separately):
     mass = np.cumsum(stats.beta.pdf(grid, 4, 196) / np.sqrt((0.05 - grid) * (0.1 - grid)))
     false = np.interp([0.5, 0.025, 0.975], mass / mass[-1], grid)
     assert_allclose(figures(found), 1 - (0.05 - false) / (0.1 - false), atol=0.03)
-    with warns("Pass the fit itself"):
+    with warns("dependent_studies", "uncertain test"):
         pool(sites(y, test=test).estimates_)
 
 
@@ -195,10 +195,10 @@ def test_clusters_that_span_the_sites_are_named(method):
         model = TestNegativeVE(by="region", cluster="month", method=method).fit(
             X.eval("vaccinated = status != 'none'"), y
         )
-    with warns("clusters span several strata"):
+    with warns("dependent_studies", "clusters"):
         pool(model)
 
 
 def test_an_interval_that_shrinks_by_accident_says_so():
-    with warns("agree more closely than chance"):
+    with warns("narrow_hartung_knapp"):
         pool(frame(ve=0.7, lower=[0.4, 0.5], upper=0.85))

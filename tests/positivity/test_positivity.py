@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 from statsmodels.tools.numdiff import approx_fprime
 
-from tests.helpers import quietly, triple, warns
+from tests.helpers import codes, quietly, triple, warns
 from vekit import (
     Beta,
     CohortVE,
@@ -80,14 +80,15 @@ def test_a_specificity_far_from_its_prior_is_not_taken_for_overdispersion():
         assert person_time(weeks, dispersion="estimate").dispersion_ == pytest.approx(
             best, rel=0.05
         )
-        assert "vary more" not in said(screening(weeks, dispersion=1)) + said(person_time(weeks))
+        assert "overdispersion" not in codes(screening(weeks, dispersion=1))
+        assert "overdispersion" not in codes(person_time(weeks))
 
 
 def test_a_fitted_specificity_does_not_use_up_the_residuals_of_a_few_rows():
     # Some specificity fits these three periods almost exactly.
     weeks = pd.DataFrame({"coverage": [0.5, 0.6, 0.7], "seen": [0.0346, 0.0891, 0.2616]})
     weeks = weeks.assign(v=[79, 190, 659], u=[219, 518, 1367])
-    with warns("2 degrees of freedom"):
+    with warns("uncertain_dispersion", " 2 degrees"):
         estimated = screening(weeks).conf_int().diff(axis=1)["upper"].item()
     with quietly():
         assert estimated > screening(weeks, dispersion=1).conf_int().diff(axis=1)["upper"].item()
@@ -138,7 +139,11 @@ def test_eight_weeks_match_a_separate_solver(sp, n_tests, expected, tolerance):
         ]
     for model in fits:
         assert_allclose(triple(model), expected, atol=tolerance)
-        assert ("as n_tests" in said(model)) == (n_tests is None) != ("8 periods" in said(model))
+        assert (
+            ("exact_positivity" in codes(model))
+            == (n_tests is None)
+            != ("8 periods" in said(model))
+        )
 
 
 def share_vaccinated(log_ratio, p, weeks):
@@ -276,7 +281,7 @@ def test_dates_make_calendar_months():
 def test_samples_that_are_split_are_named_and_a_column_mends_them(n_tests):
     X, period = sampled_by_day(10, n_tests)
     given = {"test": KNOWN, "n_tests": "n", "dispersion": 1}
-    with warns("fall into 280 periods"):
+    with warns("unclear_periods", "280 periods"):
         screening(X, **given)
     assert "each of 28 periods" in said(screening(X.assign(period=period), **given))
 
@@ -301,21 +306,22 @@ def test_ties_by_chance_are_not_taken_for_split_samples():
     weeks = season(200, 0.02).assign(n=[49] + [50] * 29, seen=np.tile([0.1, 0.2, 0.3], 10))
     with quietly():
         model = screening(weeks, test=KNOWN, n_tests="n")
-    assert "unclear_periods" not in set(model.findings_["code"])
+    assert "unclear_periods" not in codes(model)
 
 
 @DESIGNS
 def test_many_periods_with_few_positives_are_named(fit):
     weeks = season(200, 0.02)
     with quietly():
-        few, ample = (fit(weeks, test=KNOWN, n_tests=n).findings_["code"] for n in (20, 200))
-    assert "small_samples" in set(few) - set(ample)
+        few, ample = (codes(fit(weeks, test=KNOWN, n_tests=n)) for n in (20, 200))
+    assert "small_samples" in few
+    assert "small_samples" not in ample
 
 
 def test_periods_that_only_their_values_tell_apart_are_named():
     weeks = season(200, 0.02).assign(n=40)
     weeks["seen"] = np.random.default_rng(0).binomial(40, weeks["seen"]) / 40
-    with warns("No column of time was found"):
+    with warns("unclear_periods", "No column of time"):
         matched(weeks.rename(columns={"week": "t"}), test=KNOWN, n_tests="n")
 
 
@@ -395,8 +401,8 @@ def test_the_false_positive_rate_is_below_the_cases_mean_positivity(fit, n_tests
 def test_cases_that_contradict_the_prior_say_so(fit):
     test = DiagnosticTest(0.9, Beta(990, 10))
     with quietly():
-        assert "suggests a specificity" not in said(fit(season(5000, 0.01), test=test))
-    with warns("suggests a specificity below"):
+        assert "prior_conflict" not in codes(fit(season(5000, 0.01), test=test))
+    with warns("prior_conflict", "specificity below"):
         fit(season(5000, 0.03), test=test)
 
 
@@ -419,10 +425,10 @@ def test_one_positivity_is_named_where_it_biases_the_screening_method():
     y = np.c_[coverage * (0.2 * infected + wrong), (1 - coverage) * (infected + wrong)].round()
     X = pd.DataFrame({"week": range(30), "coverage": coverage})
     model = ScreeningMethodVE(test=DiagnosticTest(1, 0.98), positivity=0.1, dispersion=1)
-    with warns("positivity is one number"):
+    with warns("coarse_positivity", "one number"):
         assert model.fit(X, y).estimates_["upper"].item() < 0.8
     with quietly():
-        assert "one number" not in said(model.fit(X.assign(coverage=0.4), y))
+        assert "coarse_positivity" not in codes(model.fit(X.assign(coverage=0.4), y))
         steady = np.c_[coverage * 60, (1 - coverage) * 200]
         steady = (100 * steady / steady.sum(axis=1, keepdims=True)).round()
-        assert "one number" not in said(model.fit(X, steady))
+        assert "coarse_positivity" not in codes(model.fit(X, steady))

@@ -7,7 +7,7 @@ from matplotlib import pyplot
 from numpy.testing import assert_allclose
 from sklearn.model_selection import GridSearchCV, KFold, cross_val_score
 
-from tests.helpers import quietly, screening_cells, waning_cells, warns
+from tests.helpers import codes, quietly, screening_cells, waning_cells, warns
 from vekit import DiagnosticTest, ScreeningMethodVE, Spline, TestNegativeVE, TimeBlockKFold
 from vekit.simulate import ScreeningSimulator, TestNegativeSimulator
 
@@ -38,7 +38,7 @@ def test_new_times_interpolate_and_warn_outside_the_range():
     *whole, between = np.log1p(-model.predict(new))
     assert between == pytest.approx(np.dot(whole, [-1, 9, 9, -1]) / 16, abs=1e-3)  # a cubic
     for week in (5, 60):
-        with warns(f"outside the range.*{week}"):
+        with warns("extrapolation", str(week)):
             assert np.isfinite(model.conf_int(new.assign(week=week))).all(axis=None)
 
 
@@ -53,9 +53,9 @@ def test_awkward_strata_spoil_no_other(penalty):
     with quietly():
         expected = curve(penalty=penalty).fit(X, y).estimates_
     model = curve(penalty=penalty)
-    with warns("no vaccinated cases in stratum 'C / none'"):
+    with warns("boundary", "no vaccinated cases in stratum 'C / none'"):
         model.fit(pd.concat([X, extra]), np.vstack([y, counts]))
-    assert "too few distinct times for a curve in strata 'C / one'" in str(model.summary())
+    assert "simplified_curve" in codes(model, "distinct times.* strata 'C / one'")
     assert_allclose(model.estimates_.loc[expected.index], expected, atol=2e-3)
     none = model.estimates_.loc["C", "none"]
     assert (none["ve"] > 0.99).all()
@@ -76,14 +76,14 @@ def test_a_small_basis_is_flagged():
         small, large = (curve(k=k).fit(X, y) for k in (4, 25))
     assert small.diagnostics_["k_too_small"].any()
     assert not large.diagnostics_["k_too_small"].any()
-    assert "k=4 looks too small" in str(small.summary())
+    assert "stiff_curve" in codes(small, "k=4")
     assert large.diagnostics_["dispersion"].mean() == pytest.approx(2, abs=0.5)
 
 
 def test_dispersion_by_stratum_fits_each_as_if_alone():
     X, y = screening_cells()
     one = X.eval("brand == 'A' and age == '65+'").to_numpy()
-    with warns("dispersion is large"):
+    with warns("correlated_noise"):
         together = ScreeningMethodVE(smooth=Spline("week"), by=STRATA, dispersion="by").fit(X, y)
         alone = ScreeningMethodVE(smooth=Spline("week")).fit(X[one], y[one])
     assert together.dispersion_["A", "65+"] == pytest.approx(alone.dispersion_, rel=1e-3)
@@ -106,7 +106,7 @@ def test_grid_search_prefers_a_larger_spline_for_waves(cv):
 def test_a_fold_survives_a_stratum_missing_from_its_training_rows():
     X, y = screening_cells()
     X.loc[0, "brand"] = "rare"
-    with warns("left out 1 rows.*rare"):
+    with warns("unseen_rows", " 1 rows.*rare"):
         scores = cross_val_score(curve(), X, y, cv=TimeBlockKFold("week"), error_score="raise")
     assert np.isfinite(scores).all()
 
@@ -122,7 +122,7 @@ def test_blocks_keep_neighbouring_times_together():
 def test_calendar_time_without_adjustment_is_questioned():
     X, y = waning_cells()
     X = X.assign(days_since_dose=X["days_since_dose"].fillna(pd.Series([7, 14, 21])))
-    with warns("adjust for it"):
+    with warns("calendar_confounding"):
         TestNegativeVE(covariates="age_group", smooth=Spline("days_since_dose")).fit(X, y)
 
 
@@ -183,5 +183,5 @@ def test_the_simulators_test_is_undone_by_the_estimators():
 def test_a_bayesian_penalty_says_that_it_overrules_wald():
     model = TestNegativeVE(method="wald", smooth=Spline("days_since_dose", penalty="bayes"))
     study = TestNegativeSimulator(n_people=3000).generate(0)
-    with warns("method='wald' has no effect"):
+    with warns("unused_argument", "method='wald'"):
         assert model.fit(study.X, study.y).method_ == "bayes"

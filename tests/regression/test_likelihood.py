@@ -77,7 +77,7 @@ def test_risks_stay_below_one_under_the_log_link():
 
     bound = optimize.LinearConstraint(design, ub=0)
     best = optimize.minimize(loss, [-2, 0, 0.1], constraints=bound, method="SLSQP", tol=1e-13)
-    with warns("at its limit of 1"):
+    with warns("risk_at_limit"):
         model = MisclassifiedVE(covariates="dose").fit(X, np.column_stack([events, 40 - events]))
     assert model.ve_ == pytest.approx(1 - np.exp(best.x[1]), abs=1e-5)
     assert model.predict_proba(X).max() <= 1
@@ -116,7 +116,7 @@ def test_a_posterior_is_as_wide_as_the_cluster_robust_interval(clustered):
 
 
 def test_few_clusters_are_reported(clustered):
-    with warns("fewer than 30 clusters"):
+    with warns("few_clusters", "fewer than 30"):
         TestNegativeVE(cluster="age_group").fit(clustered, clustered["y"])
     with pytest.raises(ValueError, match="only one cluster"):
         TestNegativeVE(cluster="site").fit(clustered.assign(site=1), clustered["y"])
@@ -135,7 +135,7 @@ def test_dispersion_is_pearsons_on_cells_in_any_form_of_the_data():
         model = TestNegativeVE(covariates="week", method="wald", dispersion="estimate").fit(*data)
         assert model.dispersion_ == pytest.approx(dispersion)
         assert_allclose(triple(model), expected, atol=1e-6)
-    with warns(f"Pearson dispersion {dispersion:.1f}"):
+    with warns("overdispersion", f"dispersion {dispersion:.1f}"):
         TestNegativeVE(covariates="week").fit(X, y)
 
 

@@ -7,7 +7,7 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy import special
 
-from tests.helpers import people, quietly, stored, triple, warns
+from tests.helpers import codes, people, quietly, stored, triple, warns
 from vekit import (
     Beta,
     ContactVIPE,
@@ -53,7 +53,7 @@ def test_rows_that_share_their_covariates_are_separate_observations():
     ],
 )
 def test_overdispersed_rows_warn_by_default(model):
-    with warns("vary more than binomial"):
+    with warns("overdispersion"):
         model.fit(*clinic_rows())
 
 
@@ -67,7 +67,7 @@ def test_rows_of_equal_coverage_are_not_merged(smooth):
         np.column_stack([events, 200 - events]),
         ScreeningMethodVE(method="wald", smooth=smooth),
     )
-    with warns("Use dispersion='ar1'"):
+    with warns("correlated_noise"):
         found = model.fit(X, y).estimates_
         apart = model.fit(X.assign(coverage=X["coverage"] + 1e-12 * X.index), y).estimates_
     assert_allclose(found, apart, atol=1e-6)
@@ -81,7 +81,7 @@ def test_a_cell_that_decides_the_dispersion_is_named(dispersion):
     y = np.column_stack([[4, 6, 5, 3, 7, 5, 8, 2, 5, 5, 1, 0, 2, 1, 1, 0, 2, 1, 1, 1], [50] * 20])
     model = ScreeningMethodVE(by="brand", dispersion=dispersion).fit(X, y)
     X.loc[19, "coverage"] = 2e-6
-    with warns("One cell decides the dispersion: that of row 19 in stratum 'B'"):
+    with warns("influential_cell", "row 19 in stratum 'B'"):
         model.fit(X, y)
 
 
@@ -97,7 +97,7 @@ def test_few_clusters_match_clubsandwich(row):
     covariates = None if row.covariates == "1" else row.covariates.replace("factor", "C")
     model = TestNegativeVE(exposure=row.exposure, covariates=covariates, cluster="clinic")
     for data in (clustered_cells(), people(*clustered_cells())):
-        with warns("fewer than 30 clusters"):
+        with warns("few_clusters", "fewer than 30"):
             model.fit(*data)
         assert_allclose(triple(model), [row.ve, row.lower, row.upper], atol=1e-6)
     assert_allclose(triple(model)[1:], [row.glm_lower, row.glm_upper], atol=5e-3)
@@ -117,7 +117,7 @@ def test_five_vaccinated_clusters_among_sixty_cover():
 def test_few_households_widen_a_contact_interval_as_a_risk_ratios(method, tolerance):
     cells, y = clustered_cells()
     X = cells.assign(ms=1 - cells["between"], mv=cells["between"])
-    with warns("fewer than 30 clusters"):
+    with warns("few_clusters", "fewer than 30"):
         model = ContactVIPE(prevalence=1, background=False, cluster="clinic", method=method).fit(
             X, y
         )
@@ -150,7 +150,7 @@ def test_a_group_in_one_cluster_keeps_its_width(covariates):
     model = TestNegativeVE(exposure="brand", reference="none", covariates=covariates)
     with quietly():
         plain = model.fit(X, y).estimates_.loc["B"]
-    with warns("cannot show how the VE of 'B' varies"):
+    with warns("few_clusters", "VE of 'B' varies"):
         robust = model.set_params(cluster="site").fit(X, y).estimates_.loc["B"]
     assert robust.lower <= plain.lower + 1e-5
     assert robust.upper >= plain.upper - 1e-5
@@ -160,7 +160,7 @@ def test_a_group_in_one_cluster_keeps_its_width(covariates):
 def test_clusters_that_agree_exactly_do_not_collapse_the_interval(clusters):
     X = pd.DataFrame({"site": np.repeat(range(clusters), 2), "vaccinated": [0, 1] * clusters})
     y = np.tile([[30, 70], [10, 90]], (clusters, 1))
-    with warns("they all agree"):
+    with warns("few_clusters", "agree"):
         robust = triple(TestNegativeVE(cluster="site").fit(X, y))
     assert np.ptp(robust[1:]) >= np.ptp(triple(TestNegativeVE().fit(X, y))[1:])
 
@@ -179,21 +179,21 @@ def test_a_posterior_allows_for_clusters_near_the_false_positives():
 
 
 def test_a_prior_that_outweighs_discounted_counts_is_questioned():
-    with warns(r"Beta\(2, 2\) holds small risks away from zero"):
+    with warns("leans_on_prior", r"Beta\(2, 2\)"):
         TestNegativeVE(method="bayes", dispersion=30).fit_counts((60, 3000), (600, 3000))
 
 
 def test_matched_sets_as_a_factor_are_questioned():
     pairs = [(1, 0)] * 30 + [(0, 1)] * 60 + [(1, 1)] * 30 + [(0, 0)] * 30
     X = pd.DataFrame({"vaccinated": np.ravel(pairs), "pair": np.repeat(range(150), 2)})
-    with warns(r"'C\(pair\)' has too few people a level: there are 2.0"):
+    with warns("sparse_covariate", r"'C\(pair\)'.* 2\.0"):
         TestNegativeVE(covariates="C(pair)").fit(X, np.tile([1, 0], 150))
 
 
 @pytest.mark.parametrize("columns", [["coverage", "brand", "age", "week"], ["coverage", "brand"]])
 def test_brands_that_share_their_unvaccinated_cases_are_questioned(columns):
     study = ScreeningSimulator(brands=list("ABC")).generate(0)
-    with warns("same unvaccinated cases seem to be counted in several rows"):
+    with warns("shared_unvaccinated"):
         ScreeningMethodVE().fit(study.X[columns], study.y)
     ScreeningMethodVE(by="brand").fit(study.X[columns], study.y)
 
@@ -203,12 +203,12 @@ def test_counts_that_are_equal_by_chance_are_not(size):
     rng = np.random.default_rng(0)
     X = pd.DataFrame({"coverage": rng.uniform(0.5, 0.7, 500)})
     y = rng.poisson(size * np.column_stack([0.3 * X["coverage"], 1 - X["coverage"]]))
-    assert "same unvaccinated" not in str(ScreeningMethodVE().fit(X, y).summary())
+    assert "shared_unvaccinated" not in codes(ScreeningMethodVE().fit(X, y))
 
 
 def test_a_stratums_own_dispersion_says_when_it_rests_on_few_rows():
     X = pd.DataFrame({"g": np.repeat(["few", "many"], [3, 30]), "coverage": 0.6})
     vaccinated = np.random.default_rng(0).binomial(300, 0.3, 33)
     # A normal interval with a variance on 2 degrees of freedom covers 81%, by Student's t.
-    with warns("on 2 degrees of freedom .* about 81%. There are few in stratum 'few';"):
+    with warns("uncertain_dispersion", " 2 degrees.* 81%.*stratum 'few';"):
         ScreeningMethodVE(by="g", dispersion="by").fit(X, np.c_[vaccinated, 300 - vaccinated])

@@ -167,7 +167,7 @@ def test_the_compound_interval_of_a_comparison_points_to_the_exact_one():
         X, [[160, 9840], [20, 9980], [60, 9940]]
     )
     share = stats.binomtest(60, 80).proportion_ci().high
-    with warns(f"not a confidence interval.* is {1 - share / (1 - share):.1%} to"):
+    with warns("not_confidence_interval", f" {1 - share / (1 - share):.1%} to"):
         assert model.compare("b", "a")["p"] == pytest.approx(stats.binomtest(60, 80).pvalue)
 
 
@@ -204,7 +204,7 @@ def test_labels_that_are_not_rows_and_rows_that_say_nothing():
         model.compare("a", "c")
     with pytest.raises(ValueError, match="twice"):
         model.compare("a", "a")
-    with warns("no finite estimate"):
+    with warns("not_estimable"):
         assert model.compare("a", "b")[1:].tolist() == [-np.inf, 1, 1]
 
 

@@ -117,10 +117,10 @@ def test_the_figures_by_hand():
 
 def test_failures_are_counted_and_reported():
     tables = [table(50), table(-1), table(0), [[0, 9], [0, 9]], table(-2)]
-    with warns("3 of 5 fits failed"):
+    with warns("failed_fits", "3 of 5"):
         found = round_trip(WALD, Coins(tables), 5, progress=False).iloc[0]
     assert (found["failures"], found["replicates"], found["warned"]) == (3, 2, 0.5)
-    with warns("3 of 3 fits failed.*method must be"):
+    with warns("failed_fits", "3 of 3.*method must be"):
         found = round_trip(MisclassifiedVE(method="?"), SMALL, 3, progress=False).iloc[0]
     assert found["failures"] == 3
     assert np.isnan(found["coverage"])

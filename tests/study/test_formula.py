@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 from sklearn.model_selection import GridSearchCV
 
-from tests.helpers import quietly, triple, warns
+from tests.helpers import codes, quietly, triple, warns
 from vekit import MisclassifiedVE, TestNegativeVE
 
 
@@ -83,10 +83,10 @@ def test_a_b_spline_stays_level_beyond_its_knots(estimator):
     with quietly():
         model = estimator(covariates="bs(age, df=5)").fit(PEOPLE, PEOPLE["y"])
     new = pd.DataFrame({"vaccinated": 1, "age": [-3, 0, 99, 140]})
-    with warns("2 rows have values of 'age' outside the range that was fitted, 0 to 99"):
+    with warns("extrapolation", "2 rows.*'age'.* 0 to 99"):
         risk = model.predict_proba(new)[:, 1]
     assert_allclose(risk[[0, 3]], risk[[1, 2]])
-    with warns("outside the range"):
+    with warns("extrapolation"):
         model.predict(new)
     assert model.predict(new[["vaccinated"]])[0] == model.ve_
 
@@ -150,5 +150,6 @@ def test_powers_of_a_column_with_a_far_origin_keep_their_meaning(origin, unit):
         )
     assert_allclose(triple(far), triple(near), atol=1e-4)
     assert_allclose(far.predict_proba(X[:9]), near.predict_proba(X[:9]), atol=1e-3)
-    with warns("aliased"):
-        TestNegativeVE(covariates="t + I(3 * t - 7)").fit(X, X["y"])
+    with quietly():
+        model = TestNegativeVE(covariates="t + I(3 * t - 7)").fit(X, X["y"])
+    assert "aliased_covariate" in codes(model)

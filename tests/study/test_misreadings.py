@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from sklearn.model_selection import KFold, cross_val_predict
 
-from tests.helpers import quietly, warns
+from tests.helpers import codes, quietly, warns
 from vekit import ConditionalBinomialEfficacy, MisclassifiedVE, ScreeningMethodVE, TestNegativeVE
 from vekit.data import tabulate
 
@@ -62,7 +62,7 @@ def test_names_that_do_not_say_so_pass(names):
     "names", [("unvaccinated", "boosted"), ("controls", "influenza"), ("not vaccinated", "2 doses")]
 )
 def test_a_first_count_named_for_the_non_events_warns(names):
-    with warns("Swap"):
+    with warns("column_order"):
         TestNegativeVE().fit(ARMS, pd.DataFrame(COUNTS, columns=names))
 
 
@@ -76,7 +76,7 @@ def test_other_reversed_pairs():
     with pytest.raises(ValueError, match="coverage has 'pop_unvax' before 'pop_vax'"):
         ScreeningMethodVE(coverage=("pop_unvax", "pop_vax")).fit(X, [[5, 20]])
     y = pd.DataFrame({"positive": [10, 50], "tested": 100})
-    with warns("'tested', whose name suggests a total"):
+    with warns("total_as_count", "'tested'"):
         TestNegativeVE().fit(ARMS, y)
     with pytest.raises(ValueError, match="total 'tested' before 'positive'"):
         TestNegativeVE().fit(ARMS, y.iloc[:, ::-1])
@@ -92,14 +92,14 @@ def with_totals(label):
 )
 @pytest.mark.parametrize("label", ["Total", "all_sites", "Switzerland"])
 def test_pooling_a_total_with_its_parts_warns(estimator, label):
-    with warns(rf"'{label}' in 'site' \(4, 5\) seem to be totals"):
+    with warns("total_rows", rf"'{label}' in 'site' \(4, 5\)"):
         estimator().fit(*with_totals(label))
     assert len(estimator(by="site").fit(*with_totals(label)).ve_) == 3
 
 
 def test_totals_among_weights_and_covariates():
     X, y = with_totals("Total")
-    with warns("seem to be totals"):
+    with warns("total_rows"):
         TestNegativeVE(covariates="site").fit(X.loc[X.index.repeat(2)], [1, 0] * 6, y.ravel())
     assert TestNegativeVE().fit(X[4:], y[4:]).ve_ == pytest.approx(8 / 9)
     small = X.replace({"Total": "c", "a": "all"}), np.vstack([COUNTS, 2 * COUNTS, 4 * COUNTS])
@@ -114,19 +114,19 @@ def people(code):
 
 
 def test_words_that_make_a_factor_of_numbers_are_named():
-    with warns(r"'age' holds numbers, but is read as a factor because of '\.', as in rows 7\."):
+    with warns("numbers_as_factor", r"'age'.* '\.'.* rows 7\."):
         TestNegativeVE(covariates="age").fit(*people("."))
     with pytest.raises(ValueError, match=r"because of 'n\.k\.'"):
         TestNegativeVE(covariates="cr(age, df=3)").fit(*people("n.k."))
     with quietly():
-        assert "holds numbers" not in str(
-            TestNegativeVE(covariates="C(age)").fit(*people(".")).summary()
+        assert "numbers_as_factor" not in codes(
+            TestNegativeVE(covariates="C(age)").fit(*people("."))
         )
 
 
 @pytest.mark.parametrize("code", [999, -99])
 def test_a_code_among_measurements_is_named(code):
-    with warns(f"'age' has {code}, as in rows 7, far from"):
+    with warns("missing_value_code", f"'age' has {code},.* rows 7,"):
         TestNegativeVE(covariates="age").fit(*people(code))
 
 
@@ -136,9 +136,9 @@ def test_people_dropped_are_counted_however_they_came():
     lost = X["age"].isna().sum()
     cells, counts = tabulate(X, ["vaccinated", "age"], "y")
     for arguments in ((cells, counts), (X[:], y, np.ones(len(X)))):
-        with warns(f"Dropped {lost} people with missing values in 'age'"):
+        with warns("missing_values", f" {lost} people.*'age'"):
             TestNegativeVE(covariates="age").fit(*arguments)
-    with warns("Dropped 1 row with missing values in y"):
+    with warns("missing_values", "1 row .* in y"):
         TestNegativeVE().fit(pd.DataFrame({"vaccinated": [1, 0, 0]}), [*COUNTS, [np.nan, 4]])
     with quietly():
         model = ScreeningMethodVE().fit(pd.DataFrame({"coverage": [0.5, 0]}), [[5, 9], [0, 31]])

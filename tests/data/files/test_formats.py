@@ -137,27 +137,27 @@ def test_merged_cells_hold_for_all_that_they_cover(read):
 def test_a_merged_count_is_named_and_a_merged_week_is_not(read):
     rows = [["week", "v", "u"], [40, 1, 20], [None, 3, None]]
     assert read(workbook(rows, ["A2:A3"]))["week"].tolist() == [40, 40]
-    with warns("merged cells C2:C3 are repeated"):
+    with warns("merged_cells", "C2:C3"):
         read(workbook(rows, ["A2:A3", "C2:C3"]))
 
 
 def test_cells_without_a_value_are_named(read):
     content = workbook([["first", "last", "n"], [dt.date(2021, 3, 1), "=A2+21", "#DIV/0!"]])
-    with warns(r"B2 \(a formula with no stored value\), C2 \(#DIV/0!\)"):
+    with warns("cell_errors", r"B2 \(a formula.*C2 \(#DIV/0!\)"):
         assert read(content).iloc[0, 1:].isna().all()
 
 
 def test_a_far_cell_makes_no_large_grid(read):
     rows = [["v", "y"], [1.234, 0]]
     assert read(workbook(rows, XFD1048576=" ")).to_numpy().tolist() == rows[1:]
-    with warns("Rows 1048576 were left out as notes"):
+    with warns("rows_skipped", "Rows 1048576 .*notes"):
         assert read(workbook(rows, XFD1048576="x"), decimal=",").to_numpy().tolist() == rows[1:]
 
 
 def test_date_serials_are_named(read):
-    with warns("'swab date' holds numbers such as 44270.*serials"):
+    with warns("date_serials", "'swab date'.* 44270"):
         read(workbook([["swab date", "cases"], [44256, 44256], [44270, 44270]]))
-    with warns(r"among its dates are the numbers 44270 \(in row 3\).*serials"):
+    with warns("column_stays_text", r"44270 \(in row 3\).*serials"):
         read(workbook([["swab", "n"], [dt.date(2021, 3, 1), 1], [44270, 2]]))
 
 
@@ -228,7 +228,7 @@ def test_labels_become_values_and_missing_codes_become_missing(tmp_path):
 
     codes = codes.assign(v=[1, 2, "a", 1], age=[34, 999, 51, np.nan])
     library.write_dta(codes, path, variable_value_labels=labels, missing_user_values={"v": ["a"]})
-    with warns("'age' stays text.*'unknown'"):
+    with warns("column_stays_text", "'age'.*'unknown'"):
         read_table(path)
     for code in (999, "unknown"):
         assert_frame_equal(read_table(path, na_values=code), expected)
@@ -238,7 +238,7 @@ def test_sas_labels_that_are_not_in_the_file_are_named(tmp_path):
     library, path = pytest.importorskip("pyreadstat"), str(tmp_path / "table")
     formats = {"v": "YESNO", "n": "BEST12"}
     library.write_xport(pd.DataFrame({"v": [1, 2], "n": [0, 4]}), path, variable_format=formats)
-    with warns("columns 'v' have SAS formats"):
+    with warns("sas_formats", "columns 'v' "):
         assert read_table(path)["n"].tolist() == [0, 4]
 
 

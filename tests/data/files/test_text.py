@@ -46,17 +46,17 @@ def test_the_way_a_file_was_saved_makes_no_difference(read, content):
 
 
 def test_a_code_page_is_assumed_aloud(read):
-    with warns("Windows-1252.*région.*encoding="):
+    with warns("encoding", "Windows-1252.*région"):
         assert_frame_equal(read(CLEAN.encode("cp1252")), EXPECTED)
     assert read("city,n\nGyőr,1\n".encode("cp1250"), encoding="cp1250")["city"][0] == "Győr"
 
 
 def test_notes_below_the_table_are_left_out_aloud(read):
-    with warns("Source: an agency"):
+    with warns("rows_skipped", "Source: an agency"):
         assert_frame_equal(read(CLEAN + "\nSource: an agency\n"), EXPECTED)
-    with warns("Source: ONS"):
+    with warns("rows_skipped", "Source: ONS"):
         assert_frame_equal(read(CLEAN + "\nSource: ONS, 2021\n"), EXPECTED)
-    with warns("Row 4 is a total"):
+    with warns("total_rows", "Row 4 "):
         assert_frame_equal(read(CLEAN + "Total,,1290,\n"), EXPECTED)
 
 
@@ -89,7 +89,7 @@ def test_labels_are_not_mistaken_for_numbers_or_gaps(read):
         "n,zip,country,vaccine,age,ok\n<5,01234,NA,None,10-19,TRUE\n12,20000,DE,A,20-29,false\n"
     )
     assert table.iloc[0].tolist() == ["<5", "01234", "NA", "None", "10-19", True]
-    with warns("'31/02/2021'.*not a day"):
+    with warns("impossible_date", "'31/02/2021'"):
         assert read("a,b\nx,31/02/2021\n")["b"][0] == "31/02/2021"
 
 
@@ -127,9 +127,9 @@ def test_a_stray_quote_is_named_by_its_line(read, content, line):
 def test_a_quoted_note_may_run_over_lines(read):
     table = read('id,note\n1,"fever\ncough, headache\n\nrash"\n2,"said ""no"""\n')
     assert table["note"].tolist() == ["fever\ncough, headache\n\nrash", 'said "no"']
-    with warns("open in lines 2 run over"):
+    with warns("stray_quotes", "lines 2 "):
         assert len(read('name,address,v\nAnn,"Flat A, High St\nLeeds, UK",yes\nBob,x,no\n')) == 2
-    with warns("open in lines 2 run over"):
+    with warns("stray_quotes", "lines 2 "):
         read('id,v,note\n1,yes,"ill\n2,no,\nsee above"\n3,no,\n')
 
 
@@ -142,7 +142,7 @@ def test_row_names_from_r(read, sep):
 
 
 def test_a_short_header_without_quotes_is_doubted_and_a_title_is_not_one(read):
-    with warns("row names.*header_row=1"):
+    with warns("header_guessed", "row names.*header_row=1"):
         assert read("v,n\n1,yes,5\n2,no,7\n")["n"].tolist() == [5, 7]
     assert list(read("Cases, by arm\nid,v,n\n1,yes,5\n2,no,7\n", header_row=2)) == ["id", "v", "n"]
     assert read("v,n\nyes,5,\nno,7,\n")["n"].tolist() == [5, 7]
@@ -164,7 +164,7 @@ def test_two_header_rows(read):
 
 
 def test_a_forms_repeated_names_are_numbered(read):
-    with warns(r"'Complete\?' more than once"):
+    with warns("repeated_names", r"'Complete\?'"):
         table = read("Record ID,Complete?,Vaccinated,Complete?\n1,Complete,Yes,Unverified\n")
     assert table.iloc[0].to_dict() == {
         "Record ID": 1,
@@ -176,7 +176,7 @@ def test_a_forms_repeated_names_are_numbered(read):
 
 def test_a_row_of_units_is_left_out_aloud(read):
     header, body = CLEAN.split("\n", 1)
-    with warns(r"Row 2 was left out as units.*'\(n\)'"):
+    with warns("rows_skipped", r"Row 2 .*units.*'\(n\)'"):
         assert_frame_equal(read(f"{header}\nyyyy-mm-dd,,(n),%\n{body}"), EXPECTED)
     assert len(read("site,a,b\nnorth,<5,<5\nsouth,7,9\n")) == 2
     assert len(read("age,a,b\n0-4,[c],[c]\n5-9,7,9\n", na_values="[c]")) == 2
@@ -199,10 +199,10 @@ WEEKLY = "age,week,v,u\n" + "".join(
 )
 def test_totals_are_found_wherever_they_stand(read, content, totals):
     rows = content.count("\n") - 1
-    with warns(f"{totals} of the rows are totals.*keep_totals=False"):
+    with warns("total_rows", f"{totals} of the rows"):
         assert len(read(content, decimal=",")) == rows
     assert len(read(content, decimal=",", keep_totals=True)) == rows
-    with warns("total"):
+    with warns("total_rows"):
         table = read(content, decimal=",", keep_totals=False)
     assert len(table) == rows - totals
     assert "week" not in table or table["week"].dtype == int

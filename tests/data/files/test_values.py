@@ -16,7 +16,8 @@ AGES = "id,age\n" + "".join(f"{n},{18 + n}\n" for n in range(60))
 
 @pytest.mark.parametrize("code", [".", "unknown", "-", "999", "-9", "999.0"])
 def test_codes_among_numbers_are_named_and_can_be_declared(read, code):
-    with warns(rf"Column 'age'.*{code.removesuffix('.0')}.* 62\b.*na_values="):
+    expected = "missing_value_code" if "9" in code else "column_stays_text"
+    with warns(expected, rf"'age'.*{code.removesuffix('.0')}.* 62\b"):
         read(f"{AGES}60,{code}\n")
     for na_values in (code, ["x", code], {"age": code}, *([float(code)] if "9" in code else [])):
         age = read(f"{AGES}60,{code}\n", na_values=na_values)["age"]
@@ -29,29 +30,29 @@ def test_ordinary_values_are_not_taken_for_codes(read):
     assert read(f"{AGES}60,.\n", text="age")["age"].iloc[-1] == "."
     assert read("doses,n\n0,3\n1,40\n2,310\n3+,999\n")["doses"].tolist() == ["0", "1", "2", "3+"]
     assert read("sample,n\n21E001,1\n")["sample"][0] == "21E001"
-    with warns("'age' has 999"):
+    with warns("missing_value_code", "'age' has 999"):
         read(f"{AGES}60,999\n", na_values=".")
     with pytest.raises(ValueError, match="na_values names 'agee'"):
         read(AGES, na_values={"agee": 9})
 
 
 def test_negatives_written_as_in_accounts_are_named(read):
-    with warns(r"'\(3\)', '4-'"):
+    with warns("column_stays_text", r"'\(3\)', '4-'"):
         read("a,b\n1,2\n1,(3)\n1,4-\n")
 
 
 def test_na_is_a_code_only_among_places(read):
     assert read("v,y\nSI,0\nNO,1\nNA,1\n")["v"].isna().sum() == 1
     assert read("country,y\nSI,0\nNO,1\nNA,1\n")["country"].notna().all()
-    with warns("'NA' in column 'c', row 3, was read as missing"):
+    with warns("na_as_code", "'NA' in column 'c', row 3,"):
         read("c,y\nDE,0\nNA,1\n")
 
 
 def test_codes_among_dates_are_named(read):
-    with warns("among its dates are 'unknown'"):
+    with warns("column_stays_text", "dates are 'unknown'"):
         read("a,dose\n1,2021-03-01\n2,unknown\n")
     content = "a,dose\n1,2021-03-01\n2,9999-12-31\n"
-    with warns("'dose' has 9999-12-31"):
+    with warns("missing_value_code", "'dose' has 9999-12-31"):
         read(content)
     assert read(content, na_values="9999-12-31")["dose"].isna().tolist() == [False, True]
 
@@ -95,10 +96,10 @@ def test_forms_of_dates(read, word, moment):
 
 def test_the_century_of_a_birth(read):
     births = "id,dob\n1,15/03/55\n2,01/02/38\n3,01/02/24\n"
-    with warns("'15/03/55'.*century.*latest_year="):
+    with warns("two_digit_year", "'15/03/55'"):
         assert read(births)["dob"].dt.year.tolist() == [1955, 1938, 2024]
     assert read(births, latest_year=2021)["dob"].dt.year.tolist() == [1955, 1938, 1924]
-    with warns("century"):
+    with warns("two_digit_year"):
         read("a,dateofbirth\n1,15/03/30\n")
     for swab in ("2021-06-15", "15/06/21"):
         dated = births.replace("\n", f",{swab}\n").replace(swab, "swab", 1)

@@ -10,7 +10,7 @@ from scipy import optimize, special, stats
 from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
 from tests.designs.cohort_matched.conftest import DAY_ZERO, coefficients, log_ratios
-from tests.helpers import FadingSensitivity, quietly, stored, triple, warns
+from tests.helpers import FadingSensitivity, codes, quietly, stored, triple, warns
 from vekit import (
     AccuracyModel,
     Beta,
@@ -313,7 +313,7 @@ def test_periods_that_one_accuracy_sets_apart_count_at_another():
 def test_a_noisy_positivity_under_one_baseline_is_named():
     X = expected_weeks(ROLLOUT, np.full(20, 0.002), time=5e5)
     X["share"] *= np.where(X["g"] % 2, 0.9, 1.1)
-    with warns("One baseline spans several periods"):
+    with warns("shared_baseline"):
         CohortVE(**IN_TIME).fit(X, X["cases"])
 
 
@@ -321,7 +321,7 @@ def test_so_is_a_wave_that_the_baselines_of_small_strata_lack():
     weeks = expected_weeks(np.full(4, 0.5), np.array([0.001, 0.002, 0.008, 0.002]), time=2e5)
     X = pd.concat([weeks.assign(home=home) for home in range(5000)]).rename(columns={"g": "week"})
     y = np.random.default_rng(0).poisson(X["cases"] / 5000)
-    with warns("does not fit their counts"):
+    with warns("shared_baseline"):
         CohortVE(**IN_TIME, strata="home").fit(X, y)
 
 
@@ -361,7 +361,7 @@ def test_small_strata_share_the_mean_risk_of_their_positivity(shares, only_with_
 def test_small_strata_with_several_positivities_at_once_are_named():
     X, positivity = homes([0.7225, 0.255, 0.0225], True)
     X["share"] = positivity * np.where(X["home"] % 2, 1, 1.1)
-    with warns("strata of 'home' are small"):
+    with warns("coarse_positivity", "'home' are small"):
         CohortVE(time="stop", strata="home", test=FIXED, positivity="share").fit(X, X["y"])
 
 
@@ -397,17 +397,17 @@ def test_an_uncertain_specificity_against_a_grid():
 
 @pytest.mark.parametrize("method", ["wald", "profile"])
 def test_no_vaccinated_cases(method):
-    with warns("no cases in the group 'vaccinated'"):
+    with warns("boundary", "no cases in the group 'vaccinated'"):
         model = MatchedVE(method=method).fit(*pairs(0, 40))
     assert_allclose(triple(model), [1, 2 - np.exp(stats.chi2.ppf(0.95, 1) / 80), 1], atol=1e-6)
-    with warns("reference has no cases"):
+    with warns("boundary", "reference has no cases"):
         assert MatchedVE(method=method).fit(*pairs(40, 0)).ve_ == -np.inf
 
 
 def test_fewer_cases_than_false_positives():
     """Half of the controls are vaccinated, so nearly half of the false cases would be."""
     X = pd.DataFrame({"set": 1, "vaccinated": [True, False]})
-    with warns("beyond the false positives"):
+    with warns("boundary", "false positives"):
         model = MatchedVE(test=FIXED, positivity=0.1).fit(X, [[5, 500], [95, 500]])
     assert model.ve_ == 1 > triple(model)[1] > 0.9
 
@@ -415,7 +415,7 @@ def test_fewer_cases_than_false_positives():
 def test_sets_that_differ_widely_in_coverage_are_named():
     vaccinated = [1, 1] * 100 + [0, 0] * 100 + [1, 0] * 10 + [0, 1] * 30
     X = pd.DataFrame({"set": np.arange(480) // 2, "vaccinated": vaccinated})
-    with warns("Coverage differs widely"):
+    with warns("coarse_positivity", "Coverage"):
         MatchedVE(test=FIXED, positivity=0.3).fit(X, [1, 0] * 240)
 
 
@@ -426,17 +426,17 @@ def test_false_positives_need_a_positivity(cohort, matched):
         with pytest.raises(ValueError, match="Every case would be false"):
             model.set_params(positivity=0.02).fit(*data)
         sensitive = triple(model.set_params(test=DiagnosticTest(0.6, 1)).fit(*data))
-        assert "positivity has no effect" in str(model.summary())
+        assert "unused_argument" in codes(model, "positivity")
         assert_allclose(sensitive, triple(model.set_params(test=None).fit(*data)))
 
 
 def test_a_positivity_that_is_too_coarse_is_named():
     study = CohortSimulator(test=FIXED, confounding=1).generate(0)
-    with warns("incidence varies over time"):
+    with warns("coarse_positivity", "over time"):
         CohortVE(test=FIXED, positivity=0.15).fit(study.X, study.y)
-    with warns("incidence differs by 'age_group', but the positivity does not"):
+    with warns("coarse_positivity", "differs by 'age_group'"):
         CohortVE(test=FIXED, positivity="positivity", by="age_group").fit(study.X, study.y)
-    with warns("differs among the cases of one day"):
+    with warns("coarse_positivity", "one day"):
         X = study.X.assign(p=0.3 - study.X["vaccinated"] / 5)
         CohortVE(test=FIXED, positivity="p").fit(X, study.y)
 
@@ -517,7 +517,7 @@ def test_an_accuracy_that_changes_within_a_row_is_named():
         X, y = follow_up(people, bands=bands, **dates)
         with quietly():
             model.fit(X.assign(vaccinated=X["status"] != "unvaccinated"), y)
-        assert ("accuracy changes with" in str(model.summary())) == expected
+        assert ("accuracy_within_rows" in codes(model)) == expected
 
 
 def test_a_column_that_only_the_cases_have_is_refused(cohort, matched):

@@ -15,7 +15,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
 from tests.designs.cohort_matched.conftest import DAY_ZERO, log_ratios
-from tests.helpers import quietly, stored, triple, warns
+from tests.helpers import codes, quietly, stored, triple, warns
 from vekit import Beta, CohortVE, DiagnosticTest, MatchedVE, Spline, TestNegativeVE, pool
 from vekit.simulate import CohortSimulator
 
@@ -105,7 +105,7 @@ def test_the_score_of_pairs():
     X = pd.DataFrame({"set": np.arange(100) // 2, "vaccinated": [1, 0] * 10 + [0, 1] * 40})
     y = [1, 0] * 50
     assert MatchedVE().fit(X, y).score(X, y) == pytest.approx(-stats.entropy([0.2, 0.8]))
-    with warns("Keep each set in one fold"):
+    with warns("broken_sets", "fold"):
         cross_val_score(MatchedVE(), X, y, cv=KFold(2, shuffle=True, random_state=0))
 
 
@@ -154,7 +154,7 @@ def test_the_unit_of_person_time_changes_nothing(unit):
 
 def test_a_weight_for_each_set_is_questioned():
     X = pd.DataFrame({"set": [1, 1, 2, 2], "vaccinated": [1, 0, 0, 1]})
-    with warns("does not repeat the set"):
+    with warns("weights_within_sets"):
         MatchedVE().fit(X, [1, 0, 1, 0], [10, 10, 40, 40])
 
 
@@ -167,14 +167,14 @@ def test_weeks_do_not_advance_as_days(cohort):
 
 def test_a_ve_that_wanes_is_not_called_constant():
     study = CohortSimulator(ve=lambda days: 0.95 * np.exp(-days / 60)).generate(0)
-    with warns(r"contradict a constant VE.*falls with time since the dose.*smooth="):
+    with warns("ve_not_constant", "falls with time since the dose"):
         CohortVE().fit(study.X, study.y)
 
 
 def test_few_clusters_widen_the_interval(cohort):
     X, y = cohort
     X["village"] = X["person"] % 4
-    with warns("fewer than 30 clusters"):
+    with warns("few_clusters", "fewer than 30"):
         model = CohortVE(cluster="village").fit(X, y)
     narrow, wide = (np.diff(np.log1p(-model.conf_int(alpha=a)), axis=1).item() for a in (0.5, 0.05))
     assert wide / narrow == pytest.approx(stats.t.ppf(0.975, 3) / stats.t.ppf(0.75, 3), rel=0.03)
@@ -184,21 +184,21 @@ def test_what_was_matched_on_is_aliased_and_changes_nothing(matched):
     X, y = matched
     model = MatchedVE(test=DiagnosticTest(0.9, 0.97), positivity=0.2, method="wald")
     expected = log_ratios(model.fit(X, y))
-    with warns("'town' is aliased: the same throughout each set"):
-        model.set_params(covariates="town").fit(X.assign(town=X["set"] % 7 / 2), y)
+    model.set_params(covariates="town").fit(X.assign(town=X["set"] % 7 / 2), y)
+    assert "aliased_covariate" in codes(model, "'town'.*each set")
     assert_allclose(log_ratios(model), expected, atol=1e-7)
 
 
 def test_groups_that_are_never_at_risk_together_are_not_estimable():
     X = pd.DataFrame({"start": [0, 0, 5, 5], "stop": [3, 5, 8, 9], "vaccinated": [0, 0, 1, 1]})
-    with warns("not estimable"):
+    with warns("not_estimable"):
         assert np.isnan(CohortVE().fit(X, [1, 0, 1, 0]).ve_)
-    with warns("no cases at all"):
+    with warns("no_cases"):
         assert np.isnan(CohortVE().fit(X, [0] * 4).ve_)
 
 
 def test_a_factor_of_matched_sets_points_here(matched):
-    with warns("MatchedVE"):
+    with warns("sparse_covariate", "MatchedVE"):
         TestNegativeVE(covariates="C(set)").fit(*matched)
 
 
@@ -255,13 +255,13 @@ def test_rows_of_no_length_are_dropped_and_counted(cohort):
 
 def test_a_missing_set_is_named(matched):
     X, y = matched
-    with warns(r"2 rows with missing values in 'set' \(at 5, 8\)"):
+    with warns("missing_values", r"2 rows.*'set' \(at 5, 8\)"):
         MatchedVE().fit(X.assign(set=X["set"].mask(X.index.isin([5, 8]))), y)
 
 
 def test_counts_that_vary_too_much_are_named():
     groups = stored("sets/groups.csv").eval("vaccinated = dose > 0")
-    with warns("vary more than Poisson ones"):
+    with warns("overdispersion", "Poisson"):
         CohortVE(person_time="time").fit(groups, 10 * groups["ill"])
 
 
@@ -271,7 +271,7 @@ def test_a_far_time_since_the_dose_is_dropped_and_named(cohort, code):
     wrong = X.index.isin(X.index[X["vaccinated"]][:3])
     model = CohortVE(smooth=Spline("days_since_dose"))
     expected = model.fit(X[~wrong], y[~wrong]).estimates_
-    with warns(f"far from all the rest, at {code}"):
+    with warns("outlying_times", f"at {code}"):
         model.fit(X.assign(days_since_dose=X["days_since_dose"].mask(wrong, code)), y)
     assert_allclose(model.estimates_, expected, atol=1e-8)
 
@@ -287,20 +287,20 @@ def test_last_seasons_doses_are_no_mistake():
 
 def test_the_only_group_without_events_may_be_dropped():
     X = pd.DataFrame({"vaccinated": [1, 0, None], "years": 100})
-    with warns("Dropped 1 row"):
+    with warns("missing_values", " 1 row"):
         assert CohortVE(person_time="years").fit(X, [10, 40, 0]).ve_ == pytest.approx(0.75)
 
 
 def test_a_far_time_among_groups_is_dropped_and_named():
     X = pd.DataFrame({"vaccinated": np.arange(22) > 0, "week": [*range(21), 999], "years": 100})
-    with warns("far from all the rest, at 999"):
+    with warns("outlying_times", "at 999"):
         model = CohortVE(person_time="years", smooth=Spline("week")).fit(X, [90, *range(20, 41)])
     assert model.estimates_.index.max() == 20
 
 
 def test_a_wild_count_that_decides_the_dispersion_is_named():
     X = pd.DataFrame({"vaccinated": [0, 1] * 10, "years": [100] * 19 + [0.01]})
-    with warns("One cell decides the dispersion: that of row 19"):
+    with warns("influential_cell", "row 19"):
         CohortVE(person_time="years", dispersion="estimate").fit(
             X, [48, 9, 53, 11] * 4 + [50, 9, 50, 1]
         )
@@ -319,7 +319,7 @@ def test_a_wald_interval_is_judged_with_its_dispersion():
     X, settings = pd.DataFrame({"vaccinated": [1, 0], "years": 1}), {"person_time": "years"}
     model = CohortVE(test=DiagnosticTest(0.9, 0.99), positivity=0.3, method="wald", **settings)
     model.fit(X, [30, 90])
-    with warns("too few beside the false positives"):
+    with warns("wald_unreliable"):
         model.set_params(dispersion=4).fit(X, [30, 90])
 
 
@@ -328,7 +328,7 @@ def test_a_stratum_with_no_residuals_does_not_lower_the_dispersion_of_the_rest()
     y = np.random.default_rng(0).poisson(60 - 30 * X["vaccinated"])
     fit = smf.glm("y ~ vaccinated + C(week)", X.assign(y=y), family=sm.families.Poisson()).fit()
     model = CohortVE(person_time="years", strata="week", by="g", dispersion="estimate")
-    with warns("VE is at its limit"):
+    with warns("boundary", "VE is at its limit"):
         model.fit(pd.concat([X, X.assign(g="b")]), np.append(y, y * (1 - X["vaccinated"])))
     assert model.dispersion_ == pytest.approx(fit.pearson_chi2 / fit.df_resid)
 
@@ -337,7 +337,7 @@ def test_a_stratum_with_no_events_that_lowers_the_dispersion_is_named():
     X = pd.DataFrame({"vaccinated": np.tile([0, 1], 20), "time": 100.0})
     events = np.repeat([25, 25, 55, 55], 10)
     model = CohortVE(person_time="time", strata="g", dispersion="estimate")
-    with warns(r"dispersion is 5\.8 in the rows that expect events.* lower it to 2\.9"):
+    with warns("overdispersion", r" 5\.8 .* 2\.9"):
         model.fit(pd.concat([X.assign(g="a"), X.assign(g="b")]), np.append(events, 0 * events))
     assert model.dispersion_ == pytest.approx(40 * 15**2 / 40 / 77)  # as in R's glm
 

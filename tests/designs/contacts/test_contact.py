@@ -7,7 +7,7 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy import optimize, special
 
-from tests.helpers import quietly, triple, warns
+from tests.helpers import codes, quietly, triple, warns
 from tests.reference import direct
 from vekit import Beta, ContactVIPE, DiagnosticTest, DifferentialTest
 from vekit.datasets import load_sheba_households
@@ -125,7 +125,7 @@ def test_a_differential_test_reads_the_receivers_status():
 def test_strata(method):
     X = pd.concat([SHEBA.X.assign(site=site) for site in "abc"], ignore_index=True)
     y = [*SHEBA.y.to_numpy(), [0, 40], [30, 70], [0, 0], [0, 0]]
-    with warns("estimated at 0 in stratum 'b'"):
+    with warns("boundary", "at 0 in stratum 'b'"):
         model = households(by="site", method=method).fit(X, y)
     assert_allclose(model.ve_, [0.54607, 1, np.nan], atol=5e-6)
     assert 0.5 < model.estimates_.loc["b", "lower"] < 0.95
@@ -134,27 +134,27 @@ def test_strata(method):
 
 @both
 @pytest.mark.parametrize(
-    ("y", "message", "ve"),
+    ("y", "code", "cause", "ve"),
     [
-        ([[0, 40], [0, 60]], "not estimable", np.nan),
-        ([[5, 35], [0, 60]], "no finite estimate", -np.inf),
-        ([[10, 30], [60, 0]], "everyone with such a contact", 0.75),
+        ([[0, 40], [0, 60]], "boundary", "Both", np.nan),
+        ([[5, 35], [0, 60]], "boundary", "from the sick", -np.inf),
+        ([[10, 30], [60, 0]], "boundary", "everyone", 0.75),
     ],
 )
-def test_edges(method, y, message, ve):
-    with warns(message):
+def test_edges(method, y, code, cause, ve):
+    with warns(code, cause):
         model = households(method=method).fit(SHEBA.X, y)
     assert_allclose(model.ve_, ve, atol=1e-6)
     assert triple(model)[1] < triple(model)[2]
 
 
 def test_a_background_that_cannot_be_told_apart():
-    with warns("not estimable.*background=False"):
+    with warns("not_estimable", "background=False"):
         assert np.isnan(ContactVIPE(prevalence=1).fit(SHEBA.X, SHEBA.y).ve_)
 
 
 def test_infections_without_contacts_contradict_no_background(cells):
-    with warns("no contacts.*background=True"):
+    with warns("no_contacts"):
         households().fit(*cells)
 
 
@@ -216,7 +216,7 @@ def test_the_uncorrected_ve_of_least_squares_is_least_squares(cells):
 def test_contacts_that_add_no_risk_give_no_ve(method, size, risks, test):
     X = pd.DataFrame({"ms": [0, 1, 0], "mv": [1, 0, 0]})
     y = [[size * risk, size * (1 - risk)] for risk in risks]
-    with warns("not estimable"):
+    with warns("boundary", "Both"):
         model = ContactVIPE(prevalence=1, method=method, test=test).fit(X, y)
     assert np.isnan([model.ve_, *uncorrected(model)]).all()
 
@@ -224,7 +224,7 @@ def test_contacts_that_add_no_risk_give_no_ve(method, size, risks, test):
 def test_least_squares_does_not_answer_without_the_only_vaccinated_contacts():
     X = pd.DataFrame({"ms": [1, 0, 1], "mv": [1, 0, 0]})
     y = [[19, 1], [50, 950], [400, 600]]  # the first are more than the test can find
-    with warns("Least squares breaks down"):
+    with warns("method_replaced", "breaks down"):
         model = ContactVIPE(prevalence=1, method="wls", test=DiagnosticTest(0.9, 1)).fit(X, y)
     assert model.pi_v_ == pytest.approx(1)
 
@@ -254,14 +254,14 @@ def test_without_a_background_covariates_multiply_the_chances(covariates):
 
 
 def test_least_squares_gives_way_where_covariates_multiply():
-    with warns("needs a linear model"):
+    with warns("method_replaced", "linear model"):
         model = households(covariates="child", method="wls").fit(FAMILIES, INFECTED)
     assert (model.method_, model.ve_) == ("mle", pytest.approx(0.5))
 
 
 def test_a_chance_extrapolated_past_one_is_announced():
     model = households(covariates="child").fit(FAMILIES, INFECTED)
-    with warns("would pass 1"):
+    with warns("risk_at_limit", "pass 1"):
         assert model.predict_proba(FAMILIES.assign(child=-5))[:, 1] == pytest.approx(1)
 
 
@@ -313,25 +313,35 @@ def test_multiplied_chances_with_strata_clusters_and_an_uncertain_test(several_c
     assert_allclose(uncorrected(uncertain), alone[0])
 
 
-@pytest.mark.parametrize(
-    ("infected", "message", "ve"),
-    [
-        ([0, 20, 0, 50], "from the vaccinated is estimated at 0", 1),
-        ([10, 0, 25, 0], "no finite estimate", -np.inf),
-        ([0, 0, 0, 0], "not estimable", np.nan),
-        ([0, 0, 25, 50], "separation", 0.5),
-        ([20, 40, 50, 100], "limit of 1", 0.5),
-    ],
-)
-def test_multiplied_chances_on_an_edge(infected, message, ve):
-    with warns(message):
-        model = households(covariates="C(child)").fit(FAMILIES, [[k, 100 - k] for k in infected])
+def assert_reproduces(model, infected, ve):
     assert_allclose(model.ve_, ve, atol=1e-5)
     assert_allclose(model.predict_proba(FAMILIES)[:, 1], np.divide(infected, 100), atol=1e-5)
     assert triple(model)[1] < triple(model)[2]
 
 
+@pytest.mark.parametrize(
+    ("infected", "code", "cause", "ve"),
+    [
+        ([0, 20, 0, 50], "boundary", "from the vaccinated", 1),
+        ([10, 0, 25, 0], "boundary", "from the sick", -np.inf),
+        ([0, 0, 0, 0], "boundary", "Both", np.nan),
+        ([20, 40, 50, 100], "risk_at_limit", "limit of 1", 0.5),
+    ],
+)
+def test_multiplied_chances_on_an_edge(infected, code, cause, ve):
+    with warns(code, cause):
+        model = households(covariates="C(child)").fit(FAMILIES, [[k, 100 - k] for k in infected])
+    assert_reproduces(model, infected, ve)
+
+
+def test_a_level_with_no_infections_is_only_noted():
+    infected = [0, 0, 25, 50]
+    model = households(covariates="C(child)").fit(FAMILIES, [[k, 100 - k] for k in infected])
+    assert "separation" in codes(model)
+    assert_reproduces(model, infected, 0.5)
+
+
 def test_a_covariate_that_is_the_type_of_contact():
-    with warns("aliased with the exposure"):
+    with warns("not_estimable", "aliased"):
         model = households(covariates="kind").fit(FAMILIES.eval("kind = mv"), INFECTED)
     assert np.isnan(model.ve_)

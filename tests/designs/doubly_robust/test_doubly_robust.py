@@ -20,7 +20,7 @@ from sklearn.svm import LinearSVC
 from sklearn.tree import DecisionTreeClassifier
 
 from tests.calibration.robust import FORMULA, Confounded, HalfRight
-from tests.helpers import FadingSensitivity, people, quietly, triple, warns
+from tests.helpers import FadingSensitivity, codes, people, quietly, triple, warns
 from vekit import (
     Beta,
     DiagnosticTest,
@@ -190,23 +190,23 @@ def test_a_learner_that_overfits_is_named():
         learner=HistGradientBoostingClassifier(learning_rate=0.5, max_iter=30),
         cv=2,
     )
-    with warns("badly calibrated"):
+    with warns("miscalibrated_learner"):
         model.fit(study.X, study.y)
-    with warns("held at that bound"):
+    with warns("extreme_weights", "bound"):
         model.set_params(learner=DecisionTreeClassifier()).fit(study.X, study.y)
-    assert "extreme weights" in str(model.summary())
+    assert "extreme_weights" in codes(model, "times the average")
 
 
 def test_poor_overlap_is_named(brands):
     X, y = brands
     kept = ~(X["vaccinated"] & (X["age"] < 35))
-    with warns("overlap poorly.*'vaccinated'"):
+    with warns("poor_overlap", "'vaccinated'"):
         DoublyRobustVE(covariates=FORMULA).fit(X[kept], y[kept])
 
 
 def test_fewer_positives_than_false_ones():
     counts = [[25, 975], [120, 280], [25, 975], [60, 90]]
-    with warns("estimated at 0 or below"):
+    with warns("boundary", "0 or below"):
         model = DoublyRobustVE(test=FIXED, **SATURATED).fit(TABLE, counts)
     assert model.ve_ == triple(model)[2] == 1 > triple(model)[1] > 0.95
 
@@ -246,11 +246,11 @@ def test_the_default_learner_follows_several_seasons():
     with quietly():
         model = DoublyRobustVE(covariates="date").fit(*winters(20_000))
     assert model.ve_ == pytest.approx(0.5, abs=0.07)  # three standard errors; crude, it is 0.15
-    assert "miss a pattern" not in str(model.summary())
+    assert "residual_confounding" not in codes(model)
 
 
 def test_confounding_that_a_calibrated_learner_leaves_is_named():
-    with warns("Both of the learner's models miss a pattern in 'date'"):
+    with warns("residual_confounding", "in 'date'"):
         DoublyRobustVE(covariates="date", learner=DummyClassifier()).fit(*winters(3000))
 
 
@@ -262,7 +262,7 @@ def test_errors_that_line_up_are_named_though_one_alone_is_not_clear():
     high, vaccinated = X["site"] % 2 == 1, X["vaccinated"] == 1
     negatives = np.where(high == vaccinated, 24, 6)
     y = np.column_stack([negatives * np.where(high, 2 / 3, 1 / 3) / (1 + vaccinated), negatives])
-    with warns("miss a pattern in 'site'"):
+    with warns("residual_confounding", "in 'site'"):
         model = DoublyRobustVE(covariates="C(site)", learner=DummyClassifier()).fit(X, y.round())
     assert model.ve_ < 0.3  # within every site it is 0.5
 
@@ -272,7 +272,7 @@ def test_an_interaction_that_the_formula_lacks_is_named():
     same = X["a"] == X["b"]
     negatives = np.where(same == X["vaccinated"], 1500, 500)
     y = np.column_stack([negatives * np.where(same, 0.6, 0.2) / (1 + X["vaccinated"]), negatives])
-    with warns("miss a pattern in 'a:b'"):
+    with warns("residual_confounding", "in 'a:b'"):
         DoublyRobustVE(covariates="a + b").fit(X, y)
     assert DoublyRobustVE(covariates="a * b").fit(X, y).ve_ == pytest.approx(0.5, abs=0.005)
 
@@ -285,7 +285,7 @@ def test_waves_that_differ_by_region_need_their_interaction():
     y = np.column_stack(
         [negatives * np.exp(wave - 1.5) * 0.4 ** X["vaccinated"], negatives]
     ).round()
-    with warns("miss a pattern in 'week:region'"):
+    with warns("residual_confounding", "in 'week:region'"):
         DoublyRobustVE(covariates="week + C(region)", cv=2).fit(X, y)
     model = DoublyRobustVE(covariates="week * C(region)", cv=2).fit(X, y)
     assert model.ve_ == pytest.approx(0.6, abs=0.005)
@@ -297,7 +297,7 @@ def test_many_sparse_sites_raise_no_false_alarm(seed):
     X = pd.DataFrame({"age": rng.integers(18, 90, 4000), "site": rng.integers(60, size=4000)})
     X["vaccinated"] = rng.random(4000) < 0.85
     model = DoublyRobustVE(covariates="age + C(site)", cv=2).fit(X, rng.random(4000) < 0.08)
-    assert "miss a pattern" not in str(model.summary())
+    assert "residual_confounding" not in codes(model)
 
 
 def test_no_level_of_a_factor_is_special_to_the_default_learner(brands):
@@ -321,7 +321,7 @@ def test_the_default_learner_keeps_true_risks_below_one():
 
 def test_a_covariate_that_gives_the_level_away(brands):
     X, y = brands
-    with warns("not estimable"):
+    with warns("not_estimable"):
         model = DoublyRobustVE(covariates="age + copy").fit(X.assign(copy=X["vaccinated"]), y)
     assert model.estimates_.isna().all(axis=None)
 

@@ -91,5 +91,5 @@ def test_a_pool_of_sparse_wald_fits_still_warns():
     model = ScreeningMethodVE(by="g", method="wald", dispersion=1, coverage_error=0.05)
     with quietly():
         model.fit(X, y)
-    with warns("method='profile'"):
+    with warns("wald_unreliable", "method='profile'"):
         pool(model)

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
-from tests.helpers import agency_file, people, quietly, triple, warns
+from tests.helpers import agency_file, codes, people, quietly, triple, warns
 from vekit import Beta, DiagnosticTest, ScreeningMethodVE, Spline, TestNegativeVE
 from vekit.simulate import ScreeningSimulator, round_trip
 
@@ -81,13 +81,13 @@ def test_times_at_which_the_curve_says_nothing_are_named():
     y[:, 0] = (y[:, 0] * np.exp(np.sin(X["week"] / 5))).round()
     early = X["week"] < 15  # before the rollout, so that no case was vaccinated
     X.loc[early, "coverage"], y[early, 0] = 1e-6, 0
-    with warns("almost nothing of VE"):
+    with warns("uninformed_times"):
         model = ar1(smooth=CURVE).fit(X, y)
     last = model.estimates_.query("lower < -1 and upper > 0.8").index.max()
-    assert f"at 'week' 0 to {last}. " in " ".join(str(model.summary()).split())
+    assert "uninformed_times" in codes(model, rf"'week' 0 to {last}\. ")
     with quietly():
-        assert "almost nothing" in str(ScreeningMethodVE(smooth=CURVE).fit(X, y).summary())
-    assert "almost nothing" not in str(ar1(smooth=CURVE).fit(X[~early], y[~early]).summary())
+        assert "uninformed_times" in codes(ScreeningMethodVE(smooth=CURVE).fit(X, y))
+    assert "uninformed_times" not in codes(ar1(smooth=CURVE).fit(X[~early], y[~early]))
 
 
 def test_sparse_weeks_and_people_give_the_answer_of_counts():
@@ -109,7 +109,7 @@ def test_the_time_is_found_by_name_by_type_or_by_order():
     assert_allclose(triple(ar1(coverage=1, time=0).fit(X.to_numpy(), y)), expected, atol=1e-9)
     named = X.rename(columns={"week": "epiweek"}).assign(year=2021, days_since_dose=X.index % 3)
     assert_allclose(triple(ar1().fit(named.iloc[shuffled], y[shuffled])), expected, atol=1e-9)
-    with warns("taken as consecutive times"):
+    with warns("time_guessed", "consecutive"):
         assert_allclose(triple(ar1().fit(X[["coverage"]], y)), expected, atol=1e-9)
 
 
@@ -127,7 +127,7 @@ def test_finer_times_do_not_narrow_the_interval():
 
 def test_a_choice_among_columns_of_time_is_announced():
     X, y = noisy(np.arange(40), 3000)
-    with warns("'week', 'day of week', dispersion='ar1' takes 'week'"):
+    with warns("time_guessed", "'week', 'day of week'.*takes 'week'"):
         found = triple(ar1().fit(X.assign(**{"day of week": X["week"] % 7}), y))
     assert_allclose(found, triple(ar1().fit(X, y)))
 
@@ -136,9 +136,9 @@ def test_a_group_with_no_vaccinated_cases_is_pointed_to_the_profile():
     X, y = noisy(np.arange(40), 30)
     X["age"] = np.tile(["young", "old"], 20)
     y[::2, 0] = 0
-    with warns("far too wide for a group with no true cases"):
+    with warns("boundary", "too wide"):
         ar1(covariates="age").fit(X, y)
-    with warns("VE there leans on the priors"):
+    with warns("boundary", "priors"):
         ScreeningMethodVE(covariates="age", method="bayes").fit(X, y)
 
 
@@ -164,7 +164,7 @@ def test_cdc_cases_have_lasting_noise():
         coverage=("Fully vaccinated population", "Unvaccinated population"), smooth=CURVE
     )
     y = X[["Vaccinated with outcome", "Unvaccinated with outcome"]]
-    with warns("Use dispersion='ar1'"):
+    with warns("correlated_noise"):
         model.fit(X, y)
     assert (
         model.set_params(dispersion="ar1").fit(X, y).diagnostics_["noise_correlation"].item() > 0.5

@@ -6,8 +6,17 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
-from tests.helpers import assert_matches, people, quietly, screening_cells, stored, triple, warns
-from vekit import Beta, DiagnosticTest, DifferentialTest, ScreeningMethodVE, Spline, VekitWarning
+from tests.helpers import (
+    assert_matches,
+    codes,
+    people,
+    quietly,
+    screening_cells,
+    stored,
+    triple,
+    warns,
+)
+from vekit import Beta, DiagnosticTest, DifferentialTest, ScreeningMethodVE, Spline
 from vekit.datasets import load_leeds_measles
 
 LEEDS = load_leeds_measles()
@@ -27,7 +36,7 @@ def test_farringtons_printed_result():
 
 def test_covariates_and_dispersion_match_glm():
     X, y = screening_cells()
-    with warns("dispersion is large"):
+    with warns("correlated_noise"):
         model = ScreeningMethodVE(covariates="age + week", by="brand", method="wald").fit(X, y)
     assert_matches(
         model, X, stored("curves/screening_mgcv.csv"), "glm", within=1e-3, se_within=1e-4
@@ -133,7 +142,7 @@ def test_cells_with_no_information_are_dropped_and_counted():
     assert "2 cells where coverage is 0 or 1" in str(model.summary())
     assert model.predict_proba(X)[-2:, 1] == pytest.approx([0, 1])
     contradicted = [*LEEDS.y.to_numpy(), [2, 30], [9, 0]]
-    with warns("rows 7 contradict"):
+    with warns("contradicts_coverage", "rows 7 "):
         model.fit(X, contradicted)
     with quietly():
         assert model.score(X, contradicted) == pytest.approx(expected.score(LEEDS.X, LEEDS.y))
@@ -143,12 +152,12 @@ def test_sparse_cells_cannot_show_less_than_binomial_variation():
     X = pd.DataFrame({"coverage": np.linspace(0.5, 0.52, 20)})
     sparse, ample = (ScreeningMethodVE().fit(X, [[k, 20 * k]] * 20) for k in (1, 50))
     assert sparse.dispersion_ == 1
-    assert "raised to 1" in str(sparse.summary())
+    assert "dispersion_raised" in codes(sparse)
     assert ample.dispersion_ < 0.1
 
 
 def test_no_vaccinated_cases():
-    with warns("no vaccinated cases"):
+    with warns("boundary", "no vaccinated cases"):
         ve, lower, upper = triple(binomial().fit(HALF, [[0, 30]]))
     assert ve == upper == 1
     assert 1 - lower == pytest.approx(np.expm1(3.84146 / 60), abs=1e-6)
@@ -159,7 +168,7 @@ def test_very_many_ves_get_wald_intervals_unless_a_profile_is_asked_for(monkeypa
     X, y = screening_cells()
     model = ScreeningMethodVE(covariates="age", by="brand", dispersion=5).fit(X, y)
     assert model.method_ == "wald"
-    assert "method='profile' insists" in " ".join(str(model.summary()).split())
+    assert "method_replaced" in codes(model, "slow")
     assert model.set_params(method="profile").fit(X, y).method_ == "profile"
 
 
@@ -167,10 +176,10 @@ def test_one_unlikely_case_is_not_taken_for_noise_that_lasts():
     coverage = np.append(0.0002, np.linspace(0.3, 0.7, 19))
     vaccinated = np.round(200 * special.expit(special.logit(coverage) - 1)) + (coverage < 0.1)
     X = pd.DataFrame({"week": range(20), "coverage": coverage})
-    with pytest.warns(VekitWarning) as caught:
+    with warns("influential_cell") as caught:
         model = ScreeningMethodVE().fit(X, np.column_stack([vaccinated, 200 - vaccinated]))
     assert model.dispersion_ > 3
-    assert [str(each.message)[:16] for each in caught] == ["One cell decides"]
+    assert len(caught) == 1
 
 
 def exact_weeks():
@@ -201,6 +210,6 @@ def test_many_quiet_weeks_are_kept_and_bound_the_test_only_through_the_mean():
 def test_an_empty_stratum_has_no_curve(empty, settings):
     full = pd.DataFrame({"week": range(20), "coverage": 0.6, "v": range(20, 40), "u": 60, "g": "b"})
     X = pd.concat([full.assign(g="a", **empty), full], ignore_index=True)
-    with warns("no data in stratum 'a'"):
+    with warns("empty_group", "no data in stratum 'a'"):
         model = binomial(by="g", **settings).fit(X, X[["v", "u"]])
     assert model.counts_.loc["b", "events"].tolist() == full["v"].tolist()

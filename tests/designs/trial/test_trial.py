@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, optimize, stats
 from statsmodels.stats.rates import confint_poisson_2indep
 
-from tests.helpers import people, quietly, triple, warns
+from tests.helpers import codes, people, quietly, triple, warns
 from vekit import Beta, ConditionalBinomialEfficacy, DiagnosticTest, DifferentialTest, datasets
 
 METHODS = ["compound", "fisher", "exact", "mid-p", "beta-binomial", "wald", "score"]
@@ -68,7 +68,7 @@ def test_fisher_is_equation_8():
     margin = 1.959964 * np.sqrt((2 - ve) ** 2 * (2 - ve - risk) / (11636 * risk))
     model = fitted("fisher", (30, 5807), (101, 5829), allocation_ratio=1)
     assert_allclose(triple(model), [ve, ve - margin, ve + margin], atol=1e-7)
-    with warns("is cut there"):
+    with warns("not_confidence_interval", "cut"):
         assert triple(ConditionalBinomialEfficacy(method="fisher").fit_counts(**PFIZER))[2] == 1
 
 
@@ -120,12 +120,13 @@ def test_compound_does_not_overflow_at_a_hundred_million():
 
 
 def test_the_summary_sets_the_exact_interval_beside_the_compound_one():
-    summary = ConditionalBinomialEfficacy().fit_counts(**PFIZER).summary()
+    model = ConditionalBinomialEfficacy().fit_counts(**PFIZER)
+    summary = model.summary()
     exact = fitted("exact", **PFIZER).conf_int()
     assert_allclose(summary.to_frame()[["exact_lower", "exact_upper"]], exact)
-    assert "Report the exact interval" in " ".join(str(summary).split())
+    assert "not_confidence_interval" in codes(model)
     assert "90.0% to 97.9%" in str(summary)
-    with warns("exact interval reaches zero"):
+    with warns("not_confidence_interval", "reaches zero"):
         model = ConditionalBinomialEfficacy().fit_counts((30, 1000), (25, 1000))
     assert model.ve_ == pytest.approx(-0.2)
 
@@ -163,11 +164,10 @@ def test_an_uncertain_test_widens_every_interval(method):
 
 @every_method
 @pytest.mark.parametrize(
-    ("cases", "message"),
-    [((0, 9), "no cases in"), ((9, 0), "no cases in"), ((0, 0), "no cases at all")],
+    ("cases", "code"), [((0, 9), "boundary"), ((9, 0), "boundary"), ((0, 0), "no_cases")]
 )
-def test_zero_cases(method, cases, message):
-    with warns(message):
+def test_zero_cases(method, cases, code):
+    with warns(code, "no cases"):
         model = ConditionalBinomialEfficacy(method=method).fit_counts(
             (cases[0], 100), (cases[1], 100)
         )
@@ -180,7 +180,7 @@ def test_zero_cases(method, cases, message):
 @pytest.mark.parametrize("method", ["exact", "mid-p", "wald", "score"])
 def test_fewer_positives_than_false_ones_leave_a_real_interval(method):
     model = ConditionalBinomialEfficacy(method=method, test=DiagnosticTest(0.99, 0.99))
-    with warns("fewer positives"):
+    with warns("boundary", "fewer positives"):
         ve, lower, upper = triple(model.fit_counts((100, 15000), (297, 15000)))
     assert ve == upper == 1
     assert 0.7 < lower < 0.9
@@ -261,7 +261,7 @@ def test_with_person_time_people_only_set_the_false_positives(method, vaccinated
         )
 
     for false in (0, 0.02):
-        with warns("more positives than the test's sensitivity allows.*all are used"):
+        with warns("boundary", "sensitivity.*all are used"):
             few = fit(1, false)
         assert_allclose(few, fit(1000, false), atol=1e-5)
 
@@ -280,21 +280,21 @@ def test_a_sensitivity_cancels_from_a_rate_ratio(method):
 def test_one_allocation_ratio_cannot_suit_unequal_arms():
     X = pd.DataFrame({"vaccinated": ["placebo", "high", "low"]})
     model = ConditionalBinomialEfficacy(method="exact", reference="placebo", allocation_ratio=2)
-    with warns("gives 2 to 1.*contradict: the arm 'low' has 1 to 1"):
+    with warns("allocation_ratio", "gives 2 to 1.*'low' has 1 to 1"):
         model.fit(X, [[100, 9900], [60, 19940], [30, 9970]])
-    assert "arm 'high'" not in " ".join(str(model.summary()).split())
+    assert "allocation_ratio" not in codes(model, "'high'")
 
 
 @pytest.mark.parametrize(
     ("ratio", "time", "message"),
     [
         (0.5, None, "gives 0.5 to 1.*head counts.*'vaccinated' has 2 to 1"),
-        (2, (900, 600), "gives 2 to 1.*person-time contradicts.*'vaccinated' has 1.5 to 1"),
+        (2, (900, 600), "gives 2 to 1.*person-time.*'vaccinated' has 1.5 to 1"),
     ],
 )
 def test_a_contradicted_allocation_ratio(ratio, time, message):
     model = ConditionalBinomialEfficacy(method="exact", allocation_ratio=ratio)
-    with warns(message):
+    with warns("allocation_ratio", message):
         model.fit_counts((60, 20000), (100, 10000), time)
 
 
@@ -308,7 +308,7 @@ def test_a_contradicted_allocation_ratio(ratio, time, message):
 def test_allocation_is_checked_over_subgroups_and_in_each(sizes, message):
     X = pd.DataFrame({"site": np.arange(len(sizes)) // 2, "vaccinated": [1, 0] * (len(sizes) // 2)})
     model = ConditionalBinomialEfficacy(method="wald", by="site", allocation_ratio=1)
-    with warns(message):
+    with warns("allocation_ratio", message):
         model.fit(X, [[3, size - 3] for size in sizes])
 
 

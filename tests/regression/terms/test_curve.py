@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import special
 
-from tests.helpers import quietly, warns
+from tests.helpers import codes, quietly, warns
 from tests.scenarios import published_screening
 from vekit import DiagnosticTest, ScreeningMethodVE, Spline, TestNegativeVE
 
@@ -24,6 +24,17 @@ def test_a_short_stratum_gets_the_curve_that_it_would_alone(basis, penalty):
     together, alone = (model.fit(X[at:], y[at:]).estimates_.loc["short"] for at in (0, 156))
     assert_allclose(together, alone, atol=2e-3)
     assert together["ve"].max() == pytest.approx(0.9, abs=0.03)
+
+
+def test_a_basis_larger_than_the_times_is_shrunk_with_a_note():
+    X = pd.DataFrame({"week": range(5), "coverage": 0.6})
+    y = [[k, 300 - k] for k in (70, 80, 95, 100, 120)]
+    large, exact = (
+        ScreeningMethodVE(dispersion=1, smooth=Spline("week", k)).fit(X, y) for k in (10, 5)
+    )
+    assert "simplified_curve" in codes(large, "'week'.* 5 .*k=10")
+    assert "simplified_curve" not in codes(exact)
+    assert_allclose(large.estimates_, exact.estimates_)
 
 
 def test_a_late_level_of_the_exposure_gets_its_own_basis():
@@ -48,7 +59,7 @@ def test_far_out_times_are_named_and_leave_the_curve_alone(stray):
     wrong, model = np.flatnonzero(vaccinated)[:3], TestNegativeVE(smooth=Spline("days"))
     expected = model.fit(X.drop(wrong), y.drop(wrong)).estimates_
     X.loc[wrong, "days"] = stray
-    with warns(f"Dropped 3 participants with 'days' far from all the rest, at {stray}"):
+    with warns("outlying_times", f"3 participants.*'days'.* {stray}"):
         assert_allclose(model.fit(X, y).estimates_, expected, atol=1e-9)
 
 
@@ -71,7 +82,7 @@ def test_a_search_that_hops_over_its_optimum_settles(penalty):
 @pytest.mark.parametrize("penalty", ["reml", "gcv", "bayes"])
 def test_a_search_that_does_not_settle_warns(penalty, monkeypatch):
     monkeypatch.setattr("vekit.numerics.smoothing._search._MOST_ROUNDS", 2)
-    with warns("did not converge"):
+    with warns("not_converged"):
         ScreeningMethodVE(smooth=Spline("week", penalty=penalty), by="age").fit(*sparse_strata())
 
 
