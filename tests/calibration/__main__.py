@@ -15,6 +15,7 @@ from sklearn.base import BaseEstimator, clone
 from tqdm import tqdm
 
 from tests.calibration import designs, misfit, pooling, positivity, realistic, robust, sets
+from tests.helpers import codes
 from vekit import VekitWarning
 from vekit.simulate import round_trip
 
@@ -41,8 +42,7 @@ class Watched(BaseEstimator):
 
     def fit(self, X, y):
         self.best_estimator_ = clone(self.model).fit(X, y)
-        text = " ".join(str(self.best_estimator_.summary(0.05)).split())
-        Watched.conflicts += ("suggests a specificity" in text,)
+        Watched.conflicts += ("prior_conflict" in codes(self.best_estimator_, "regression"),)
         return self
 
 

@@ -104,8 +104,9 @@ def test_copies_of_a_stratum_do_not_move_the_test(estimator, risks, strata):
 @BOTH
 def test_a_median_that_leans_on_the_priors_says_so(estimator):
     X, y = expected_counts(2, [0.12, 0.006])
-    with warns("leans_on_prior", "specificity.* strata '0', '1'"):
-        estimator(test=VAGUE, by="s").fit(X, y)
+    with quietly():
+        vague = estimator(test=VAGUE, by="s").fit(X, y)
+    assert "leans_on_prior" in codes(vague, "specificity.* strata '0', '1'")
     validated = estimator(test=DiagnosticTest(0.9, Beta(98_000, 2000)), by="s")
     with quietly():
         assert "leans_on_prior" not in codes(validated.fit(X, y))

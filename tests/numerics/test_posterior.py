@@ -83,8 +83,8 @@ class Labelled(AccuracyModel):
 def test_a_regression_matches_direct_integration_where_risk_piles_up_at_zero(estimator):
     X = pd.DataFrame({"vaccinated": [1, 1, 0, 0], "half": [0, 1, 0, 1]})
     y = [[6, 494], [5, 495], [50, 450], [45, 455]]
-    with warns("leans_on_prior", "specificity"):
-        model = estimator(test=Labelled(), prior=Beta(0.5, 0.5)).fit(X, y)
+    model = estimator(test=Labelled(), prior=Beta(0.5, 0.5)).fit(X, y)
+    assert "leans_on_prior" in codes(model, "specificity")
     odds = estimator is TestNegativeVE
     cdf = direct.posterior_cdf((11, 1000), (95, 1000), (90, 10), (990, 10), (0.5, 0.5), odds)
     expected = [direct.quantile(cdf, level) for level in (0.5, 0.025, 0.975)]

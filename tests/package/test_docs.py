@@ -8,6 +8,7 @@ import pytest
 
 import vekit
 from tests.helpers import ROOT
+from tests.package import findings_page
 from tests.package.fit_everything import ESTIMATORS
 from tests.package.interface import MODULES
 
@@ -71,3 +72,21 @@ def test_the_reference_lists_every_public_name():
 def test_ci_runs_the_readmes_test_command():
     command = next(line for line in PAGES[0].read_text("utf-8").splitlines() if "-m pytest" in line)
     assert command in (ROOT / ".ci" / "run").read_text()
+
+
+def test_the_page_of_findings_is_that_of_the_codes():
+    assert findings_page.PAGE.read_text("utf-8") == findings_page.page()
+
+
+def test_each_code_is_unique_and_explained():
+    codes = findings_page.codes()
+    assert len({code.name for code in codes}) == len(codes)
+    assert all(re.fullmatch("[a-z_]+", code.name) for code in codes)
+    assert all(code.meaning and code.rule and code.action for code in codes)
+
+
+def test_links_to_findings_name_codes_that_exist():
+    text = "".join(page.read_text("utf-8") for page in PAGES)
+    linked = set(re.findall(r"findings\.md#(\w+)", text))
+    assert linked
+    assert linked <= {code.name for code in findings_page.codes()}

@@ -2,6 +2,7 @@
 
 import ast
 import dataclasses
+from collections import Counter
 
 import pytest
 from sklearn.base import clone
@@ -63,6 +64,12 @@ def test_imports_point_one_way():
     }
     assert not crossings
     assert {part(name) for name, _ in modules()} == set(ALLOWED)
+
+
+def test_each_class_name_has_one_meaning():
+    classes = (node for _, tree in modules() for node in tree.body if type(node) is ast.ClassDef)
+    names = Counter(node.name.lstrip("_") for node in classes)
+    assert [name for name, times in names.items() if times > 1] == []
 
 
 @pytest.mark.parametrize("name", FITS)

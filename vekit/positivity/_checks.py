@@ -29,6 +29,8 @@ MANY_ALL_FALSE = 0.05  # of the cases; fewer may be a quiet week whose positivit
 # Profiling out many positivities that each rest on a few positives biases VE, and more periods
 # narrow the interval without lessening that (Neyman and Scott 1948, Econometrica 16, 1-32).
 _FEW_POSITIVES, _MANY_PERIODS, _SHARE_OF_CASES, _SOME_FALSE = 5, 20, 0.2, 0.05
+# Where the cases are no more than the positives, the interval is wide enough to hold that bias.
+_CASES_A_POSITIVE = 2
 
 LOW_POSITIVITY = Code(
     "low_positivity",
@@ -79,8 +81,8 @@ SMALL_SAMPLES = Code(
     meaning="With `n_tests` and a known test, many periods' positivities each rest on a few "
     "positives. That overstates a high VE, and the interval covers too little.",
     rule=f"{_MANY_PERIODS} or more periods a stratum have fewer than {_FEW_POSITIVES} positives, "
-    f"they hold over {_SHARE_OF_CASES:.0%} of the cases, and over {_SOME_FALSE:.0%} of all cases "
-    "are false.",
+    f"they hold over {_SHARE_OF_CASES:.0%} of the cases and over {_CASES_A_POSITIVE} cases for each "
+    f"positive, and over {_SOME_FALSE:.0%} of all cases are false.",
     action="Add up the positives and the tests over longer periods, such as four weeks.",
 )
 
@@ -95,10 +97,12 @@ class Samples(NamedTuple):
 
 def check_small_samples(samples: Samples, n_strata: int, false_share: float) -> Iterator[Finding]:
     """For a known test, by which a `false_share` of the cases are false positives."""
-    few = samples.positivity * samples.n_tests < _FEW_POSITIVES
-    share = samples.cases[few].sum() / max(samples.cases.sum(), 1e-300)
+    positives = samples.positivity * samples.n_tests
+    few = positives < _FEW_POSITIVES
+    cases = samples.cases[few].sum()
+    share = cases / max(samples.cases.sum(), 1e-300)
     many = few.sum() >= _MANY_PERIODS * n_strata and share > _SHARE_OF_CASES
-    if many and false_share > _SOME_FALSE:
+    if many and cases > _CASES_A_POSITIVE * positives[few].sum() and false_share > _SOME_FALSE:
         yield Caution(
             SMALL_SAMPLES,
             f"{few.sum():,} periods, with {share:.0%} of the cases, have fewer than "

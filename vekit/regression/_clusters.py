@@ -184,7 +184,8 @@ class Clusters:
             what = f" of {first_few(names[level] for level in levels)}" if names else ""
             yield Caution(
                 FEW_CLUSTERS,
-                f"The clusters cannot show how the VE{what} varies{where(targets.stratum[marked])}: "
+                f"The clusters cannot show how the VE{what} varies"
+                f"{where(targets.stratum[marked])}: "
                 "it rests on one cluster, or they all agree. Its interval treats those people as "
                 "independent, and may be too narrow.",
             )

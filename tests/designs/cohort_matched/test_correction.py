@@ -185,6 +185,9 @@ def test_a_cohort_with_a_sampled_positivity(cohort, name):
     assert_allclose(coefficients(model.fit(X, y)), expected, atol=1e-4)
     X["share"], X["n"] = monthly.asof(pd.DatetimeIndex(X["stop"])).to_numpy(), 40
     model.set_params(positivity="share", n_tests="n")
+    with warns("unclear_periods"):  # five weeks are no unit of the calendar
+        model.fit(X, y)
+    X["period"] = monthly.index.searchsorted(X["stop"], side="right")
     assert_allclose(coefficients(model.fit(X, y)), expected, atol=1e-4)
     assert "each of 3 periods" in " ".join(str(model.summary()).split())
 

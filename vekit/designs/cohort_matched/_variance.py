@@ -20,9 +20,9 @@ penalty, and Q is what the tests behind sampled positivities add to the variance
 L and M allow for few clusters, in the manner of Bell and McCaffrey (2002, Survey Methodology 28,
 169-181). Let w_gl be cluster g's share of the E_l events expected in exposure level l, which then
 has n_l = 1 / sum_g w_gl^2 effective clusters. If n_l rounds to less than `MANY_CLUSTERS`, the
-level's limits are Student's on max(n_l - 1, 1) degrees of freedom. The leverage L_g is the largest w_gl of such
-levels. A level that lies almost wholly in one cluster is treated differently, since no residual
-shows its variance: M adds 1 / E_l to the variance of its log rate.
+level's limits are Student's on max(n_l - 1, 1) degrees of freedom. The leverage L_g is the largest
+w_gl of such levels. A level that lies almost wholly in one cluster is treated differently, since no
+residual shows its variance: M adds 1 / E_l to the variance of its log rate.
 
 The dispersion
 --------------
