@@ -81,8 +81,8 @@ SMALL_SAMPLES = Code(
     meaning="With `n_tests` and a known test, many periods' positivities each rest on a few "
     "positives. That overstates a high VE, and the interval covers too little.",
     rule=f"{_MANY_PERIODS} or more periods a stratum have fewer than {_FEW_POSITIVES} positives, "
-    f"they hold over {_SHARE_OF_CASES:.0%} of the cases and over {_CASES_A_POSITIVE} cases for each "
-    f"positive, and over {_SOME_FALSE:.0%} of all cases are false.",
+    f"they hold over {_SHARE_OF_CASES:.0%} of the cases and over {_CASES_A_POSITIVE} cases for "
+    f"each positive, and over {_SOME_FALSE:.0%} of all cases are false.",
     action="Add up the positives and the tests over longer periods, such as four weeks.",
 )
 
