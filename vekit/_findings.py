@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import pandas as pd
@@ -31,6 +31,11 @@ class Code:
     meaning: str
     rule: str
     action: str
+    is_further_rule: bool = False
+
+    def with_rule(self, rule: str) -> "Code":
+        """The same code, for a check elsewhere whose `rule` the manual adds to this one's."""
+        return replace(self, rule=rule, is_further_rule=True)
 
 
 @dataclass(frozen=True)

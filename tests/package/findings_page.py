@@ -42,11 +42,15 @@ print(model.findings_[["code", "level"]])
 """
 
 
-def codes():
-    """Every code in the package, by name."""
+def _defined():
     modules = pkgutil.walk_packages(vekit.__path__, "vekit.")
     values = (v for each in modules for v in vars(importlib.import_module(each.name)).values())
-    return sorted({v for v in values if isinstance(v, Code)}, key=lambda code: code.name)
+    return sorted({v for v in values if isinstance(v, Code)}, key=lambda c: (c.name, c.rule))
+
+
+def codes():
+    """Every code in the package, by name."""
+    return [code for code in _defined() if not code.is_further_rule]
 
 
 def page():
@@ -56,12 +60,15 @@ def page():
             text, 105, initial_indent=first, subsequent_indent=rest, break_on_hyphens=False
         )
 
-    sections = [
-        f"## `{code.name}`\n\n{wrapped(code.meaning)}\n\n"
-        f"{wrapped(f'**When:** {code.rule}', True)}\n"
-        f"{wrapped(f'**What to do:** {code.action}', True)}\n"
-        for code in codes()
-    ]
+    further, sections = [code for code in _defined() if code.is_further_rule], []
+    for code in codes():
+        bullets = [
+            f"**When:** {code.rule}",
+            *(each.rule for each in further if each.name == code.name),
+            f"**What to do:** {code.action}",
+        ]
+        listed = "".join(f"{wrapped(each, bullet=True)}\n" for each in bullets)
+        sections.append(f"## `{code.name}`\n\n{wrapped(code.meaning)}\n\n{listed}")
     return "\n".join([HEAD, *sections])
 
 

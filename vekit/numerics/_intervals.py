@@ -16,7 +16,7 @@ variance v_1 + v_2 and Welch's degrees of freedom,
     df = (v_1 + v_2)^2 / (v_1^2 / df_1 + v_2^2 / df_2).
 
 Where clusters span both strata, twice the covariance of the two terms is added, and df is the
-smaller df_i.
+smaller df_i. A robust variance of the difference that has `COLLAPSED` gives way to the model's.
 """
 
 from collections.abc import Sequence

@@ -7,10 +7,10 @@ For each problem of the batch, `maximise` finds the coefficients b that maximise
     F(b) = l(b) - b'Sb / 2 + mu B(b),
 
 optionally subject to one equality `Constraint`. Here l is the log-likelihood, S the penalty matrix,
-and B a logarithmic barrier of strength mu. A maximum often lies on a boundary: a group with no true
-cases, or a risk of one under the log link. The barrier keeps each risk inside (0, 1), and mu
-shrinks to next to nothing as the search closes in (Boyd and Vandenberghe 2004, Convex
-Optimization).
+and B a barrier of strength mu. A maximum often lies on a boundary: a group with no true cases, or a
+risk of one under the log link. For a binomial, B is logarithmic and keeps each risk inside (0, 1).
+For a likelihood of ratios it is a ridge, which keeps them finite. In both, mu shrinks to next to
+nothing as the search closes in (Boyd and Vandenberghe 2004, Convex Optimization).
 
 One iteration
 -------------
@@ -95,7 +95,7 @@ class Point(Protocol):
 
     @property
     def barrier(self) -> np.ndarray:
-        """The logarithmic barrier B, before it is multiplied by its strength."""
+        """The barrier B, before it is multiplied by its strength."""
 
     def derivatives(self, strength: np.ndarray) -> tuple[np.ndarray, Bordered]:
         """The gradient and information, with the barrier at this strength."""
@@ -221,7 +221,7 @@ class PenalisedLikelihood(ABC):
 class Constraint:
     """Holds ``contrast @ coef`` at its starting value. `contrast` is (problems, columns).
 
-    A subclass may be nonlinear, by overriding `normal`, `restore` and `bend`.
+    A subclass may be nonlinear, by overriding `normal`, `restore` and `lagrangian_information`.
     """
 
     contrast: np.ndarray

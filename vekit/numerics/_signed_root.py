@@ -8,7 +8,7 @@ signed root and its slope are
 The profile limit at the normal score z solves r(x) = z. The curve is nearly straight (Bates and
 Watts 1988, Nonlinear Regression Analysis), so Hermite cubics through a few fitted knots follow it
 closely. It is traced once, with knots added until neighbouring cubics agree, so that a fit gives
-its interval at any level without keeping the data.
+its interval at any usual level without keeping the data.
 """
 
 from collections.abc import Callable

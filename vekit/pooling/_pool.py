@@ -72,6 +72,12 @@ NARROW_HARTUNG_KNAPP = Code(
     action='Pool again with `interval="wald"`, and report both intervals.',
 )
 
+_TAU2_NOT_CONVERGED = NOT_CONVERGED.with_rule(
+    f"In `pool`: when the variance between studies fails to converge or is {_ABSURD_TAU2} or "
+    f"more, at over {1 - _CONVERGED_SHARE:.0%} of the values tried for what the studies "
+    "share."
+)
+
 
 @dataclass(frozen=True)
 class Pooled:
@@ -256,7 +262,7 @@ def _check(
     if np.mean(settled) < _CONVERGED_SHARE:
         largest = max(result.tau2 for result in results)
         yield Caution(
-            NOT_CONVERGED,
+            _TAU2_NOT_CONVERGED,
             f"The variance between studies did not settle (tau2 reached {largest:.3g}). Compare "
             "method='fixed'.",
         )

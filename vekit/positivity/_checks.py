@@ -17,15 +17,7 @@ from vekit.study._arguments import UNUSED_ARGUMENT
 # Incidence varies if some periods have this many times the rate of others. False positives dilute
 # the ratio.
 UNEVEN_PERIODS = 2.0
-UNEVEN_STRATA = 1.3  # less than for periods, since strata have VEs of their own to bias
 _CHANCE_SDS = 5  # standard deviations of a chi-square statistic that are put down to chance
-N_STRETCHES = 8  # of a cohort's follow-up, in which the incidence is compared
-FOLLOWING_SLOPE = 0.25  # a positivity follows the incidence if its log-log slope is above this
-SAME_POSITIVITY = 0.05  # the relative difference that is allowed within a risk set
-SMALL_STRATA = 5  # with fewer cases each, strata are taken to have few people too
-STRATA_PER_VALUE = 2  # with more strata for each distinct positivity, it is not their own
-SET_CORRELATION = 0.2  # this correlation of vaccination within sets can move VE by a point or two
-MANY_ALL_FALSE = 0.05  # of the cases; fewer may be a quiet week whose positivity is low by chance
 # Profiling out many positivities that each rest on a few positives biases VE, and more periods
 # narrow the interval without lessening that (Neyman and Scott 1948, Econometrica 16, 1-32).
 _FEW_POSITIVES, _MANY_PERIODS, _SHARE_OF_CASES, _SOME_FALSE = 5, 20, 0.2, 0.05
@@ -37,11 +29,8 @@ LOW_POSITIVITY = Code(
     meaning="In some periods the positivity is no higher than the test's false-positive rate, "
     "so all their cases would be false. Those cases say nothing of VE, and the specificity may "
     "be understated.",
-    rule="Without `n_tests`, some cases have a positivity at or below 1 - specificity. In a "
-    "cohort or matched study this needs a known test, and is a warning if they are over "
-    f"{MANY_ALL_FALSE:.0%} of the cases, and otherwise a note. In screening it must hold at all "
-    "of 64 draws from any prior of the test; those cells are dropped, always with a warning. If "
-    "it holds for every case, it is an error instead.",
+    rule="Without `n_tests`, some cases have a positivity at or below 1 - specificity. If all do, "
+    "it is an error instead.",
     action="Check the specificity, and the positivity of those periods. If that is low by "
     "chance, pass `n_tests`.",
 )
@@ -49,22 +38,9 @@ COARSE_POSITIVITY = Code(
     "coarse_positivity",
     meaning="The positivity does not follow the incidence over time or between groups, so "
     "false positives are shared out wrongly. That can bias VE and spoil its interval.",
-    rule="The test has false positives, and one of these holds. Rates differ r-fold if their "
-    f"coefficient of variation is above (r - 1) / (r + 1), after {_CHANCE_SDS} standard "
-    "deviations of chance are allowed for. (1) In Cox's model with one positivity, the "
-    f"incidence differs {UNEVEN_PERIODS:g}-fold over {N_STRETCHES} stretches of the follow-up. "
-    f"(2) In Cox's model, a case's positivity is over {SAME_POSITIVITY:.0%} away from that of "
-    "its risk set, in relative terms. (3) In a cohort, the incidence differs "
-    f"{UNEVEN_STRATA}-fold between the groups of `by` and `strata`, and the slope of log "
-    f"positivity on log incidence is {FOLLOWING_SLOPE} or less. (4) The `strata` with cases have "
-    f"fewer than {SMALL_STRATA} on average, share no period, and number over {STRATA_PER_VALUE} "
-    "for each distinct positivity. Strata that small are left out of (3). (5) Among matched "
-    "sets that share a positivity, vaccination has a correlation within sets above "
-    f"{SET_CORRELATION} + 2 / sqrt(sets). (6) In screening, a stratum has one positivity over "
-    "several times, and steady testing would move VE by over a standard error. With a smooth "
-    "and over 5% of the cases false, the rule is instead that the cases differ "
-    f"{UNEVEN_PERIODS:g}-fold over time. All those are warnings. With `person_time`, one "
-    "positivity always gives a note.",
+    rule="The test has false positives, and one of the following holds. Rates differ r-fold if "
+    f"their coefficient of variation is above (r - 1) / (r + 1), after {_CHANCE_SDS} standard "
+    "deviations of chance are allowed for.",
     action="Give the positivity of everyone tested in each period, and in each group whose "
     "incidence differs, as a column or a Series.",
 )
@@ -80,9 +56,10 @@ SMALL_SAMPLES = Code(
     "small_samples",
     meaning="With `n_tests` and a known test, many periods' positivities each rest on a few "
     "positives. That overstates a high VE, and the interval covers too little.",
-    rule=f"{_MANY_PERIODS} or more periods a stratum have fewer than {_FEW_POSITIVES} positives, "
-    f"they hold over {_SHARE_OF_CASES:.0%} of the cases and over {_CASES_A_POSITIVE} cases for "
-    f"each positive, and over {_SOME_FALSE:.0%} of all cases are false.",
+    rule=f"On average {_MANY_PERIODS} or more periods a stratum have fewer than {_FEW_POSITIVES} "
+    f"positives. They hold over {_SHARE_OF_CASES:.0%} of the cases, and over "
+    f"{_CASES_A_POSITIVE} cases for each positive, and over {_SOME_FALSE:.0%} of all cases "
+    "are false.",
     action="Add up the positives and the tests over longer periods, such as four weeks.",
 )
 

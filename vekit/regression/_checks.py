@@ -119,9 +119,7 @@ NOT_CONVERGED = Code(
     meaning="An iterative search stopped short of its solution, so the estimates and intervals are "
     "not reliable.",
     rule="A warning, when the search for a maximum or a smoothing parameter, or a refit that a "
-    "profile or a posterior needs, fails to converge in some stratum. In `pool`: when the variance "
-    "between studies fails to converge or is 25 or more, at over 10% of the values tried for what "
-    "the studies share.",
+    "profile or a posterior needs, fails to converge in some stratum.",
     action="Simplify the covariates, and check the test's accuracy. For a pool, compare "
     "`method='fixed'`.",
 )
@@ -129,10 +127,11 @@ WALD_UNRELIABLE = Code(
     "wald_unreliable",
     meaning="The likelihood of a log ratio is far from normal, so a Wald interval covers too "
     "little, or biases a pool.",
-    rule="A warning, for a Wald interval with false positives and no curve, when the log ratio's "
-    f"variance is between {_MOST_WALD_VARIANCE:g} and {EDGE_VARIANCE:,.0f}. In `pool`: when "
-    "some fit has Wald intervals without clusters, and some informative study has an empty group "
-    "or false positives.",
+    rule="A warning, for a regression's Wald interval with false positives and no curve, when the "
+    f"log ratio's variance is between {_MOST_WALD_VARIANCE:g} and {EDGE_VARIANCE:,.0f}. "
+    "`ConditionalBinomialEfficacy` has no such check. In `pool`: when some fit has Wald "
+    "intervals without clusters, and some informative study has an empty group or false "
+    "positives.",
     action="Refit with `method='profile'`, or with `method='bayes'` if there are clusters.",
 )
 STIFF_CURVE = Code(
@@ -174,11 +173,11 @@ PRIOR_CONFLICT = Code(
     meaning="The data disagree with the prior for the test's accuracy. Either the prior or the "
     "model is wrong, and VE may be biased.",
     rule="A warning, when the posterior median of one of the test's unknowns is beyond a normal "
-    f"score of {_TAIL_SCORE:g} in its prior, where the prior's density is under {_THIN:g} times "
-    f"that at its median; or beyond a score of {_FAR_SCORE:g}, whatever the density. In a "
-    "two-stage posterior, also when a specificity outside the first stage's central 95% fits the "
-    f"regression better than any inside it, by over {_CLEAR_GAIN:g} in log-likelihood. In a doubly "
-    "robust fit: when under 5% of the posterior's draws give possible risks.",
+    f"score of {_TAIL_SCORE:g} in its prior, where the prior's density is under {_THIN:g} "
+    f"times that at its median; or beyond a score of {_FAR_SCORE:g}, whatever the density. In "
+    "a two-stage posterior, also when a specificity outside the first stage's central 95% "
+    f"fits the regression better than any inside it, by over {_CLEAR_GAIN:g} in "
+    "log-likelihood.",
     action="Check that the prior suits this test and setting, and that the model fits. Report how "
     "VE changes with a wider prior.",
 )

@@ -25,14 +25,13 @@ METHOD_REPLACED = Code(
     meaning="The result comes from another method than the one asked for or expected, which does "
     "not exist or is not practical for these data.",
     rule="A warning, when a regression's Wald interval gives way to the profile interval, because "
-    "a risk or a ratio is on a boundary; when a trial's Wald or Fisher interval gives way to the "
-    "score interval, because a risk is estimated at 0 or 1; when least squares for contacts breaks "
-    "down, or has covariates with `background=False`, and maximum likelihood is given; and when "
-    "`compare` or `pool` uses the likelihood of a fit with `method='wls'`. A note, when the "
-    "screening method's `'auto'` gives Wald intervals because covariates enter VE, and the number "
-    f"of VEs times the cells a stratum is over {_MOST_PROFILE_WORK:,.0f}; and when a doubly robust "
-    "fit gives Fieller's interval, because a log ratio's variance is 1 or more, or 0.1 or more "
-    "with false positives.",
+    "a risk or a ratio is on a boundary; when a trial's Wald or Fisher interval gives way to "
+    "the score interval, because a risk is estimated at 0 or 1; when least squares for "
+    "contacts breaks down, or has covariates with `background=False`, and maximum likelihood "
+    "is given; and when `compare` or `pool` uses the likelihood of a fit with "
+    "`method='wls'`. A note, when the screening method's `'auto'` gives Wald intervals "
+    "because covariates enter VE, and the number of VEs times the cells a stratum is over "
+    f"{_MOST_PROFILE_WORK:,.0f}.",
     action="Report the method that the message names. Where `method` offers it, ask for it by "
     "name.",
 )
@@ -53,10 +52,6 @@ class RiskPrior:
     def for_large_model(self) -> "RiskPrior":
         """A prior that holds risks away from zero would push an uncertain specificity up."""
         return replace(self, default=Beta(0.5, 0.5))
-
-
-# Where there is no baseline risk: Jeffreys' prior for one case between two people.
-ON_RATIOS = RiskPrior(None, Beta(0.5, 0.5), on="each ratio / (1 + ratio)")
 
 
 @dataclass(frozen=True)

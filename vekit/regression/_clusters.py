@@ -54,8 +54,8 @@ DESIGN_EFFECT = Code(
     "design_effect",
     meaning="The interval allows for clusters approximately: the counts are divided by a design "
     "effect, which is estimated from the cluster-robust variance.",
-    rule="A note, whenever `cluster` is combined with an interval that comes from a posterior or a "
-    "profile likelihood.",
+    rule="A note, when `cluster` is combined with a posterior, or with the profile likelihood of "
+    "contacts. A Wald interval that gives way to a profile has `method_replaced` instead.",
     action="Nothing, as a rule. Report the design effect with the interval.",
 )
 

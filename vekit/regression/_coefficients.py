@@ -23,9 +23,11 @@ from typing import Any, Protocol, Self
 import numpy as np
 from scipy import sparse, special
 
+from vekit.numerics._intervals import DIVERGED_VARIANCE
+from vekit.numerics._maximum import StratumMaxima
 from vekit.numerics._result import Targets, t_quantile
 from vekit.numerics.matrix._aliasing import Aliasing
-from vekit.numerics.matrix._bordered import inverse
+from vekit.numerics.matrix._bordered import diagonal_of, inverse
 from vekit.numerics.posterior._conditional import Conditional
 from vekit.numerics.posterior._mixture import Mixture
 from vekit.numerics.posterior._nodes import Observe, per_stratum
@@ -118,6 +120,24 @@ class WaldCoefficients:
         values[infinite] = np.copysign(np.inf, values[infinite])
         variance[infinite] = np.inf
         return cls(functions, values, variance, df[:, None], limit_df[:, None])
+
+    @classmethod
+    def from_covariance(
+        cls,
+        functions: CoefficientMap,
+        maximum: StratumMaxima,
+        covariance: np.ndarray,
+        df: np.ndarray,
+        limit_df: np.ndarray,
+    ) -> Self:
+        """`covariance` is that of all the model's coefficients: (strata, columns, columns)."""
+        variances = []
+        for stratum, matrix in enumerate(covariance):
+            rows = functions.rows(stratum)
+            variances.append(rows.multiply(rows @ matrix).sum(axis=1))
+        diverged = diagonal_of(maximum.all_covariance) > DIVERGED_VARIANCE
+        coef = maximum.all_coef
+        return cls.with_edges(functions, coef, np.array(variances), diverged, df, limit_df)
 
     def wald(self) -> Self:
         return self

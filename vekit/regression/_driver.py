@@ -14,13 +14,14 @@ and phi the dispersion, the function of step 3 is
 Each VE is 1 - exp(c' b) for a contrast c, and is called a target.
 
 A likelihood takes part as a `Family`, with its own `RegressionModel`, `Fit` and `PosteriorModel`.
+Step 1 is the family's, since residuals and scores differ between likelihoods.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Generic, Self, TypeVar
+from typing import Generic, NoReturn, Self, TypeVar
 
 import numpy as np
 from scipy import special
@@ -51,6 +52,7 @@ from vekit.regression._inference import DesignEffects, Inference, Predictor
 from vekit.regression._observation import ObservationModel
 from vekit.regression._variance import VarianceEstimate, VarianceOptions
 from vekit.regression.terms._terms import Columns
+from vekit.study._rows import Rows
 from vekit.study._study import CodedStudy
 
 # VEs times cells beyond which tracing each VE's density would take more than some seconds.
@@ -60,7 +62,22 @@ _SETTLED = 0.85  # a dispersion that keeps this share of itself would hardly mov
 
 
 @dataclass(frozen=True, kw_only=True)
-class RegressionModel(ABC):
+class ContrastPredictor:
+    """The VE of new rows, which needs only their columns."""
+
+    columns: Columns
+    aliasing: Aliasing
+
+    def targets(self, rows: Rows) -> Targets:
+        return self.columns.targets(rows, self.aliasing)
+
+    def check(self, rows: Rows) -> Iterator[Finding]:
+        if (curve := self.columns.terms.curve) is not None:
+            yield from curve.check_range(rows)
+
+
+@dataclass(frozen=True, kw_only=True)
+class RegressionModel:
     """A study's regression, before it is fitted. `targets` are the VEs to report.
 
     A fit takes the test's unknowns at `unknowns`, a point of the unit cube with shape
@@ -74,9 +91,9 @@ class RegressionModel(ABC):
     targets: Targets
     unknowns: np.ndarray
 
-    @abstractmethod
     def predictor(self, coef: np.ndarray, unknowns: np.ndarray) -> Predictor:
         """What answers for new rows, given coefficients with shape (strata, columns)."""
+        return ContrastPredictor(columns=self.columns, aliasing=self.aliasing)
 
     def at(self, unknowns: np.ndarray) -> Self:
         """The same model, with the test's unknowns at another point."""
@@ -107,7 +124,10 @@ class Fit(ABC, Generic[M]):
 
     @abstractmethod
     def coefficients(self, functions: CoefficientMap) -> LikelihoodCoefficients:
-        """The covariates' coefficients, with any dispersion or clusters."""
+        """The covariates' coefficients, with any dispersion or clusters.
+
+        `WaldCoefficients.from_covariance` makes them from a full covariance matrix.
+        """
 
     @abstractmethod
     def uncorrected(self) -> Maximised:
@@ -161,12 +181,19 @@ class PosteriorModel(ABC, Generic[M, F]):
         return NormalSolver(stage, strata, reported, model.columns.n_effects, smoothing, self.ridge)
 
 
+def _no_posterior(fit: Fit, method: Method) -> NoReturn:
+    raise ValueError("This model has no posterior. Use a known test, and method='profile'.")
+
+
 @dataclass(frozen=True)
 class Family(Generic[M, F]):
-    """A likelihood: how to `fit` a model, and how to prepare a fit for its `posterior`."""
+    """A likelihood: how to `fit` a model, and how to prepare a fit for its `posterior`.
+
+    One that has no `posterior` gives Wald and profile intervals only.
+    """
 
     fit: Callable[[M, VarianceOptions], F]
-    posterior: Callable[[F, Method], PosteriorModel[M, F]]
+    posterior: Callable[[F, Method], PosteriorModel[M, F]] = _no_posterior
 
 
 @dataclass(frozen=True, kw_only=True)

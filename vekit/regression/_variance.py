@@ -93,7 +93,13 @@ class VarianceEstimate(Generic[C]):
         clusters: C | None = None,
         findings: Iterable[Finding] = (),
     ) -> Self:
-        """Where no dispersion is estimated."""
+        """Where no dispersion is estimated. It refuses options that a likelihood has not met."""
+        if variance.is_estimated:
+            raise ValueError(
+                f"This model cannot estimate a dispersion; got {variance.dispersion!r}."
+            )
+        if variance.cluster is not None and clusters is None:
+            raise ValueError(f"This model cannot allow for clusters; got {variance.cluster!r}.")
         ones = np.ones(len(plain))
         value = variance.dispersion
         facts = [] if value == 1 else [Fact("Dispersion", f"{value:g}, fixed")]

@@ -65,7 +65,8 @@ class Fitted:
 
     def probability(self, rows: Rows) -> np.ndarray:
         """The probability of an observed event in each row; NaN where the fit cannot tell."""
-        assert isinstance(self.predictor, OutcomePredictor)
+        if not isinstance(self.predictor, OutcomePredictor):
+            raise ValueError("This model has no probability of the outcome. predict gives its VE.")
         return self.predictor.probability(rows) if len(rows) else np.empty(0)
 
     def limits(self, targets: Targets, alpha: float, kind: str = "equal-tailed") -> np.ndarray:

@@ -46,7 +46,7 @@ class Cells(Rows):
 
     Attributes
     ----------
-    events, others
+    events, non_events
         The numbers of events and of non-events, times any weights.
     time
         The person-time, or zero where the design has none.

@@ -6,8 +6,20 @@ from sklearn.utils.validation import check_is_fitted
 
 from vekit._base import BaseVE, RegressionVE
 from vekit._findings import warn_of
-from vekit.designs.cohort_matched._model import SetPredictor
+from vekit.accuracy._priors import Beta
+from vekit.designs.cohort_matched._fit import SetFit, fit_sets
+from vekit.designs.cohort_matched._model import SetModel, SetPredictor
+from vekit.designs.cohort_matched._posterior import SetPosterior
+from vekit.regression._choice import (
+    RiskPrior,
+)
+from vekit.regression._driver import Family, RegressionInference
 from vekit.study._sample import read_sample
+
+SetInference = RegressionInference[SetModel, SetFit]
+SETS = Family(fit_sets, SetPosterior.of)
+# Where there is no baseline risk: Jeffreys' prior for one case between two people.
+ON_RATIOS = RiskPrior(None, Beta(0.5, 0.5), on="each ratio / (1 + ratio)")
 
 
 class ConditionalVE(BaseVE):

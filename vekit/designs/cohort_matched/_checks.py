@@ -7,10 +7,10 @@ import pandas as pd
 
 from vekit._findings import Caution, Detail, Fact, Finding, Note
 from vekit._messages import count
+from vekit.designs.cohort_matched._base import SetInference
 from vekit.designs.cohort_matched._fit import SetFit
 from vekit.designs.cohort_matched._likelihood import SetLikelihood
 from vekit.designs.cohort_matched._model import SetModel
-from vekit.designs.cohort_matched._posterior import SetInference
 from vekit.designs.cohort_matched._variance import fits
 from vekit.numerics._intervals import DIVERGED_VARIANCE, EDGE_VARIANCE
 from vekit.numerics._result import Targets
@@ -18,7 +18,6 @@ from vekit.numerics.matrix._bordered import diagonal_of
 from vekit.numerics.matrix._products import row_products
 from vekit.positivity._checks import (
     LOW_POSITIVITY,
-    MANY_ALL_FALSE,
     Samples,
     check_small_samples,
     describe_positivity,
@@ -42,6 +41,12 @@ from vekit.regression._checks import (
 
 _NO_REFERENCE_CASES = "VE has no finite estimate: report the interval's upper limit."
 _NO_EXPOSED_CASES = "VE is at its limit of 100%: report the interval's lower limit."
+MANY_ALL_FALSE = 0.05  # of the cases; fewer may be a quiet week whose positivity is low by chance
+
+_LOW_IN_SETS = LOW_POSITIVITY.with_rule(
+    "In a cohort or matched study this needs a known test. It is a warning if they are over "
+    f"{MANY_ALL_FALSE:.0%} of the cases, and otherwise a note."
+)
 
 
 def check_sets(inference: SetInference) -> tuple[pd.DataFrame | None, list[Finding]]:
@@ -168,7 +173,7 @@ def _check_false_cases(fit: SetFit) -> Iterator[Finding]:
     if surely_false.any() and not positivity.sampled:
         level = Caution if cases @ surely_false > MANY_ALL_FALSE * cases.sum() else Note
         yield level(
-            LOW_POSITIVITY,
+            _LOW_IN_SETS,
             f"For {count(cases[surely_false].sum())} of the {count(cases.sum())} cases, {TOO_LOW}. "
             "They are taken as false, and say nothing about VE. Check the specificity.",
         )

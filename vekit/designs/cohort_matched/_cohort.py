@@ -5,17 +5,16 @@ from typing import Any
 import numpy as np
 
 from vekit.accuracy._model import AccuracyModel
-from vekit.designs.cohort_matched._base import ConditionalVE
+from vekit.designs.cohort_matched._base import ON_RATIOS, SETS, ConditionalVE
 from vekit.designs.cohort_matched._checks import check_sets
 from vekit.designs.cohort_matched._cohort_checks import check_cohort
-from vekit.designs.cohort_matched._fit import set_curve_picture
 from vekit.designs.cohort_matched._model import set_model
 from vekit.designs.cohort_matched._person_time import PersonTime
+from vekit.designs.cohort_matched._plot import set_curve_picture
 from vekit.designs.cohort_matched._positivity_checks import check_cohort_positivity
-from vekit.designs.cohort_matched._posterior import SETS
 from vekit.designs.cohort_matched._risk_sets import RiskSets
 from vekit.positivity._periods import Positivity
-from vekit.regression._choice import ON_RATIOS, choose_method
+from vekit.regression._choice import choose_method
 from vekit.regression._driver import infer
 from vekit.regression._variance import VarianceOptions, reported_dispersion
 from vekit.regression.terms._curve import learn_curve

@@ -208,6 +208,6 @@ def _check_constant(fit: SetFit, inference: Inference) -> Iterator[Finding]:
             VE_NOT_CONSTANT,
             f"The data contradict a constant VE: that of {first_few([names[level]])}"
             f"{model.study.strata.where(np.array([stratum]))} {change} {time} "
-            f"(p = {max(p, 1e-300):.1g}), so the estimate is an average. Fit a curve with "
-            "smooth=Spline('days_since_dose'), or use narrower bands or periods.",
+            f"(p = {max(p, 1e-300):.1g}, unadjusted), so the estimate is an average. Fit a curve "
+            "with smooth=Spline('days_since_dose'), or use narrower bands or periods.",
         )

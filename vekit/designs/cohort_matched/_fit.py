@@ -6,13 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from vekit import _progress
-from vekit._grouping import add_up
 from vekit.designs.cohort_matched._likelihood import SetBatch, SetLikelihood
 from vekit.designs.cohort_matched._model import SetModel
-from vekit.designs.cohort_matched._variance import SetSandwich, fits, set_variation
-from vekit.numerics._intervals import DIVERGED_VARIANCE
+from vekit.designs.cohort_matched._variance import SetSandwich, set_variation
 from vekit.numerics._maximum import StratumMaxima
-from vekit.numerics._result import exp
 from vekit.numerics.matrix._bordered import diagonal_of
 from vekit.numerics.smoothing._search import Smoothing, choose_smoothing
 from vekit.regression._clusters import Clusters
@@ -20,12 +17,6 @@ from vekit.regression._coefficients import CoefficientMap, WaldCoefficients
 from vekit.regression._driver import Fit
 from vekit.regression._variance import VarianceEstimate, VarianceOptions
 from vekit.regression.terms._terms import without_diverged_trends
-from vekit.results.plots._curves import CurvePicture
-from vekit.study.tables._groups import group_rows
-
-# Any one day has few cases, so a curve's dots each stand for a bin of time.
-_N_BINS = 20
-_LEAST_EXPECTED = 2.0  # a bin is shown if it expects more cases than this at a VE of 0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,15 +35,8 @@ class SetFit(Fit[SetModel]):
             sandwiches = [s for s in variation.clusters.strata if isinstance(s, SetSandwich)]
             covariance = np.array([sandwich.full_covariance for sandwich in sandwiches])
             limit_df = np.array([sandwich.level_df.max() for sandwich in sandwiches])
-        variances = []
-        for stratum, matrix in enumerate(covariance):
-            rows = functions.rows(stratum)
-            variances.append(rows.multiply(rows @ matrix).sum(axis=1))
-        diverged = diagonal_of(maximum.all_covariance) > DIVERGED_VARIANCE
         df = np.minimum(limit_df, variation.df)
-        return WaldCoefficients.with_edges(
-            functions, maximum.all_coef, np.array(variances), diverged, df, limit_df
-        )
+        return WaldCoefficients.from_covariance(functions, maximum, covariance, df, limit_df)
 
     def uncorrected(self) -> StratumMaxima[SetBatch]:
         perfect = self.model.observed.likelihoods
@@ -107,40 +91,3 @@ def penalised_maximum(
     ]
     maximum = StratumMaxima.of(batches, model.columns.n_effects, optima)
     return replace(maximum, converged=maximum.converged & smoothing.settled), smoothing
-
-
-def set_curve_picture(fit: SetFit) -> CurvePicture | None:
-    """The curve, with a dot at 1 - O / E for each level's bins of time.
-
-    O is the bin's cases less the false positives expected, and E is its fitted true cases, each
-    divided by its fitted ratio. That is the number to expect at a VE of 0.
-    """
-    model = fit.model
-    if (curve := model.columns.terms.curve) is None:
-        return None
-    of_strata = []
-    for layout, evaluation, coef in zip(
-        model.layouts, fits(fit.maximum), fit.maximum.coef, strict=True
-    ):
-        members, rows = evaluation.likelihood.members, layout.effects
-        cases = members.by_effect(
-            np.bincount(members.cases.slot, members.cases.count, len(members.part))
-        )
-        true, false = map(members.by_effect, evaluation.expected())
-        times = curve.times(rows)
-        start = curve.first[rows.stratum, rows.level]
-        end = curve.last[rows.stratum, rows.level]
-        share = (times - start) / np.maximum(end - start, 1e-300)
-        time_bin = np.where(rows.level > 0, np.floor(_N_BINS * share.clip(0, 1 - 1e-9)), 0)
-        codes, first = group_rows([rows.level, time_bin], len(rows))
-        at_no_effect = true * exp(-members.effects @ coef)
-        observed, expected, time = add_up(
-            codes, [cases - false, at_no_effect, at_no_effect * times]
-        )
-        shown = (rows.level[first] > 0) & (expected > _LEAST_EXPECTED)
-        mean_time = time[shown] / expected[shown]
-        ve = 1 - observed[shown].clip(0) / expected[shown]
-        of_strata.append([rows.stratum[first[shown]], rows.level[first[shown]], mean_time, ve])
-    columns = map(np.hstack, zip(*of_strata, strict=True))
-    dots = dict(zip(["stratum", "level", "time", "ve"], columns, strict=True))
-    return CurvePicture(curve, model.columns, model.aliasing, dots)

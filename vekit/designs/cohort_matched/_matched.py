@@ -5,15 +5,14 @@ from typing import Any
 import numpy as np
 
 from vekit.accuracy._model import AccuracyModel
-from vekit.designs.cohort_matched._base import ConditionalVE
+from vekit.designs.cohort_matched._base import ON_RATIOS, SETS, ConditionalVE
 from vekit.designs.cohort_matched._checks import check_sets
-from vekit.designs.cohort_matched._fit import set_curve_picture
 from vekit.designs.cohort_matched._matched_sets import MatchedSets, check_matching
 from vekit.designs.cohort_matched._model import set_model
+from vekit.designs.cohort_matched._plot import set_curve_picture
 from vekit.designs.cohort_matched._positivity_checks import check_matched_positivity
-from vekit.designs.cohort_matched._posterior import SETS
 from vekit.positivity._periods import Positivity
-from vekit.regression._choice import ON_RATIOS, choose_method
+from vekit.regression._choice import choose_method
 from vekit.regression._driver import infer
 from vekit.regression._variance import VarianceOptions
 from vekit.regression.terms._curve import learn_curve

@@ -16,13 +16,12 @@ from vekit.accuracy._model import cube
 from vekit.designs.cohort_matched._design import Arrangement, SetDesign
 from vekit.designs.cohort_matched._likelihood import SetBatch, SetLikelihood
 from vekit.designs.cohort_matched._members import Members, SetCases, Spells, lay_out
-from vekit.numerics._result import Targets
-from vekit.numerics.matrix._aliasing import Aliasing, redundant_columns
+from vekit.numerics.matrix._aliasing import redundant_columns
 from vekit.numerics.matrix._design import DesignMatrix, column_ranges
 from vekit.numerics.posterior._nodes import Observation
 from vekit.positivity._likelihood import FalseRateBound
 from vekit.positivity._periods import NEEDS_POSITIVITY
-from vekit.regression._driver import RegressionModel
+from vekit.regression._driver import ContrastPredictor, RegressionModel
 from vekit.regression._observation import ObservationModel, TestResult, observed_cells
 from vekit.regression.terms._curve import Curve
 from vekit.regression.terms._terms import Columns, Ratios, Terms, learn_columns
@@ -248,7 +247,13 @@ class SetModel(RegressionModel):
         return replace(model, unknowns=self.unknowns)
 
     def predictor(self, coef: np.ndarray, unknowns: np.ndarray) -> "SetPredictor":
-        return SetPredictor(self.design, self.columns, self.aliasing, coef, unknowns)
+        return SetPredictor(
+            columns=self.columns,
+            aliasing=self.aliasing,
+            design=self.design,
+            coef=coef,
+            unknowns=unknowns,
+        )
 
 
 def set_model(
@@ -287,22 +292,13 @@ def set_model(
     )
 
 
-@dataclass(frozen=True)
-class SetPredictor:
+@dataclass(frozen=True, kw_only=True)
+class SetPredictor(ContrastPredictor):
     """What a fit keeps for new rows. `coef` is (strata, columns), and `unknowns` (1, unknowns)."""
 
     design: SetDesign
-    columns: Columns
-    aliasing: Aliasing
     coef: np.ndarray
     unknowns: np.ndarray
-
-    def targets(self, rows: Rows) -> Targets:
-        return self.columns.targets(rows, self.aliasing)
-
-    def check(self, rows: Rows) -> Iterator[Finding]:
-        if (curve := self.columns.terms.curve) is not None:
-            yield from curve.check_range(rows)
 
     def score(self, coding: Coding, sample: Sample) -> tuple[float, list[Finding]]:
         """The log-likelihood of new sets, divided by their number of cases."""

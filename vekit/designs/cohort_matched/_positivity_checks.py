@@ -12,19 +12,7 @@ from vekit.designs.cohort_matched._fit import SetFit
 from vekit.designs.cohort_matched._person_time import PersonTime
 from vekit.designs.cohort_matched._risk_sets import RiskSets
 from vekit.designs.cohort_matched._variance import fits
-from vekit.positivity._checks import (
-    COARSE_POSITIVITY,
-    FOLLOWING_SLOPE,
-    N_STRETCHES,
-    SAME_POSITIVITY,
-    SET_CORRELATION,
-    SMALL_STRATA,
-    STRATA_PER_VALUE,
-    UNEVEN_PERIODS,
-    UNEVEN_STRATA,
-    rate_variation,
-    uneven,
-)
+from vekit.positivity._checks import COARSE_POSITIVITY, UNEVEN_PERIODS, rate_variation, uneven
 from vekit.positivity._periods import POSITIVITY
 from vekit.regression._dispersion import PearsonStatistic
 
@@ -40,6 +28,26 @@ SHARED_BASELINE = Code(
     f"{_LEAST_EXPECTED} case are clearly overdispersed about the fit, by the thresholds of "
     "`overdispersion` and after dividing by the fit's dispersion. Otherwise it is a note.",
     action="Pass `n_tests`, or name in `strata` all that the positivity differs by.",
+)
+UNEVEN_STRATA = 1.3  # less than for periods, since strata have VEs of their own to bias
+N_STRETCHES = 8  # of a cohort's follow-up, in which the incidence is compared
+FOLLOWING_SLOPE = 0.25  # a positivity follows the incidence if its log-log slope is above this
+SAME_POSITIVITY = 0.05  # the relative difference that is allowed within a risk set
+SMALL_STRATA = 5  # with fewer cases each, strata are taken to have few people too
+STRATA_PER_VALUE = 2  # with more strata for each distinct positivity, it is not their own
+SET_CORRELATION = 0.2  # this correlation of vaccination within sets can move VE by a point or two
+
+_COARSE_IN_SETS = COARSE_POSITIVITY.with_rule(
+    f"(1) In Cox's model with one positivity, the incidence differs {UNEVEN_PERIODS:g}-fold "
+    f"over {N_STRETCHES} stretches of the follow-up. (2) In Cox's model, a case's positivity "
+    f"is over {SAME_POSITIVITY:.0%} away from that of its risk set, in relative terms. (3) In "
+    f"a cohort, the incidence differs {UNEVEN_STRATA}-fold between the groups of `by` and "
+    f"`strata`, and the slope of log positivity on log incidence is {FOLLOWING_SLOPE} or "
+    f"less. (4) The `strata` with cases have fewer than {SMALL_STRATA} on average, share no "
+    f"period, and number over {STRATA_PER_VALUE} for each distinct positivity. Strata that "
+    "small are left out of (3). (5) Among matched sets that share a positivity, vaccination "
+    f"has a correlation within sets above {SET_CORRELATION} + 2 / sqrt(sets). All those are "
+    "warnings. With `person_time`, one positivity always gives a note."
 )
 
 
@@ -78,7 +86,7 @@ def _check_steady_incidence(fit: SetFit) -> Iterator[Finding]:
     totals = np.diff(cumulative, axis=0).T
     if uneven(totals, UNEVEN_PERIODS):
         yield Caution(
-            COARSE_POSITIVITY,
+            _COARSE_IN_SETS,
             "The incidence varies over time (coefficient of variation "
             f"{rate_variation(totals):.0%}), and with it the share of cases that are false, but "
             "positivity is one number. That can bias VE and spoil its interval. Pass a Series of "
@@ -97,7 +105,7 @@ def _check_risk_sets(fit: SetFit) -> Iterator[Finding]:
         differing += arranged.events[cases] @ ~np.isclose(given, used, rtol=SAME_POSITIVITY)
     if differing:
         yield Caution(
-            COARSE_POSITIVITY,
+            _COARSE_IN_SETS,
             "positivity differs among the cases of one day and stratum, and their overall value is "
             f"used, which is over {SAME_POSITIVITY:.0%} off for {count(differing)} of the cases. "
             "That can bias VE. Give the positivity of everyone tested in that period and stratum, "
@@ -127,7 +135,7 @@ def _check_pools(fit: SetFit, design: RiskSets | PersonTime) -> Iterator[Finding
         )
     if fit.model.design.positivity.is_constant:
         yield Note(
-            COARSE_POSITIVITY,
+            _COARSE_IN_SETS,
             "With one positivity, false positives arise at one rate in all of a stratum's "
             "person-time. If testing varied over time, name a column of each period's positivity.",
         )
@@ -192,7 +200,7 @@ def _check_strata(
         ):
             return
     yield Caution(
-        COARSE_POSITIVITY,
+        _COARSE_IN_SETS,
         f"The incidence differs by {first_few(names)}, but the positivity does not. The rates' "
         f"coefficient of variation is {rate_variation(totals):.0%}. Unless testing differs as "
         "much, that biases VE. Name a column with the positivity of each period in each of those "
@@ -209,7 +217,7 @@ def _check_small_strata(
     n_values = fit.model.study.cells.table.columns[POSITIVITY].compact().size
     if not pooled and n_strata > STRATA_PER_VALUE * n_values:
         yield Caution(
-            COARSE_POSITIVITY,
+            _COARSE_IN_SETS,
             f"The strata of {first_few(strata)} are small ({n_strata:,} have cases, with fewer "
             f"than {SMALL_STRATA} on average), and the positivity is not common to them, so false "
             "positives are shared out within each. That biases VE. Give one positivity for each "
@@ -241,7 +249,7 @@ def check_matched_positivity(fit: SetFit) -> Iterator[Finding]:
     n_sets = sum(layout.arrangement.sets.size for layout in fit.model.layouts)
     if cross_products > total_squares * (SET_CORRELATION + 2 / np.sqrt(n_sets)):
         yield Caution(
-            COARSE_POSITIVITY,
+            _COARSE_IN_SETS,
             "Coverage differs widely between sets that share a positivity (correlation within sets "
             f"{cross_products / total_squares:.2f}). The correction takes "
             "false positives to be the same multiple of the unvaccinated's true ones in all of "

@@ -20,7 +20,7 @@ from typing import Self
 
 import numpy as np
 
-from vekit.designs.cohort_matched._fit import SetFit, fit_sets
+from vekit.designs.cohort_matched._fit import SetFit
 from vekit.designs.cohort_matched._likelihood import SetBatch, SetLikelihood
 from vekit.designs.cohort_matched._model import SetModel, SetObserved
 from vekit.numerics._intervals import LikelihoodResult
@@ -35,7 +35,7 @@ from vekit.regression._choice import (
     TREND_SD,
     Method,
 )
-from vekit.regression._driver import Family, PosteriorModel, RegressionInference
+from vekit.regression._driver import PosteriorModel
 from vekit.regression._evidence import SLACK, ProfileEvidence, Roots
 from vekit.regression._inference import DesignEffects, robust_wald
 
@@ -64,7 +64,6 @@ class SetConditional(Conditional[SetBatch]):
         return replace(self.batch, likelihoods=likelihoods, shapes=np.outer(self.prior, integrated))
 
     def traits(self, observation: Observation) -> np.ndarray:
-        # Sensitivity matters only where it differs between members.
         # Sensitivity matters only where it differs between members.
         log_sensitivity = np.log(observation.floor + observation.span)
         difference = log_sensitivity[:, -1] - log_sensitivity[:, 0]
@@ -163,7 +162,3 @@ class SetPosterior(PosteriorModel[SetModel, SetFit]):
         divided = maximum.covariance * self.inflation[:, None, None]
         robust = robust_wald(maximum, self.fit.variation, targets)
         return DesignEffects(robust, LikelihoodResult(maximum, targets, divided, False))
-
-
-SetInference = RegressionInference[SetModel, SetFit]
-SETS = Family(fit_sets, SetPosterior.of)

@@ -19,7 +19,7 @@ CONTACTS_NOT_TESTED = Code(
     meaning="The correction for the test applies to whether each person became infected. The "
     "counts of sick and vaccinated contacts are taken as exact, so errors in them can still bias "
     "VIPE.",
-    rule="A note, whenever `ContactVIPE` is given an imperfect test.",
+    rule="A note, whenever `ContactVIPE` is given a `test`.",
     action="Nothing, if the contacts' status is reliable. Otherwise state this as a limitation.",
 )
 

@@ -17,7 +17,12 @@ from vekit.designs.doubly_robust._influence import (
     MOST_RISK,
     Predictions,
 )
-from vekit.designs.doubly_robust._ratios import RatioPosterior, RatioResult
+from vekit.designs.doubly_robust._ratios import (
+    WALD_LIMIT,
+    WALD_LIMIT_CORRECTED,
+    RatioPosterior,
+    RatioResult,
+)
 from vekit.designs.doubly_robust._residual_confounding import check_residual_confounding
 from vekit.regression._checks import BOUNDARY, NOT_ESTIMABLE, PRIOR_CONFLICT
 from vekit.regression._choice import METHOD_REPLACED
@@ -78,6 +83,17 @@ FEW_CASES = Code(
     "positive tests there.",
     action="Merge levels or strata, or use `TestNegativeVE`, whose profile interval suits small "
     "counts.",
+)
+
+_FIELLER = METHOD_REPLACED.with_rule(
+    "A note, when a doubly robust fit gives Fieller's interval, because a log ratio's "
+    f"variance is {WALD_LIMIT:g} or more, or {WALD_LIMIT_CORRECTED:g} or more with false "
+    "positives."
+)
+
+_IMPOSSIBLE_DRAWS = PRIOR_CONFLICT.with_rule(
+    f"In a doubly robust fit: when under {_CONFLICT:.0%} of the posterior's draws give "
+    "possible risks."
 )
 
 
@@ -249,7 +265,7 @@ def _check_result(study: CodedStudy, inference: Inference) -> Iterator[Finding]:
         conflict = possible < _CONFLICT
         if conflict.any():
             yield Caution(
-                PRIOR_CONFLICT,
+                _IMPOSSIBLE_DRAWS,
                 f"A group has fewer positives{where(targets.stratum[conflict])} than the false "
                 f"ones that nearly all of the test's prior implies ({1 - possible.min():.0%} of "
                 "draws). VE leans on the prior's tail, "
@@ -268,7 +284,7 @@ def _check_result(study: CodedStudy, inference: Inference) -> Iterator[Finding]:
             )
         elif any(fieller):
             yield Note(
-                METHOD_REPLACED,
+                _FIELLER,
                 f"A group's true risk is too uncertain{where(targets.stratum[fieller])} for a Wald "
                 "interval, so it is Fieller's. TestNegativeVE may be more precise.",
             )

@@ -30,7 +30,7 @@ from vekit.regression._evidence import Roots
 from vekit.regression._inference import Inference
 
 # Beyond these variances of a log ratio a Wald interval fails, with false positives and without.
-_WALD_LIMIT_CORRECTED, _WALD_LIMIT = 0.1, 1.0
+WALD_LIMIT_CORRECTED, WALD_LIMIT = 0.1, 1.0
 _DRAWS = 1 << 16
 _FEWEST_DRAWS = 200  # with fewer possible draws, a ratio is not estimable
 # Each node costs a pass over the rows, and no refit.
@@ -75,7 +75,7 @@ class Ratio:
 
     @property
     def is_wald(self) -> bool:
-        return self.variance < (_WALD_LIMIT_CORRECTED if self.corrected else _WALD_LIMIT)
+        return self.variance < (WALD_LIMIT_CORRECTED if self.corrected else WALD_LIMIT)
 
     def limits(self, z: float) -> np.ndarray:
         """The lower and upper limits, for the normal quantile `z`."""

@@ -23,9 +23,10 @@ from vekit.regression._driver import describe_posterior, recentred_fit
 from vekit.regression._evidence import LinearisedEvidence
 from vekit.regression._variance import VarianceEstimate, VarianceOptions
 from vekit.regression.binomial._conditional import conditionals
+from vekit.regression.binomial._family import BINOMIAL, BinomialInference
 from vekit.regression.binomial._fit import BinomialFit
 from vekit.regression.binomial._model import BinomialModel
-from vekit.regression.binomial._posterior import BINOMIAL, BinomialInference, vague_penalty
+from vekit.regression.binomial._posterior import vague_penalty
 from vekit.regression.terms._spline import Spline
 from vekit.regression.terms._times import bulk
 from vekit.study._arguments import check_choice, optional_column

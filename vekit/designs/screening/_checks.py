@@ -26,10 +26,10 @@ from vekit.regression._checks import BOUNDARY
 from vekit.regression._dispersion import PearsonStatistic
 from vekit.regression.binomial._checks import CountFindings
 from vekit.regression.binomial._curve_checks import CORRELATED_NOISE
+from vekit.regression.binomial._family import BinomialInference
 from vekit.regression.binomial._fit import BinomialFit
 from vekit.regression.binomial._mle import non_sparse_pearson
 from vekit.regression.binomial._model import BinomialModel
-from vekit.regression.binomial._posterior import BinomialInference
 from vekit.study._roles import Roles
 from vekit.study._sample import Sample
 from vekit.study.tables._columns import select
@@ -55,6 +55,19 @@ SHARED_UNVACCINATED = Code(
     "counts, and some differ in their vaccinated cases.",
     action="Name the brand's column in `by`, or add up the brands so that each unvaccinated case "
     "is counted once.",
+)
+
+_COARSE_IN_SCREENING = COARSE_POSITIVITY.with_rule(
+    "In screening, a warning if a stratum has one positivity over several times, and steady "
+    "testing would move VE by over a standard error. With a smooth and over "
+    f"{_MANY_FALSE:.0%} of the cases false, the rule is instead that the cases differ "
+    f"{UNEVEN_PERIODS:g}-fold over time."
+)
+
+_NOISE_IN_SCREENING = CORRELATED_NOISE.with_rule(
+    "In screening with a time, a warning when an estimated dispersion is over "
+    f"{_LARGE_DISPERSION:g} in a stratum with {_FEWEST_TIMES} or more cells, and the cells "
+    "that are not sparse are clearly overdispersed, as for `overdispersion`."
 )
 
 
@@ -150,7 +163,7 @@ def check_autocorrelation(fit: BinomialFit | None, time: Hashable | None) -> Ite
     noisy &= PearsonStatistic(*ample, fit.variation.options.by_stratum).clearly_over()
     if noisy.any():
         yield Caution(
-            CORRELATED_NOISE,
+            _NOISE_IN_SCREENING,
             f"The dispersion is large, at {dispersion[noisy].max():.1f}. In surveillance counts "
             "such noise usually lasts for weeks and does not shrink as cases grow, so these "
             "intervals may be too narrow. Use dispersion='ar1', which models it. If VE itself "
@@ -203,7 +216,7 @@ def check_one_positivity(
     ]
     if any(biased):
         yield Caution(
-            COARSE_POSITIVITY,
+            _COARSE_IN_SCREENING,
             f"The cases vary over time{model.study.strata.where(np.array(biased))}, and with them "
             "the share that are false, but positivity is one number. That can bias VE and spoil "
             "its interval. Name a column with each period's positivity.",

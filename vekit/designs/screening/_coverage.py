@@ -47,6 +47,13 @@ CONTRADICTS_COVERAGE = Code(
     "coverage refer to the same population and dates.",
 )
 
+_PRIOR_DRAWS = 64
+
+_LOW_IN_SCREENING = LOW_POSITIVITY.with_rule(
+    f"In screening it must hold at all of {_PRIOR_DRAWS} draws from any prior of the test. "
+    "Those cells are dropped, always with a warning."
+)
+
 
 @dataclass(frozen=True)
 class VaccinatedCase(TestResult):
@@ -196,7 +203,9 @@ class VaccinatedCase(TestResult):
         if self.test == DiagnosticTest() or self.positivity.sampled:
             return cells, []
         frame = cells.table.frame()
-        se, sp = evaluate(self.test, cube(self.test.n_parameters, 64), in_both_groups(frame))
+        se, sp = evaluate(
+            self.test, cube(self.test.n_parameters, _PRIOR_DRAWS), in_both_groups(frame)
+        )
         no_true_cases = np.max(self._predictive_value(se, sp, frame)[0], axis=0) <= 0
         if not no_true_cases.any():
             return cells, []
@@ -213,7 +222,7 @@ class VaccinatedCase(TestResult):
                 advice,
                 "cell",
                 people,
-                code=LOW_POSITIVITY,
+                code=_LOW_IN_SCREENING,
             )
         ]
 

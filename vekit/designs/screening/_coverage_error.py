@@ -25,7 +25,7 @@ from vekit.numerics._shifted import Shift, ShiftedPosterior, ShiftedResult
 from vekit.numerics.posterior._mixture import Mixture
 from vekit.numerics.posterior._nodes import Unknowns
 from vekit.regression._evidence import Evidence, Roots
-from vekit.regression.binomial._posterior import BinomialInference
+from vekit.regression.binomial._family import BinomialInference
 from vekit.regression.binomial._stacking import BinomialLikelihood
 
 _LARGEST_SD = 2.0  # which takes a coverage of 50% anywhere from 2% to 98%

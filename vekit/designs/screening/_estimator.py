@@ -33,8 +33,8 @@ from vekit.regression._choice import RiskPrior, choose_method
 from vekit.regression._variance import VarianceOptions, reported_dispersion
 from vekit.regression.binomial._checks import check_regression
 from vekit.regression.binomial._curve_checks import check_curves
+from vekit.regression.binomial._family import infer_binomial
 from vekit.regression.binomial._model import regression
-from vekit.regression.binomial._posterior import infer_binomial
 from vekit.regression.terms._curve import learn_curve
 from vekit.regression.terms._spline import Spline, checked_spline
 from vekit.regression.terms._terms import Intercept, Terms

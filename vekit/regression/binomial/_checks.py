@@ -25,9 +25,9 @@ from vekit.regression._checks import (
     describe_separation,
 )
 from vekit.regression.binomial._curve_checks import check_curves
+from vekit.regression.binomial._family import BinomialInference
 from vekit.regression.binomial._fit import BinomialFit
 from vekit.regression.binomial._model import BinomialModel
-from vekit.regression.binomial._posterior import BinomialInference
 from vekit.study._study import CodedStudy
 
 # With fewer people a coefficient, the log odds ratio is inflated by a tenth or more.

@@ -26,9 +26,9 @@ from vekit.regression._checks import (
     converged,
     curve_sizes,
 )
+from vekit.regression.binomial._family import BinomialInference
 from vekit.regression.binomial._fit import BinomialFit
 from vekit.regression.binomial._mle import pearson_residuals, sum_residuals
-from vekit.regression.binomial._posterior import BinomialInference
 from vekit.regression.terms._curve import Curve
 from vekit.regression.terms._times import along_curves
 from vekit.study._levels import Strata, row_labels
@@ -46,9 +46,7 @@ CORRELATED_NOISE = Code(
     "is not, and may be too narrow.",
     rule=f"A note, when a binomial curve's stratum has {_FEWEST_TIMES} or more times, and the "
     f"lag-one correlation of its residuals is over {CORRELATED} divided by the square root of "
-    "their number. In the screening method with a time, a warning when an estimated dispersion is "
-    "over 2 in a stratum with 15 or more cells, and the cells that are not sparse are clearly "
-    "overdispersed, as for `overdispersion`. Neither is given with `dispersion='ar1'`.",
+    "their number. It is not given with `dispersion='ar1'`.",
     action="In the screening method, use `dispersion='ar1'`. If VE itself changes with time, fit a "
     "smooth, or try a larger `k`.",
 )

@@ -57,7 +57,7 @@ class BinomialBatch(PenalisedLikelihood):
 
     Attributes
     ----------
-    events, others, floor, span, offset : (problems, cells)
+    events, non_events, floor, span, offset : (problems, cells)
         As in the module's docstring.
     real : (problems, cells)
         False in the empty cells that pad the problems to one length.

@@ -1,21 +1,18 @@
 """A binomial regression, put together from a study, its terms and how its cells are observed."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from vekit import _progress
-from vekit._findings import Finding
 from vekit.accuracy._tests import DiagnosticTest
 from vekit.numerics._links import Link
-from vekit.numerics._result import Targets
 from vekit.numerics.matrix._aliasing import PROBES, Aliasing, null_projector
 from vekit.numerics.matrix._bordered import Bordered, diagonal_of, split
-from vekit.regression._driver import RegressionModel
+from vekit.regression._driver import ContrastPredictor, RegressionModel
 from vekit.regression._observation import TestResult, observed_cells
 from vekit.regression.binomial._stacking import BinomialLikelihood
-from vekit.regression.terms._terms import Columns, Terms, learn_columns
+from vekit.regression.terms._terms import Terms, learn_columns
 from vekit.study._rows import Rows
 from vekit.study._study import CodedStudy
 
@@ -41,7 +38,14 @@ class BinomialModel(RegressionModel):
 
     def predictor(self, coef: np.ndarray, unknowns: np.ndarray) -> "BinomialPredictor":
         link, observer = self.likelihood.link, self.observed.observer
-        return BinomialPredictor(self.columns, link, observer, self.aliasing, coef, unknowns)
+        return BinomialPredictor(
+            columns=self.columns,
+            aliasing=self.aliasing,
+            link=link,
+            observer=observer,
+            coef=coef,
+            unknowns=unknowns,
+        )
 
 
 def regression(study: CodedStudy, terms: Terms, link: Link, observer: TestResult) -> BinomialModel:
@@ -81,23 +85,18 @@ def regression(study: CodedStudy, terms: Terms, link: Link, observer: TestResult
     )
 
 
-@dataclass(frozen=True)
-class BinomialPredictor:
+@dataclass(frozen=True, kw_only=True)
+class BinomialPredictor(ContrastPredictor):
     """What a fitted regression keeps for new rows.
 
     `coef` is (strata, columns). `unknowns` is one point for all, (1, unknowns), or has a row for
     each stratum.
     """
 
-    columns: Columns
     link: Link
     observer: TestResult
-    aliasing: Aliasing
     coef: np.ndarray
     unknowns: np.ndarray
-
-    def targets(self, rows: Rows) -> Targets:
-        return self.columns.targets(rows, self.aliasing)
 
     def probability(self, rows: Rows) -> np.ndarray:
         design = self.columns.design(rows)
@@ -116,10 +115,6 @@ class BinomialPredictor:
                 observation.floor[0] + observation.span[0] * risk
             )
         return np.where(self.aliasing.predictable(design), outcome, np.nan)
-
-    def check(self, rows: Rows) -> Iterator[Finding]:
-        if (curve := self.columns.terms.curve) is not None:
-            yield from curve.check_range(rows)
 
 
 def find_aliasing(model: BinomialLikelihood) -> tuple[Aliasing, Bordered]:

@@ -7,7 +7,6 @@ trend, the smoothing penalty (divided like the counts), and a term that fixes an
 """
 
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Self
 
 import numpy as np
@@ -23,23 +22,17 @@ from vekit.numerics.posterior._nodes import Unknowns
 from vekit.numerics.posterior._quadrature import GroupSolver
 from vekit.regression._choice import COVARIATE_SD, TREND_SD, Method
 from vekit.regression._driver import (
-    Family,
     PosteriorModel,
-    RegressionInference,
-    infer,
-    posterior_inference,
-    uncorrected_ratios,
 )
 from vekit.regression._evidence import SLACK, ProfileEvidence, Roots
 from vekit.regression._inference import DesignEffects, robust_wald
 from vekit.regression._observation import ObservationModel
-from vekit.regression._variance import VarianceOptions
 from vekit.regression.binomial._conditional import (
     BinomialConditional,
     conditionals,
     covariate_penalty,
 )
-from vekit.regression.binomial._fit import BinomialFit, find_maximum, uncorrected_maximum
+from vekit.regression.binomial._fit import BinomialFit, find_maximum
 from vekit.regression.binomial._mle import find_mle
 from vekit.regression.binomial._model import BinomialModel
 from vekit.regression.binomial._profile import BinomialMaximum
@@ -128,23 +121,6 @@ class BinomialPosterior(PosteriorModel[BinomialModel, BinomialFit]):
             robust_wald(fit.maximum, fit.variation, targets),
             LikelihoodResult(maximum, targets, maximum.covariance, False),
         )
-
-
-BinomialInference = RegressionInference[BinomialModel, BinomialFit]
-BINOMIAL = Family(find_maximum, lambda fit, method: BinomialPosterior.of(fit.model, fit, method))
-
-
-def infer_binomial(
-    model: BinomialModel, variance: VarianceOptions, method: Method, rng: np.random.Generator
-) -> BinomialInference:
-    """By the driver. The posterior of a plain table skips the maximum, which it would not use."""
-    is_table = model.columns.n_columns == model.columns.terms.leading.width
-    one_row_a_group = len(model.study.cells) <= model.columns.n_columns * len(model.study.strata)
-    if not (method.bayesian and is_table and one_row_a_group and variance.adds_nothing):
-        return infer(BINOMIAL, model, variance, method, rng)
-    inference = posterior_inference(BinomialPosterior.of(model, None, method), rng)
-    uncorrected = uncorrected_ratios(model, partial(uncorrected_maximum, model, variance))
-    return replace(inference, uncorrected=uncorrected)
 
 
 def _crude_tables(

@@ -32,7 +32,7 @@ class BinomialLikelihood:
 
     Attributes
     ----------
-    events, others, floor, span, offset : (cells,)
+    events, non_events, floor, span, offset : (cells,)
         As in `BinomialBatch`, and so is `baseline`.
     penalty : (strata, columns, columns)
         The matrix of the quadratic penalty.
