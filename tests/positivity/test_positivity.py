@@ -302,6 +302,23 @@ def test_regions_with_their_own_samples_need_not_be_named():
         assert "each of 60 periods" in said(model.fit(X, X["y"]))
 
 
+def test_split_samples_are_named_whatever_the_order_of_the_rows():
+    weeks = season(200, 0.02).assign(n=250)
+    weeks["seen"] = np.random.default_rng(0).binomial(250, weeks["seen"]) / 250
+    by_age = pd.concat([weeks] * 3, ignore_index=True).drop(columns="week")
+    with warns("unclear_periods", "90 periods"):
+        screening(by_age, test=KNOWN, n_tests="n")
+
+
+def test_few_positives_among_a_studys_own_tests_are_not_named():
+    weeks = season(20, 0.02).assign(n=20)
+    weeks["seen"] = (weeks["v"] + weeks["u"]) / 20
+    with quietly():
+        assert "small_samples" not in codes(screening(weeks, test=KNOWN, n_tests="n"))
+        other = weeks.assign(seen=weeks["seen"].to_numpy()[np.arange(30) - 7])
+        assert "small_samples" in codes(screening(other, test=KNOWN, n_tests="n"))
+
+
 def test_ties_by_chance_are_not_taken_for_split_samples():
     weeks = season(200, 0.02).assign(n=[49] + [50] * 29, seen=np.tile([0.1, 0.2, 0.3], 10))
     with quietly():

@@ -212,3 +212,11 @@ def test_a_stratums_own_dispersion_says_when_it_rests_on_few_rows():
     # A normal interval with a variance on 2 degrees of freedom covers 81%, by Student's t.
     with warns("uncertain_dispersion", " 2 degrees.* 81%.*stratum 'few';"):
         ScreeningMethodVE(by="g", dispersion="by").fit(X, np.c_[vaccinated, 300 - vaccinated])
+
+
+def test_separation_is_a_warning_where_it_lowers_an_estimated_dispersion():
+    X, y = clinic_rows()
+    X["week"] = X.index // 20
+    y[X["week"] == 0] = 0, 200
+    with warns("separation", "week=0"):
+        TestNegativeVE(covariates="C(week)", dispersion="estimate").fit(X, y)

@@ -21,8 +21,6 @@ _CHANCE_SDS = 5  # standard deviations of a chi-square statistic that are put do
 # Profiling out many positivities that each rest on a few positives biases VE, and more periods
 # narrow the interval without lessening that (Neyman and Scott 1948, Econometrica 16, 1-32).
 _FEW_POSITIVES, _MANY_PERIODS, _SHARE_OF_CASES, _SOME_FALSE = 5, 20, 0.2, 0.05
-# Where the cases are no more than the positives, the interval is wide enough to hold that bias.
-_CASES_A_POSITIVE = 2
 
 LOW_POSITIVITY = Code(
     "low_positivity",
@@ -58,8 +56,8 @@ SMALL_SAMPLES = Code(
     "positives. That overstates a high VE, and the interval covers too little.",
     rule=f"On average {_MANY_PERIODS} or more periods a stratum have fewer than {_FEW_POSITIVES} "
     f"positives. They hold over {_SHARE_OF_CASES:.0%} of the cases, and over "
-    f"{_CASES_A_POSITIVE} cases for each positive, and over {_SOME_FALSE:.0%} of all cases "
-    "are false.",
+    f"{_SOME_FALSE:.0%} of all cases are false. Some of them have more cases than positives, so "
+    "the tests are not the study's own.",
     action="Add up the positives and the tests over longer periods, such as four weeks.",
 )
 
@@ -79,7 +77,9 @@ def check_small_samples(samples: Samples, n_strata: int, false_share: float) -> 
     cases = samples.cases[few].sum()
     share = cases / max(samples.cases.sum(), 1e-300)
     many = few.sum() >= _MANY_PERIODS * n_strata and share > _SHARE_OF_CASES
-    if many and cases > _CASES_A_POSITIVE * positives[few].sum() and false_share > _SOME_FALSE:
+    # With a study's own tests, a period that has few positives also has few cases, and little say.
+    is_sentinel = (samples.cases[few] > np.ceil(positives[few])).any()
+    if many and is_sentinel and false_share > _SOME_FALSE:
         yield Caution(
             SMALL_SAMPLES,
             f"{few.sum():,} periods, with {share:.0%} of the cases, have fewer than "

@@ -42,7 +42,8 @@ UNCLEAR_PERIODS = Code(
     meaning="With `n_tests`, the periods that vekit found may split or merge the samples of tests.",
     rule=f"There are {_SPLIT} or more periods for each distinct positivity and `n_tests`. Chance "
     f"ties are taken as likely with {_SPLIT} or more such pairs for each distinct `n_tests`. Then "
-    "only repeats at successive times count, and it is enough that no time was found.",
+    "repeats count only at successive times, or if all their numbers have a common factor; and it "
+    "is enough that no time was found. A column named `period` is taken on trust.",
     action="Add a column named `period`, with a label for each sample of tests.",
 )
 
@@ -368,9 +369,11 @@ def _check_periods(
     first = np.unique(period, return_index=True)[1]
     samples = samples[first]
     n_periods = len(first)
-    n_samples = len(np.unique(samples))
+    repeats = np.unique(samples, return_counts=True)[1]
+    n_samples = len(repeats)
     ties_likely = n_samples >= _SPLIT * len(np.unique(n_tests[first]))
-    if ties_likely and basis == "time":  # but seldom from one time to the next
+    # Chance seldom gives ties from one time to the next, or repeats every sample in equal batches.
+    if ties_likely and basis == "time" and np.gcd.reduce(repeats) < _SPLIT:
         n_samples = int(np.count_nonzero(np.diff(samples))) + 1
     if n_periods >= _SPLIT * n_samples:
         yield Caution(

@@ -101,11 +101,11 @@ SEPARATION = Code(
     rule="Without a posterior, or with contacts: a coefficient's variance is over "
     f"{DIVERGED_VARIANCE:,.0f} and a fitted risk is within {AT_EDGE:g} of 0 or 1, in a stratum "
     "whose counts have not been reported as on a boundary. It is a warning if a log ratio's "
-    f"variance there is over {EDGE_VARIANCE:,.0f}, and otherwise a note. In a cohort or matched "
-    "sets it is a note, and needs only that variance of a covariate's coefficient. With contacts "
-    "it is a note.",
-    action="Merge the sparse levels that are named. If VE is at a limit, report the interval's "
-    "finite limit.",
+    f"variance there is over {EDGE_VARIANCE:,.0f} or a dispersion is estimated, and otherwise a "
+    "note. A cohort or matched sets need only that variance of a covariate's coefficient. For them "
+    "and for contacts, a VE at a limit is reported as `boundary`.",
+    action="Merge the sparse levels that are named, or leave them out. If VE is at a limit, report "
+    "the interval's finite limit.",
 )
 SMOOTHING_UNCERTAINTY = Code(
     "smoothing_uncertainty",
@@ -251,13 +251,14 @@ def _check_wald(fit: Fit, result: LikelihoodResult) -> Iterator[Finding]:
 
 
 def describe_separation(
-    model: RegressionModel, diverged: np.ndarray, at_edge: np.ndarray, moves_ve: bool
+    fit: Fit, diverged: np.ndarray, at_edge: np.ndarray, moves_ve: bool
 ) -> Notice:
     """For the coefficients that have `diverged`, with shape (strata, columns).
 
     `at_edge` marks the cells that have one outcome only. They show which values are to blame, as
     the coefficients cannot: if a reference level has no cases, those of all the others diverge.
     """
+    model = fit.model
     where = model.study.strata.where(np.any(diverged, axis=1))
     if values := list(_separated_values(model, diverged, at_edge)):
         place = f"at {first_few(values, quote=False)}"
@@ -269,6 +270,12 @@ def describe_separation(
     )
     if moves_ve:
         effect = "That puts VE at a limit. Merge sparse levels, or report the finite limit."
+        return Caution(SEPARATION, f"{cause} {effect}")
+    if fit.variation.options.is_estimated:
+        effect = (
+            "Those rows fit exactly but count in the degrees of freedom, which lowers the "
+            "dispersion and narrows the interval. Leave them out."
+        )
         return Caution(SEPARATION, f"{cause} {effect}")
     effect = "Those rows say nothing of VE, and some covariates' coefficients are infinite."
     return Note(SEPARATION, f"{cause} {effect}")

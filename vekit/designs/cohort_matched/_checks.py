@@ -139,7 +139,7 @@ def _check_edges(fit: SetFit, bayes: bool) -> Iterator[Finding]:
     diverged[:, : model.columns.n_effects] = False
     if diverged.any() and not bayes:
         no_events = model.design.amounts(model.study.cells)[0] == 0
-        yield describe_separation(model, diverged, no_events, moves_ve=False)
+        yield describe_separation(fit, diverged, no_events, moves_ve=False)
 
 
 def _check_false_cases(fit: SetFit) -> Iterator[Finding]:

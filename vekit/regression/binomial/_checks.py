@@ -175,7 +175,7 @@ def check_separation(
         if targets is not None:
             variance = row_products(targets.contrast, targets.stratum, fit.mle.covariance)
             moves_ve = bool(((variance > EDGE_VARIANCE) & separated[targets.stratum]).any())
-        yield describe_separation(fit.model, diverged & separated[:, None], at_edge, moves_ve)
+        yield describe_separation(fit, diverged & separated[:, None], at_edge, moves_ve)
 
 
 def _check_risk_bound(fit: BinomialFit, explained: np.ndarray) -> Iterator[Finding]:
