@@ -1,8 +1,10 @@
 """Every warning and note has a code, which a program can read and filter on."""
 
+import io
 import pickle
 import warnings
 
+import numpy as np
 import pandas as pd
 import pytest
 from sklearn.base import clone
@@ -11,7 +13,16 @@ from sklearn.exceptions import NotFittedError
 import vekit
 from tests.helpers import codes, quietly, warns
 from tests.package.interface import FITS, study
-from vekit import BaseVE, MisclassifiedVE, TestNegativeVE, VekitWarning, pool
+from vekit import (
+    BaseVE,
+    CohortVE,
+    DoublyRobustVE,
+    MisclassifiedVE,
+    TestNegativeVE,
+    VekitWarning,
+    pool,
+)
+from vekit.data import read_table
 
 COLUMNS = ["code", "level", "message"]
 ARMS = pd.DataFrame({"vaccinated": [1, 0]})
@@ -128,3 +139,48 @@ def test_warns_fails_on_a_near_miss(code, pattern, alone):
     y = pd.DataFrame([[0, 100], [50, 50]], columns=["controls", "influenza"])
     with pytest.raises(AssertionError, match=code), warns(code, pattern, alone=alone):
         TestNegativeVE().fit(ARMS, y)
+
+
+def people(n=400):
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"vaccinated": np.arange(n) % 2, "age": rng.normal(size=n)})
+    return X, rng.random(n) < np.where(X["vaccinated"], 0.06, 0.3)
+
+
+def test_a_pool_of_odds_ratios_and_risk_ratios_is_questioned():
+    odds = TestNegativeVE().fit_counts((30, 200), (60, 200))
+    risks = MisclassifiedVE().fit_counts((45, 300), (95, 310))
+    with warns("different_measures"):
+        pool({"odds": odds, "risks": risks})
+
+
+def test_a_learner_with_few_cases_is_questioned():
+    X, y = people()
+    assert 5 < y[X["vaccinated"] == 1].sum() < 20
+    with warns("few_cases"):
+        DoublyRobustVE(covariates="age", progress=False).fit(X, y)
+
+
+def test_labels_that_were_merged_are_noted():
+    X, y = people()
+    X["vaccinated"] = np.tile(["no", "yes", "No", "Yes"], 100)
+    assert "labels_read" in codes(TestNegativeVE().fit(X, y))
+
+
+def test_spells_that_overlap_within_an_id_are_questioned():
+    X, y = people()
+    X = X.assign(id=X.index // 2, start=0, stop=1 + X.index % 9)
+    with warns("overlapping_spells"):
+        CohortVE(cluster="id").fit(X, y)
+
+
+@pytest.mark.parametrize(
+    ("code", "text"),
+    [
+        ("decimal_mark", "site,people\na,1.200\nb,3.450\nc,870\n"),
+        ("separator", "site cases\na 12\nb 34\nc 56\n"),
+    ],
+)
+def test_a_files_doubtful_conventions_are_named(code, text):
+    with warns(code):
+        read_table(io.StringIO(text))
