@@ -109,14 +109,14 @@ def choose_method(
     """Resolve "auto", and refuse a method that cannot carry the test, clusters, curve or prior."""
     check_choice("method", asked, ("auto", "wald", "profile", "bayes"))
     uncertain = study.test.n_parameters > 0
-    clustered = variance.cluster is not None
+    clustered = variance.is_robust
     if uncertain and asked in ("wald", "profile"):
         raise ValueError(
             f"method={asked!r} cannot carry the uncertainty of test={study.test!r}. Use "
             "method='bayes' or 'auto', or give the test's accuracy as numbers."
         )
     if asked == "profile" and (clustered or spline is not None):
-        what = "allow for cluster" if clustered else "fit a smooth"
+        what = "allow for cluster or weights" if clustered else "fit a smooth"
         raise ValueError(f"method='profile' cannot {what}. Use 'wald' or 'auto'.")
     one_table = study.coding.n_levels == 2 and len(study.roles.for_fit()) == 1
     large_model = uncertain and not one_table
@@ -139,10 +139,11 @@ def choose_method(
     return Method(name, asked == "auto", prior)
 
 
-def likelihood_fact(method: Method, clustered: bool) -> Fact:
-    """The summary's line on a Wald or profile method."""
+def likelihood_fact(method: Method, variance: VarianceOptions) -> Fact:
     name = {"wald": "Wald", "profile": "profile-likelihood"}[method.name]
-    robust = "cluster-robust " if clustered else ""
+    robust = ""
+    if variance.is_robust:
+        robust = "robust " if variance.cluster is None else "cluster-robust "
     return Fact("Method", f"{method.name}: maximum likelihood, {robust}{name} interval", True)
 
 

@@ -64,6 +64,8 @@ DESIGN_EFFECT = Code(
 class Clusters:
     """For the clusters in the column `name`, of which there are `size`.
 
+    With probability weights and no clusters, `name` is None, and each person is a cluster.
+
     `plain` is the covariance for independent people, (strata, compared, compared), where "compared"
     counts the coefficients that VEs involve. `clustered` has the sandwiches, and `correction` names
     their small-sample correction.
@@ -79,7 +81,7 @@ class Clusters:
     def __post_init__(self) -> None:
         occupied = np.any(self.study.by_group(self.study.cells.trials), axis=1)
         single = occupied & [sandwich.n_clusters == 1 for sandwich in self.strata]
-        if single.any():
+        if single.any() and self.name is not None:
             raise ValueError(
                 f"cluster={self.name!r} has only one cluster{self.study.strata.where(single)}, "
                 "from which no variance can be estimated. Cluster on smaller units, or drop the "
@@ -168,6 +170,9 @@ class Clusters:
         if np.isfinite(df).any():
             degrees = value_range(df[np.isfinite(df)].clip(max=size).round(1))
             corrected = f", with {self.correction} on {degrees} degrees of freedom"
+        if self.name is None:
+            yield Fact("Variance", f"robust, by person{corrected}")
+            return
         yield Fact("Clusters", f"{size:,} of {self.name!r}{corrected}")
         counts = np.array([sandwich.in_group for sandwich in self.strata])
         if (few := (counts > 0) & (counts < MANY_CLUSTERS)).any():

@@ -280,7 +280,7 @@ def _likelihood_inference(fit: F, method: Method) -> RegressionInference:
         coefficients=None if functions is None else fit.coefficients(functions),
         predictor=model.predictor(maximum.all_coef, model.unknowns),
         targets=model.targets,
-        findings=(likelihood_fact(method, variation.clusters is not None), *method.findings),
+        findings=(likelihood_fact(method, variation.options), *method.findings),
         band_covariance=None if fit.smoothing is None else wald_covariance,
         model=model,
         fit=fit,

@@ -26,10 +26,14 @@ C = TypeVar("C", bound=Clusters)
 
 @dataclass(frozen=True)
 class VarianceOptions:
-    """The settings: a `dispersion` that is a number, "estimate" or "by", or else a `cluster`."""
+    """The settings: a `dispersion` that is a number, "estimate" or "by", or else a robust variance.
+
+    That is by `cluster`, or with probability `weights` and no cluster by person.
+    """
 
     dispersion: Any = 1.0
     cluster: Hashable | None = None
+    weights: Hashable | None = None
 
     def __post_init__(self) -> None:
         value = self.dispersion
@@ -42,6 +46,15 @@ class VarianceOptions:
                 f"cluster already allows for extra variation, so dispersion={value!r} would count "
                 "it twice. Use one of them."
             )
+        if optional_column(self.weights, "weights") is not None and value != 1:
+            raise ValueError(
+                f"weights give a robust variance, so dispersion={value!r} has no place. For "
+                "variation between groups of people, use cluster."
+            )
+
+    @property
+    def is_robust(self) -> bool:
+        return self.cluster is not None or self.weights is not None
 
     @property
     def is_estimated(self) -> bool:
@@ -54,7 +67,7 @@ class VarianceOptions:
     @property
     def adds_nothing(self) -> bool:
         """Whether the variance is the likelihood's own."""
-        return self.dispersion == 1 and self.cluster is None
+        return self.dispersion == 1 and not self.is_robust
 
     def pooled(self, squares: np.ndarray, df: np.ndarray) -> np.ndarray:
         """Each stratum's dispersion, from its sum of squared residuals and its `df`: (strata,)."""
@@ -98,8 +111,8 @@ class VarianceEstimate(Generic[C]):
             raise ValueError(
                 f"This model cannot estimate a dispersion; got {variance.dispersion!r}."
             )
-        if variance.cluster is not None and clusters is None:
-            raise ValueError(f"This model cannot allow for clusters; got {variance.cluster!r}.")
+        if variance.is_robust and clusters is None:
+            raise ValueError("This model has no robust variance, which clusters and weights need.")
         ones = np.ones(len(plain))
         value = variance.dispersion
         facts = [] if value == 1 else [Fact("Dispersion", f"{value:g}, fixed")]

@@ -26,7 +26,8 @@ class Wording:
 
 
 def describe_study(study: CodedStudy, wording: Wording) -> Iterator[Finding]:
-    cells, trials = study.cells, study.cells.trials
+    cells = study.cells.unweighted
+    trials = cells.trials
     yield from study.findings
     yield Fact("Test", repr(study.test) if study.has_test else "assumed perfect")
     size = np.count_nonzero((trials > 0) | (cells.time > 0))
@@ -37,6 +38,13 @@ def describe_study(study: CodedStudy, wording: Wording) -> Iterator[Finding]:
         f"{count(trials.sum())} {wording.people} ({count(cells.events.sum())} {wording.events}) "
         f"in {size:,} {noun}{strata}",
     )
+    if study.cells.weights is not None:
+        # Kish's size, added over the strata, since each has its own scale.
+        sums = np.bincount(cells.stratum, study.cells.trials)
+        squares = np.bincount(cells.stratum, study.cells.weights.squares.sum(axis=0))
+        effective = (sums[squares > 0] ** 2 / squares[squares > 0]).sum()
+        text = f"{study.roles.weights!r}, with an effective sample size of {effective:,.0f}"
+        yield Fact("Weights", text)
     if names := study.coding.group_names:
         events, people = (study.by_group(values).sum(axis=0) for values in (cells.events, trials))
         shown = [f"{names[0]} (reference)", *names[1:_MOST_GROUPS]]

@@ -29,7 +29,7 @@ def estimate_index(study: CodedStudy) -> pd.Index:
 
 def counts_frame(study: CodedStudy, index: pd.Index) -> pd.DataFrame:
     """The people behind each VE. A curve's reference is that of all its times."""
-    cells, rows = study.cells, study.reported
+    cells, rows = study.cells.unweighted, study.reported
     amounts = {"events": cells.events, "total": cells.trials}
     groups = {name: study.by_group(values) for name, values in amounts.items()}
     columns = {name: values[rows.stratum, rows.level] for name, values in groups.items()}

@@ -21,6 +21,7 @@ from vekit.study._roles import Named, Roles
 from vekit.study._rows import OBSERVATION, Cells, Rows
 from vekit.study._sample import Sample
 from vekit.study._status import STATED, Status
+from vekit.study._weights import CellWeights
 from vekit.study.formula._formula import Formula
 from vekit.study.tables._coded import Column, Table
 from vekit.study.tables._columns import select
@@ -134,6 +135,9 @@ class Reader:
         """
         if not len(sample.X):
             raise ValueError("X has no rows. Check any filter that was applied to the data.")
+        if self.roles.weights is not None:
+            sample = replace(sample, X=self.named(sample.X)).with_weights(self.roles.weights)
+            by_row = False  # no dispersion is estimated
         added = {name: Column.of(pd.Series(v, copy=False)) for name, v in sample.added.items()}
         if by_row and (counts := sample.counts()) is not None:
             codes, first = group_rows(counts, len(sample.X), sort=True)
@@ -198,6 +202,10 @@ class Coding:
     def cells(self, table: Table, totals: np.ndarray, stratum: np.ndarray | None = None) -> Cells:
         rows = self.rows(table, stratum)
         events, non_events, *person_time, _ = totals
+        weights = None
+        if self.reader.roles.weights is not None:
+            events, non_events = totals[2:4]
+            weights, person_time = CellWeights(totals[:2], totals[4:6]), []
         return Cells(
             rows.table,
             rows.stratum,
@@ -206,6 +214,7 @@ class Coding:
             non_events=non_events.copy(),
             time=person_time[0] if person_time else constant(0.0, len(rows)),
             pattern=constant(0, len(rows)),
+            weights=weights,
         )
 
     def to_score(self, sample: Sample) -> tuple[Cells, list[Finding]]:

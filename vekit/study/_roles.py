@@ -19,7 +19,7 @@ class Roles:
     ----------
     exposure, reference
         The column of vaccination status, and its reference level.
-    by, covariates, cluster, person_time
+    by, covariates, cluster, person_time, weights
         As the estimator's arguments of those names.
     design
         The columns that the design itself reads, such as coverage or contacts.
@@ -48,6 +48,7 @@ class Roles:
     cluster: Hashable | None = None
     time: Hashable | None = None
     person_time: Hashable | None = None
+    weights: Hashable | None = None
     status: Hashable | None = None
     noise: Hashable | None = None
     by_row: bool = True

@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from vekit._grouping import add_up, combine, constant, first_rows
+from vekit.study._weights import CellWeights
 from vekit.study.tables._coded import Table
 
 # A column whose codes tell rows of different counts apart, and whose values are their sizes.
@@ -52,12 +53,23 @@ class Cells(Rows):
         The person-time, or zero where the design has none.
     pattern
         Cells with the same number here have the same test accuracy.
+    weights
+        None, unless the study has probability weights.
     """
 
     events: np.ndarray
     non_events: np.ndarray
     time: np.ndarray
     pattern: np.ndarray
+    weights: CellWeights | None = None
+
+    @property
+    def unweighted(self) -> "Cells":
+        """With the people themselves as counts, without any probability weights."""
+        if self.weights is None:
+            return self
+        events, non_events = self.weights.people
+        return replace(self, events=events, non_events=non_events, weights=None)
 
     @property
     def trials(self) -> np.ndarray:
@@ -77,7 +89,10 @@ class Cells(Rows):
             return self if (np.diff(first) > 0).all() else self.take(first)
         events, non_events = add_up(codes, [self.events, self.non_events])
         time = np.bincount(codes, self.time) if self.time.any() else constant(0.0, len(first))
-        return replace(self.take(first), events=events, non_events=non_events, time=time)
+        weights = None if self.weights is None else self.weights.merged(codes)
+        return replace(
+            self.take(first), events=events, non_events=non_events, time=time, weights=weights
+        )
 
     def with_empty(self, source: np.ndarray, stratum: np.ndarray) -> "Cells":
         """The cells at `source`, with an empty cell wherever `source` is -1.
@@ -87,7 +102,8 @@ class Cells(Rows):
         real = source >= 0
         cells = self.take(np.maximum.accumulate(source * real))
         amounts = {name: getattr(cells, name) * real for name in ("events", "non_events", "time")}
-        return replace(cells, stratum=stratum, **amounts)
+        weights = None if cells.weights is None else cells.weights.kept(real)
+        return replace(cells, stratum=stratum, weights=weights, **amounts)
 
     def padded(self, n_strata: int) -> "Cells":
         """With an empty cell for each stratum that has none, so that every stratum is fitted."""
@@ -114,6 +130,8 @@ class Cells(Rows):
 
 def _taken(values: Any, chosen: np.ndarray) -> Any:
     """As ``values.take``, but a `constant` array stays stored once."""
+    if values is None:
+        return None
     if isinstance(values, np.ndarray) and values.strides == (0,) and len(values):
         return constant(values[0], len(chosen))
     return values.take(chosen)

@@ -21,7 +21,7 @@ class Sample:
 
     `y` has shape (rows, 1) for people, or (rows, 2) for counts of events and non-events. `weight`,
     the person-`time` and the columns `added` have shape (rows,). A design works out the last, and
-    they are read as if they were in `X`.
+    they are read as if they were in `X`. `weight` is a frequency, and `probability_weight` is not.
     """
 
     X: pd.DataFrame
@@ -29,6 +29,15 @@ class Sample:
     weight: pd.Series | None
     time: pd.Series | None = None
     added: dict[Hashable, np.ndarray] = field(default_factory=dict)
+    probability_weight: np.ndarray | None = None
+
+    def with_weights(self, name: Hashable | None) -> Self:
+        """With a column of `X` as each person's probability weight, divided by the largest."""
+        if name is None:
+            return self
+        weights = counts(select(self.X, {name: "weights"})[name], f"weights {name!r}")
+        largest = np.nanmax(weights, initial=0)
+        return replace(self, probability_weight=weights / largest if largest else weights)
 
     def with_time(self, name: Hashable | None) -> Self:
         """With a column of `X` as each row's time at risk."""
@@ -47,7 +56,9 @@ class Sample:
             None if part is None else part.iloc[rows]
             for part in (self.X, self.y, self.weight, self.time)
         )
-        return type(self)(X, y, weight, time, {k: v[rows] for k, v in self.added.items()})
+        added = {name: values[rows] for name, values in self.added.items()}
+        probability = None if self.probability_weight is None else self.probability_weight[rows]
+        return type(self)(X, y, weight, time, added, probability)
 
     def events(self) -> np.ndarray:
         """The number of events in each row; NaN where that is unknown."""
@@ -57,13 +68,15 @@ class Sample:
         """Add up the rows by their `cell`, which has shape (rows,).
 
         The totals have shape (3, cells): events, non-events and the number of rows. Any person-time
-        comes before the last, to make (4, cells). Rows in which an amount is missing are left out,
-        and their positions are returned too.
+        comes before the last, to make (4, cells). Probability weights put four there instead: the
+        sums of the events' and the non-events' weights, and then of their squares. Rows in which an
+        amount is missing are left out, and their positions are returned too.
         """
-        totals = np.zeros((3 if self.time is None else 4, n_cells))
+        weighted = self.probability_weight is not None
+        totals = np.zeros((3 + (self.time is not None) + 4 * weighted, n_cells))
         unread = [np.empty(0, np.intp)]
         # Where each row is one person, the non-events need no count of their own.
-        binary = self.rows_are_people and self.time is None
+        binary = self.rows_are_people and self.time is None and not weighted
         for start in range(0, len(cell), _CHUNK):
             rows = slice(start, start + _CHUNK)
             amounts = self._amounts(rows)
@@ -129,6 +142,13 @@ class Sample:
         amounts = [events, non_events]
         if self.time is not None:
             amounts.append(counts(self.time.iloc[rows], f"person_time {self.time.name!r}"))
+        if self.probability_weight is not None:
+            factor = self.probability_weight[rows]
+            # Someone with a weight of zero is not in the study.
+            amounts = [outcome * (factor > 0) for outcome in (events, non_events)]
+            amounts += [
+                outcome * f for f in (factor, factor**2) for outcome in (events, non_events)
+            ]
         if self.weight is None:
             return amounts
         weight = counts(self.weight.iloc[rows], "sample_weight")
@@ -138,6 +158,7 @@ class Sample:
     def names(self) -> str:
         """The arguments that hold the amounts, for a message about missing values."""
         given = {"y": self.y, "sample_weight": self.weight, "person_time": self.time}
+        given["weights"] = self.probability_weight
         return " or ".join(name for name, values in given.items() if values is not None)
 
     @staticmethod

@@ -20,6 +20,7 @@ from vekit.study._roles import Roles
 from vekit.study._rows import OBSERVATION, Cells, Rows
 from vekit.study._sample import Sample
 from vekit.study._status import Status
+from vekit.study._weights import information_scale
 from vekit.study.formula._formula import Formula
 from vekit.study.tables._coded import Column, Table
 from vekit.study.tables._groups import unwrapped
@@ -115,11 +116,22 @@ def read_study(
     apart = [k for k in roles.for_fit() if k != roles.exposure and k not in roles.by]
     if OBSERVATION in cells.table.columns:
         apart.append(OBSERVATION)
-    cells = cells.merged(apart)
+    cells = _on_information_scale(cells.merged(apart))
     cells, screened = screen(cells)
     padded = cells.padded(len(coding.strata))
     reported = _reported(coding, cells)
     return CodedStudy(coding, padded, reported, test is not None, (*findings, *screened))
+
+
+def _on_information_scale(cells: Cells) -> Cells:
+    """With any probability weights on the scale that `_weights` describes."""
+    if cells.weights is None:
+        return cells
+    sums = np.array([cells.events, cells.non_events])
+    scale = information_scale(cells.stratum, sums, cells.weights.squares)
+    events, non_events = sums * scale
+    weights = replace(cells.weights, squares=cells.weights.squares * scale**2)
+    return replace(cells, events=events, non_events=non_events, weights=weights)
 
 
 def _learn(reader: Reader, sample: Sample, screen: Screen) -> tuple[Coding, Cells, list[Finding]]:
