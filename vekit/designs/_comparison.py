@@ -35,6 +35,7 @@ from vekit.study._arguments import two_groups
 from vekit.study._roles import group_roles
 from vekit.study._sample import Sample
 from vekit.study._study import read_study
+from vekit.study._sampled_controls import check_sampled_controls
 
 
 class ComparisonVE(BaseVE):
@@ -60,6 +61,7 @@ class ComparisonVE(BaseVE):
         smooth: Spline | None = None,
         dispersion: float | str = 1.0,
         cluster: str | int | None = None,
+        weights: str | int | None = None,
         random_state: Any = 0,
         progress: bool = True,
     ) -> None:
@@ -74,6 +76,7 @@ class ComparisonVE(BaseVE):
         self.smooth = smooth
         self.dispersion = dispersion
         self.cluster = cluster
+        self.weights = weights
         self.random_state = random_state
         self.progress = progress
 
@@ -81,14 +84,15 @@ class ComparisonVE(BaseVE):
         self, vaccinated: tuple[float, float], unvaccinated: tuple[float, float]
     ) -> Self:
         """Fit to counts as a paper prints them: (positives, total) for each group."""
-        unusable = {name: getattr(self, name) for name in ("covariates", "by", "smooth", "cluster")}
+        needing_columns = "covariates", "by", "smooth", "cluster", "weights"
+        unusable = {name: getattr(self, name) for name in needing_columns}
         return self.fit(
             *two_groups(vaccinated, unvaccinated, self.exposure, self.reference, unusable)
         )
 
     def _fit(self, sample: Sample, rng: np.random.Generator) -> Fitted:
         spline = checked_spline(self.smooth)
-        variance = VarianceOptions(self.dispersion, self.cluster)
+        variance = VarianceOptions(self.dispersion, self.cluster, self.weights)
         roles = group_roles(
             self.exposure,
             self.reference,
@@ -96,6 +100,7 @@ class ComparisonVE(BaseVE):
             covariates=self.covariates,
             time=spline.column if spline else None,
             cluster=self.cluster,
+            weights=self.weights,
         )
         study = read_study(sample, roles, self.test, curve_screen(roles.time))
         prior = RiskPrior(self.prior, self._default_prior)
@@ -109,6 +114,7 @@ class ComparisonVE(BaseVE):
         inference = infer_binomial(model, variance, method, rng)
 
         diagnostics, findings = check_comparison(inference)
+        findings += check_sampled_controls(study)
         self.dispersion_ = reported_dispersion(inference.variation, study.strata)
         if diagnostics is not None:
             self.diagnostics_ = diagnostics
@@ -136,7 +142,8 @@ class TestNegativeVE(ComparisonVE):
         Strata, each analysed by itself, with the same priors for the test.
     method : {"auto", "wald", "profile", "bayes"}
         ``"auto"`` is ``"bayes"`` when the test has unknowns or the smooth has
-        ``penalty="bayes"``, ``"wald"`` with any other smooth or with clusters, else ``"profile"``.
+        ``penalty="bayes"``, ``"wald"`` with any other smooth, clusters or weights, else
+        ``"profile"``.
     prior : Beta, optional
         For ``"bayes"``: the prior on each group's true risk at the average covariates. None is
         Beta(2, 2), as in Eusebi et al. (2022), or Beta(0.5, 0.5) for an uncertain test in anything
@@ -153,6 +160,10 @@ class TestNegativeVE(ComparisonVE):
         estimated for each stratum.
     cluster : str or int, optional
         A column of clusters, such as clinics or people tested twice, for a robust interval.
+    weights : str or int, optional
+        A column of probability weights, for a robust interval. Their scale changes nothing. If
+        controls were sampled, the correction for a test needs them: 1 for a case, and one over the
+        sampling fraction for a control.
     random_state : int, Generator or None
         Seeds the numerical integration of a posterior.
     progress : bool
@@ -212,6 +223,9 @@ class MisclassifiedVE(ComparisonVE):
         The variance of each row's counts, as a multiple of the binomial one.
     cluster : str or int, optional
         A column of clusters, such as the villages of a cluster-randomised trial.
+    weights : str or int, optional
+        A column of probability weights, as for `TestNegativeVE`. If negatives were sampled, the
+        risks need them.
     random_state : int, Generator or None
         Seeds the numerical integration of a posterior.
     progress : bool

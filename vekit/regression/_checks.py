@@ -132,7 +132,7 @@ WALD_UNRELIABLE = Code(
     "`ConditionalBinomialEfficacy` has no such check. In `pool`: when some fit has Wald "
     "intervals without clusters, and some informative study has an empty group or false "
     "positives.",
-    action="Refit with `method='profile'`, or with `method='bayes'` if there are clusters.",
+    action="Refit with `method='profile'`, or with `method='bayes'` if there are clusters or weights.",
 )
 STIFF_CURVE = Code(
     "stiff_curve",
@@ -241,7 +241,9 @@ def _check_wald(fit: Fit, result: LikelihoodResult) -> Iterator[Finding]:
             f"Use method={'bayes' if clustered else 'profile'!r}.",
         )
     if (replaced := result.profiled(targets)).any():
-        proviso = ", without clustering" if clustered else ""
+        proviso = ", without clustering" if fit.variation.options.cluster is not None else ""
+        if study.roles.weights is not None:
+            proviso += ", and allows for the weights only roughly"
         yield Caution(
             METHOD_REPLACED,
             f"No Wald interval exists{where(targets.stratum[replaced])}, because a risk or a "

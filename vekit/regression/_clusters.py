@@ -29,6 +29,7 @@ from vekit.numerics._intervals import (
 )
 from vekit.numerics._result import Targets, t_quantile
 from vekit.numerics.matrix._products import row_products
+from vekit.study._roles import Roles
 from vekit.study._study import CodedStudy
 
 _MOST_UNSEEN = (
@@ -52,10 +53,11 @@ FEW_CLUSTERS = Code(
 )
 DESIGN_EFFECT = Code(
     "design_effect",
-    meaning="The interval allows for clusters approximately: the counts are divided by a design "
-    "effect, which is estimated from the cluster-robust variance.",
-    rule="A note, when `cluster` is combined with a posterior, or with the profile likelihood of "
-    "contacts. A Wald interval that gives way to a profile has `method_replaced` instead.",
+    meaning="The interval allows for clusters or weights approximately: the counts are divided by "
+    "a design effect, which is estimated from the robust variance.",
+    rule="A note, when `cluster` or `weights` is combined with a posterior, or `cluster` with the "
+    "profile likelihood of contacts. A Wald interval that gives way to a profile has "
+    "`method_replaced` instead.",
     action="Nothing, as a rule. Report the design effect with the interval.",
 )
 
@@ -149,8 +151,8 @@ class Clusters:
         )
         return (unseen > _MOST_UNSEEN) | self._collapsed(targets)
 
-    def effects(self, targets: Targets) -> np.ndarray:
-        """The design effects, (strata, levels): at least 1, or NaN where no ratio is finite."""
+    def effects(self, targets: Targets, least: float = 1.0) -> np.ndarray:
+        """The design effects, (strata, levels): at `least` that; NaN where no ratio is finite."""
         by_target = self._variance_ratio(targets, self.covariance(targets)) * self._widening(
             targets
         )
@@ -160,7 +162,7 @@ class Clusters:
         by_target = np.maximum(by_target, self._variance_ratio(targets, exchangeable))
         effects = np.full((len(self.strata), self.study.coding.n_levels), np.nan)
         for (stratum, level), rows in targets.by_curve().items():
-            effects[stratum, level] = np.maximum(np.median(by_target[rows]), 1)
+            effects[stratum, level] = np.maximum(np.median(by_target[rows]), least)
         return effects
 
     def findings(self, targets: Targets) -> Iterator[Finding]:
@@ -196,8 +198,15 @@ class Clusters:
             )
 
 
-def design_effect_note(effects: np.ndarray) -> Finding:
+def design_effect_note(effects: np.ndarray, roles: Roles | None = None) -> Finding:
     """Say by which design `effects`, of any shape, the counts were divided."""
+    if roles is not None and roles.weights is not None:
+        what = "weights" if roles.cluster is None else "weights and clusters"
+        return Note(
+            DESIGN_EFFECT,
+            f"The interval allows for {what} by scaling the weighted counts to the information "
+            f"that they hold, with a further design effect of {value_range(effects.ravel())}.",
+        )
     return Note(
         DESIGN_EFFECT,
         "The interval allows for clusters by dividing the counts by a design effect of "

@@ -133,6 +133,10 @@ class Fit(ABC, Generic[M]):
     def uncorrected(self) -> Maximised:
         """The maximum if the test is taken as perfect."""
 
+    def to_profile(self) -> Maximised:
+        """The maximum of the quasi-likelihood from which profile intervals come."""
+        return self.maximum.with_dispersion(self.variation.divisor)
+
 
 F = TypeVar("F", bound=Fit)
 
@@ -269,7 +273,7 @@ def _likelihood_inference(fit: F, method: Method) -> RegressionInference:
     """Wald or profile intervals around the maximum."""
     model, variation, reported = fit.model, fit.variation, fit.model.targets.answerable
     wald_covariance = variation.covariance(reported) if method.name == "wald" else None
-    maximum = fit.maximum.with_dispersion(variation.divisor)
+    maximum = fit.to_profile()
     correction = variation.small_sample_correction(reported)
     result = LikelihoodResult(maximum, reported, wald_covariance, model.open_ended, correction)
     functions = CoefficientMap.of(model.columns, model.aliasing)
@@ -299,7 +303,7 @@ def posterior_inference(
     design_effects = prepared.design_effects()
     findings = posterior_facts(posterior, solver, method, model.study)
     if design_effects is not None:
-        findings.append(design_effect_note(prepared.inflation))
+        findings.append(design_effect_note(prepared.inflation, model.study.roles))
     inference = describe_posterior(model, fit, posterior, method, findings, evidence)
     if (functions := CoefficientMap.of(model.columns, model.aliasing)) is not None:
         robust = None if fit is None or design_effects is None else fit.coefficients(functions)

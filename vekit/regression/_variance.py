@@ -157,7 +157,7 @@ class VarianceEstimate(Generic[C]):
         if self.clusters is None:
             return self.divisor, []
         effect = np.fmax.reduce(self.clusters.effects(targets), axis=1, initial=1)
-        return effect, [design_effect_note(effect)]
+        return effect, [design_effect_note(effect, self.clusters.study.roles)]
 
 
 def reported_dispersion(variation: VarianceEstimate | None, strata: Strata) -> float | pd.Series:

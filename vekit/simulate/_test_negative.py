@@ -5,6 +5,9 @@ illness. Each cell's weight is its share of the population, times 1 - prevalence
 illnesses, or times prevalence * hazard * (1 - VE) for the target infection, where the hazard varies
 with clinic and age. Within a clinic and age group, the odds ratio of infection is therefore exactly
 1 - VE.
+
+A survey, or a sample of the controls, then keeps each person independently with a known chance,
+and their weight is its reciprocal.
 """
 
 from collections.abc import Callable
@@ -35,7 +38,8 @@ class TestNegativeSimulator:
     """People tested for the target infection, or for an illness that the vaccine leaves alone.
 
     `X` has a row a person, with ``vaccinated``, ``age_group``, ``clinic``, ``days_since_dose``
-    (missing for the unvaccinated) and ``days_since_onset``; `y` is the test result.
+    (missing for the unvaccinated) and ``days_since_onset``; `y` is the test result. With
+    `weight_sd` or `control_fraction`, only some are kept: fit with ``weights="weight"``.
 
     Parameters
     ----------
@@ -58,6 +62,11 @@ class TestNegativeSimulator:
         clinic as a covariate. The truth is the VE within a clinic.
     n_vaccinated_clinics : int, optional
         Everyone at this many clinics is vaccinated and nobody elsewhere, in place of `coverage`.
+    weight_sd : float
+        Makes the study a survey of those tested. The log of a person's weight is the size of a
+        normal variable with this standard deviation, and twice that for a vaccinated positive.
+    control_fraction : float
+        The chance that someone who tests negative is kept as a control.
     test : AccuracyModel, optional
         Each study draws its true accuracy from the test's priors. None is a perfect test.
     extra_columns : dict, optional
@@ -81,6 +90,8 @@ class TestNegativeSimulator:
     n_clinics: int = 50
     clinic_sd: float = 0.0
     n_vaccinated_clinics: int | None = None
+    weight_sd: float = 0.0
+    control_fraction: float = 1.0
     test: AccuracyModel | None = None
     extra_columns: ExtraColumns | None = None
 
@@ -114,6 +125,13 @@ class TestNegativeSimulator:
         }
         X = table(columns, self.extra_columns, rng)
         y = pd.Series(results(self.test, X, dose > 0, infected > 0, rng), name="positive")
+        if self.weight_sd > 0 or self.control_fraction < 1:
+            spread = self.weight_sd * np.where((dose > 0) & (y > 0), 2, 1)
+            chance = np.exp(-np.abs(rng.normal(0, spread)))
+            chance *= np.where(y > 0, 1, self.control_fraction)
+            kept = rng.random(len(X)) < chance
+            X = X.assign(weight=1 / chance)[kept].reset_index(drop=True)
+            y, dose = y[kept].reset_index(drop=True), dose[kept]
         if not callable(self.ve):
             return Study(X, y, float(self.ve))
         return Study(X, y, waning_truth(ve, dose[dose > 0] - 1))
@@ -125,6 +143,10 @@ class TestNegativeSimulator:
         check_proportion(self.coverage, "coverage")
         check_at_least(self.confounding, "confounding", -20)
         check_at_least(self.clinic_sd, "clinic_sd", 0)
+        check_at_least(self.weight_sd, "weight_sd", 0)
+        check_proportion(self.control_fraction, "control_fraction")
+        if self.control_fraction == 0:
+            raise ValueError("control_fraction=0 leaves no controls.")
         if (chosen := self.n_vaccinated_clinics) is not None:
             check_size(chosen, "n_vaccinated_clinics")
             if chosen >= self.n_clinics:

@@ -126,6 +126,18 @@ class Reader:
         missing = np.any([np.zeros(len(table), bool), *gaps.values()], axis=0)
         return missing, first_few(name for name, gap in gaps.items() if gap.any())
 
+    def weighted(self, sample: Sample) -> Sample:
+        """With any probability weights read from their column."""
+        return replace(sample, X=self.named(sample.X)).with_weights(self.roles.weights)
+
+    def complete(self, sample: Sample) -> tuple[Table, np.ndarray]:
+        """A fit's distinct complete rows, and where each row of `X` is among them, or -1."""
+        wanted = self.with_test(self.roles.for_fit())
+        table, place = self.distinct(sample.X, wanted, added=_added_columns(sample))
+        missing, _ = self.missing(table, wanted)
+        position = np.where(missing, -1, np.cumsum(~missing) - 1)
+        return table.take(np.flatnonzero(~missing)), position[place]
+
     def counted(
         self, sample: Sample, wanted: Named, by_row: bool = False
     ) -> tuple[Table, np.ndarray, list[Finding]]:
@@ -136,9 +148,9 @@ class Reader:
         if not len(sample.X):
             raise ValueError("X has no rows. Check any filter that was applied to the data.")
         if self.roles.weights is not None:
-            sample = replace(sample, X=self.named(sample.X)).with_weights(self.roles.weights)
+            sample = self.weighted(sample)
             by_row = False  # no dispersion is estimated
-        added = {name: Column.of(pd.Series(v, copy=False)) for name, v in sample.added.items()}
+        added = _added_columns(sample)
         if by_row and (counts := sample.counts()) is not None:
             codes, first = group_rows(counts, len(sample.X), sort=True)
             added[OBSERVATION] = Column(codes, counts[0][first] + counts[1][first])
@@ -159,6 +171,10 @@ class Reader:
             totals[:, keep],
             _dropped(sample, known, np.isnan(people).sum(), names),
         )
+
+
+def _added_columns(sample: Sample) -> dict[Hashable, Column]:
+    return {name: Column.of(pd.Series(v, copy=False)) for name, v in sample.added.items()}
 
 
 def _dropped(sample: Sample, people: float, uncounted: int, names: str) -> list[Finding]:
@@ -227,7 +243,7 @@ class Coding:
         if cells.trials[unseen].any():
             left_out = f"{totals[-1, unseen].sum():,.0f} rows"
             if not sample.rows_are_people:
-                left_out += f" ({counted(cells.trials[unseen].sum(), 'person')})"
+                left_out += f" ({counted(cells.unweighted.trials[unseen].sum(), 'person')})"
             findings.append(
                 Caution(UNSEEN_ROWS, f"score left out {left_out}: fit did not see {words}.")
             )

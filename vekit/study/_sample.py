@@ -76,7 +76,9 @@ class Sample:
         totals = np.zeros((3 + (self.time is not None) + 4 * weighted, n_cells))
         unread = [np.empty(0, np.intp)]
         # Where each row is one person, the non-events need no count of their own.
-        binary = self.rows_are_people and self.time is None and not weighted
+        binary = self.rows_are_people and self.time is None
+        if binary and self.probability_weight is not None:
+            return self._weighted_people(self.probability_weight, cell, n_cells)
         for start in range(0, len(cell), _CHUNK):
             rows = slice(start, start + _CHUNK)
             amounts = self._amounts(rows)
@@ -95,6 +97,31 @@ class Sample:
             np.subtract(totals[-1], totals[0], out=totals[1])
         return totals, np.concatenate(unread)
 
+    def _weighted_people(
+        self, weights: np.ndarray, cell: np.ndarray, n_cells: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """`totals` where each row is one weighted person, and so adds to only one outcome."""
+        sums = np.zeros((3, 2 * n_cells))  # people, weights and squares, by outcome and then cell
+        weightless = np.zeros(n_cells)
+        unread = [np.empty(0, np.intp)]
+        for start in range(0, len(cell), _CHUNK):
+            rows = slice(start, start + _CHUNK)
+            outcome, factor = self._outcomes(self.y.iloc[rows, 0]), weights[rows]
+            slot = (outcome == 0) * n_cells + cell[rows].astype(np.intp)
+            known = (outcome == 0) | (outcome == 1)
+            if not (used := known & (factor > 0)).all():
+                np.add.at(weightless, cell[rows][known & (factor == 0)], 1.0)
+                unread.append(start + np.flatnonzero(~known | np.isnan(factor)))
+                slot, factor = slot[used], factor[used]
+            for total, values in zip(sums, (1.0, factor, factor**2), strict=True):
+                np.add.at(total, slot, values)
+        totals = sums.reshape(6, n_cells)
+        return np.vstack([totals, totals[0] + totals[1] + weightless]), np.concatenate(unread)
+
+    def outcomes(self) -> np.ndarray:
+        """Each row's events and non-events, (2, rows), with no probability weight; or else NaN."""
+        return np.array(self._amounts(slice(None))[:2])
+
     @property
     def rows_are_people(self) -> bool:
         return self.y.shape[1] == 1 and self.weight is None
@@ -110,7 +137,7 @@ class Sample:
 
     def groups(self) -> np.ndarray | None:
         """Events and non-events with shape (2, rows), unless each row is one person."""
-        return None if self.rows_are_people else np.array(self._amounts(slice(None))[:2])
+        return None if self.rows_are_people else self.outcomes()
 
     def counts(self) -> tuple[np.ndarray, np.ndarray] | None:
         """Each row's events and non-events, times any weight; None where the rows are people."""

@@ -20,7 +20,8 @@ from vekit.study._roles import Roles
 from vekit.study._rows import OBSERVATION, Cells, Rows
 from vekit.study._sample import Sample
 from vekit.study._status import Status
-from vekit.study._weights import information_scale
+from vekit.study._weights import information_scale, weighting_effects
+from vekit.study._weight_checks import check_fractional_weights, check_heavy_weights
 from vekit.study.formula._formula import Formula
 from vekit.study.tables._coded import Column, Table
 from vekit.study.tables._groups import unwrapped
@@ -91,6 +92,14 @@ class CodedStudy:
         """The totals of `values`, from shape (cells,) to (strata, exposure levels)."""
         return self.cells.by_group(values, self.coding.n_levels)
 
+    def weighting_effects(self) -> np.ndarray:
+        """Each group's design effect from any probability weights: (strata, exposure levels)."""
+        cells = self.cells
+        if cells.weights is None:
+            return np.ones((len(self.strata), self.coding.n_levels))
+        sums = np.array([self.by_group(cells.events), self.by_group(cells.non_events)])
+        return weighting_effects(sums, np.array(list(map(self.by_group, cells.weights.squares))))
+
 
 def read_study(
     sample: Sample, roles: Roles, test: AccuracyModel | None, screen: Screen = every_cell
@@ -105,8 +114,10 @@ def read_study(
     frame = reader.named(sample.X)
     findings += check_totals(sample, frame, roles)
     findings += [*check_numbers(cells.table, roles), *check_years(frame, cells.table, roles)]
+    findings += check_fractional_weights(sample, reader)
+    findings += check_heavy_weights(sample, coding, cells)
 
-    pattern, about_test = accuracy_patterns(reader.test, cells.table, cells.trials)
+    pattern, about_test = accuracy_patterns(reader.test, cells.table, cells.unweighted.trials)
     cells = replace(cells, pattern=pattern).take(pattern >= 0)
     findings += about_test
     test_reads_time = roles.time in (columns_read(reader.test) or ())

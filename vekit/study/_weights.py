@@ -11,6 +11,9 @@ So each stratum's weights are multiplied by
 
 where y is the outcome and m its weighted mean. The weighted counts then have the information that
 the stratum really has on m, as in Rao and Scott's first-order correction. Equal weights become 1.
+
+One group of a stratum can have more or less information than that. With r_1 and r_0 the values of
+sum w^2 / sum w among its events and its non-events, its design effect is (1 - m) r_1 + m r_0.
 """
 
 from dataclasses import dataclass
@@ -57,3 +60,18 @@ def information_scale(stratum: np.ndarray, sums: np.ndarray, squares: np.ndarray
     robust = of_events * (1 - share) ** 2 + of_non_events * share**2
     robust = np.where(mixed, robust, of_events + of_non_events)
     return (expected / np.where(robust > 0, robust, 1))[stratum]
+
+
+def weighting_effects(sums: np.ndarray, squares: np.ndarray) -> np.ndarray:
+    """Each group's design effect, (strata, levels). The arguments are (2, strata, levels).
+
+    Where a group lacks an outcome, r_1 / r_0 is that of the stratum's groups that have both.
+    """
+    seen = sums > 0
+    typical = squares / np.where(seen, sums, 1)
+    of_mixed = (typical * seen.all(axis=0)).sum(axis=2, keepdims=True)
+    of_mixed = np.where(of_mixed > 0, of_mixed, 1)
+    typical = np.where(seen, typical, typical[::-1] * of_mixed / of_mixed[::-1])
+    occupied = seen.any(axis=0)
+    shares = sums / np.where(occupied, sums.sum(axis=0), 1)
+    return np.where(occupied, (typical * shares[::-1]).sum(axis=0), 1)

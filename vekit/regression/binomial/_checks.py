@@ -141,7 +141,7 @@ def check_aliasing(model: BinomialModel) -> Iterator[Finding]:
 def _check_small_levels(model: BinomialModel) -> Iterator[Finding]:
     """A coefficient for each few people inflates a log odds ratio: for pairs, it doubles it."""
     columns = model.columns
-    people = model.likelihood.total(model.study.cells.trials)
+    people = model.likelihood.total(model.study.cells.unweighted.trials)
     n_coefficients = model.aliasing.rank - columns.n_effects
     sparse = (n_coefficients >= _SOME_COLUMNS) & (people < _PEOPLE_A_COLUMN * n_coefficients)
     if sparse.any() and columns.covariates is not None:
@@ -286,6 +286,9 @@ def check_groups(
         return study.place(*np.nonzero(marked))
 
     def figures(marked: np.ndarray, expected: np.ndarray) -> str:
+        if study.cells.weights is not None:  # the weighted counts are not people
+            seen, due = (values[marked][0] / people[marked][0] for values in (events, expected))
+            return f"{seen:.2%} of the weight against {due:.2%} expected"
         return f"{count(events[marked][0])} against {count(expected[marked][0])} expected"
 
     def add_warning(marked: np.ndarray, cause: str, effect: str, advice: str = "") -> None:

@@ -6,6 +6,7 @@ times of one curve. Its standard error is taken as 1 / sqrt(times).
 """
 
 from collections.abc import Hashable, Iterator
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -90,13 +91,17 @@ def _diagnose(
     """
     assert fit.edf is not None
     study, mle = fit.model.study, fit.mle
-    correlation, n_times, jump = _residual_patterns(curve, study.cells, mle.mean)
+    cells, likelihood = study.cells, fit.likelihood
+    if cells.weights is not None:  # residuals are judged by the information that each group has
+        likelihood = likelihood.divided(study.weighting_effects()[cells.stratum, cells.level])
+        cells = replace(cells, events=likelihood.events, non_events=likelihood.non_events)
+    correlation, n_times, jump = _residual_patterns(curve, cells, mle.mean)
     autocorrelated = independent & (correlation * np.sqrt(n_times) > CORRELATED)
     if not independent:
         jump = np.zeros_like(jump)
     by_column = fit.edf[:, fit.model.columns.curve_columns]
     edf, too_small = curve_sizes(curve, by_column, autocorrelated)
-    misfit = sum_residuals(fit.likelihood, mle, fit.rank, study.cells.copies)
+    misfit = sum_residuals(likelihood, mle, fit.rank, cells.copies)
     columns = {
         "edf": edf,
         "k_too_small": too_small,

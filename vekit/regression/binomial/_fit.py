@@ -72,6 +72,20 @@ class BinomialFit(Fit[BinomialModel]):
             return plain
         return ClusteredCoefficients(plain, variation.clusters.clustered)
 
+    def to_profile(self) -> BinomialMaximum:
+        """With weights, a profile is needed only at an edge, where the sparsest group decides it.
+
+        Each stratum's counts are then divided by that group's design effect.
+        """
+        study = self.model.study
+        if study.cells.weights is None:
+            return self.maximum.with_dispersion(self.variation.divisor)
+        effects = study.weighting_effects()
+        events, non_events = map(study.by_group, (study.cells.events, study.cells.non_events))
+        rarer = np.where(events + non_events > 0, np.minimum(events, non_events) / effects, np.inf)
+        sparsest = rarer == rarer.min(axis=1, keepdims=True)
+        return self.maximum.with_dispersion((effects * sparsest).max(axis=1))
+
     def uncorrected(self) -> BinomialMaximum:
         return uncorrected_maximum(self.model, self.variation.options)
 
@@ -138,7 +152,7 @@ def estimate_variation(
     each stratum's effective number of coefficients.
     """
     copies, by_stratum = study.cells.copies, variance.by_stratum
-    if variance.cluster is not None:
+    if variance.is_robust:
         clusters = BinomialClusters.of(variance.cluster, study, model, mle)
         return VarianceEstimate.fixed(variance, mle.covariance, clusters)
     if variance.adds_nothing:

@@ -19,6 +19,12 @@ U_g times c,
 
     df = (c' (F A^-1 F' - P) c)^2 / sum_gh M_gh^2,
     M_gh = [g = h] u_g' u_g - u_g' Z_g Z_h' u_h.
+
+With probability weights w and no clusters, each of the G people is a cluster, and the first formula
+holds, as in R's svyglm (Binder 1983, International Statistical Review 51, 279-292). Those in a cell
+with the row x and the fitted probability mu, whose derivative by the predictor is mu', add
+
+    (mu' / (mu (1 - mu)))^2 sum w^2 (y - mu)^2 F A^-1 x x' A^-1 F'.
 """
 
 import math
@@ -38,6 +44,7 @@ from vekit.regression.binomial._likelihood import BinomialBatch
 from vekit.regression.binomial._mle import BinomialMLE
 from vekit.regression.binomial._stacking import BinomialLikelihood
 from vekit.study._study import CodedStudy
+from vekit.study._weights import CellWeights
 
 # The clusters that matter most are corrected, one at a time. The rest have next to no leverage.
 _MOST_CORRECTED = 500
@@ -85,30 +92,40 @@ class Sandwich(RobustCovariance):
 
 @dataclass(frozen=True)
 class BinomialSandwiches:
-    """A fit with the sandwiches of its `strata`. `codes`, (cells,), numbers `size` clusters."""
+    """A fit with the sandwiches of its `strata`. `codes`, (cells,), numbers `size` clusters.
+
+    With `people`, each person is a cluster. Each cell then has a code, and stands for its people.
+    """
 
     model: BinomialLikelihood
     mle: BinomialMLE
     codes: np.ndarray
     size: int
     strata: list[Sandwich]
+    people: CellWeights | None = None
 
     @classmethod
     def of(
-        cls, model: BinomialLikelihood, mle: BinomialMLE, codes: np.ndarray, size: int
+        cls, model: BinomialLikelihood, mle: BinomialMLE, codes: np.ndarray, size: int, people: CellWeights | None = None
     ) -> "BinomialSandwiches":
-        sandwiches = cls(model.without_caches(), mle, codes, size, [])
+        sandwiches = cls(model.without_caches(), mle, codes, size, [], people)
         for stratum, rows in enumerate(mle.covariance_rows):
             covariance = mle.covariance[stratum]
-            sandwiches.strata.append(_sandwich(model, mle, stratum, codes, size, rows, covariance))
+            sandwiches.strata.append(sandwiches._of(model, stratum, rows, covariance))
         return sandwiches
 
     def sandwich_of(self, stratum: int, functions: np.ndarray) -> Sandwich:
         """For other linear `functions`, (functions, columns), of one stratum's coefficients."""
         strata, information = next(batch for batch in self.mle.information if stratum in batch[0])
         covariance, rows, _ = information[strata == stratum].covariance(functions)
-        model = self.model.without_caches()
-        return _sandwich(model, self.mle, stratum, self.codes, self.size, rows[0], covariance[0])
+        return self._of(self.model.without_caches(), stratum, rows[0], covariance[0])
+
+    def _of(
+        self, model: BinomialLikelihood, stratum: int, rows: np.ndarray, binomial: np.ndarray
+    ) -> Sandwich:
+        if self.people is not None:
+            return _sandwich_by_person(model, self.mle, stratum, self.people, rows)
+        return _sandwich(model, self.mle, stratum, self.codes, self.size, rows, binomial)
 
     def df(self, stratum: int, contrast: np.ndarray) -> float:
         return self.strata[stratum].df(contrast)
@@ -121,7 +138,32 @@ class BinomialSandwiches:
 
     @property
     def span_strata(self) -> bool:
+        if self.people is not None:
+            return False
         return sum(sandwich.n_clusters for sandwich in self.strata) > len(np.unique(self.codes))
+
+
+def _sandwich_by_person(
+    model: BinomialLikelihood, mle: BinomialMLE, stratum: int, weights: CellWeights, rows: np.ndarray
+) -> Sandwich:
+    """One stratum's sandwich, with an influence for each cell. `rows` is as in `_sandwich`."""
+    cells = model.cells_of(stratum)
+    batch = model.stack(np.array([stratum]))
+    p, q = batch.link.inverse(batch.predictor(mle.coef[[stratum]]))
+    mean, complement = batch.observed(p, q)
+    slope = batch.span * batch.link.derivatives(p, q)[0]
+    of_events, of_non_events = weights.squares[:, cells]
+    squared_scores = of_events * (slope / mean) ** 2 + of_non_events * (slope / complement) ** 2
+    people = weights.people[:, cells].sum(axis=0)
+    count = people.sum()
+    scores = np.sqrt(squared_scores * count / max(count - 1, 1))
+    parts = np.array_split(rows, math.ceil(len(rows) / model.room(len(people))))
+    influence = np.vstack([scores * batch.design.times(part) for part in parts]).T
+    prior = batch.penalty.times(rows) @ rows.T
+    block = model.design.blocks[0].take(cells)
+    in_group = np.bincount(block.index, people, block.size) @ (block.values != 0)
+    covariance = influence.T @ influence + prior
+    return Sandwich(covariance, 0 * prior, 0 * prior, math.ceil(count), in_group, None, influence)
 
 
 def _sandwich(
@@ -262,10 +304,10 @@ def group_effects(
     group: np.ndarray,
     cluster: np.ndarray,
     n_groups: int,
-) -> tuple[np.ndarray, np.ndarray]:
-    """For a perfect test: the design effect of each group's total of events, and its variance.
+) -> np.ndarray:
+    """For a perfect test: the design effect of each group's total of events.
 
-    `group` and `cluster` are (cells,), and the results (groups,). The variance is the binomial one.
+    `group` and `cluster` are (cells,), and the result (groups,).
     """
     trials = model.events + model.non_events
     variance = np.bincount(group, trials * mle.mean * (1 - mle.mean), n_groups)
@@ -273,7 +315,7 @@ def group_effects(
     totals = sparse.csr_array((excess, (group, cluster)), (n_groups, cluster.max() + 1))
     count = np.diff(totals.indptr)
     robust_variance = (totals * totals).sum(axis=1) * count / np.maximum(count - 1, 1)
-    return robust_variance / np.maximum(variance, 1e-300), variance
+    return robust_variance / np.maximum(variance, 1e-300)
 
 
 @dataclass(frozen=True)
@@ -286,29 +328,52 @@ class BinomialClusters(Clusters):
     def of(
         cls, name: Hashable, study: CodedStudy, model: BinomialLikelihood, mle: BinomialMLE
     ) -> "BinomialClusters":
-        column = study.cells.table.columns[name]
+        """By the column `name`, or if that is None by person, for a study with weights."""
+        cells = study.cells
+        if name is None:
+            codes = np.arange(len(cells))
+            clustered = BinomialSandwiches.of(model, mle, codes, len(codes), cells.weights)
+            size = sum(sandwich.n_clusters for sandwich in clustered.strata)
+            return cls(None, study, size, mle.covariance, clustered, "no correction")
+        column = cells.table.columns[name]
         clustered = BinomialSandwiches.of(model, mle, column.codes, column.size)
         size = column.compact().size
         return cls(name, study, size, mle.covariance, clustered, "Bell and McCaffrey's correction")
+
+    def _collapsed(self, targets: Targets) -> np.ndarray:
+        """People cannot agree as clusters can, and light weights rightly give a small ratio."""
+        if self.name is None:
+            return np.zeros(len(targets), bool)
+        return super()._collapsed(targets)
 
     def group_effects(self, targets: Targets) -> np.ndarray:
         """The ratios' design effects, shared out as each group's clusters vary: (strata, levels).
 
         A group whose positives are nearly all false varies little. Discounting its counts like the
-        reference's would throw away what they say.
+        reference's would throw away what they say. Clusters add to the effects of any weights.
         """
-        cells = self.study.cells
-        shape = len(self.strata), self.study.coding.n_levels
-        group = np.ravel_multi_index((cells.stratum, cells.level), shape)
-        codes = cells.table.columns[self.name].codes
-        of_group, information = group_effects(
-            self.clustered.model, self.clustered.mle, group, codes, shape[0] * shape[1]
-        )
-        of_group, information = of_group.reshape(shape), information.reshape(shape)
-        excess = np.maximum(of_group - 1, 0.1)
-        of_ratio = self.effects(targets)
+        study, model, mle = self.study, self.clustered.model, self.clustered.mle
+        information = study.by_group(study.cells.trials * mle.mean * (1 - mle.mean))
         # A ratio's variance is the sum of its two groups', the reciprocals of their information.
         share = information[:, :1] / np.maximum(information[:, :1] + information, 1e-300)
-        scale = (of_ratio - 1) / (share * excess + (1 - share) * excess[:, :1])
-        scale[:, 0] = np.fmax.reduce(scale[:, 1:], axis=1)
-        return np.where(np.isnan(scale), np.maximum(of_group, 1), 1 + scale * excess)
+
+        def of_ratios(of_groups: np.ndarray) -> np.ndarray:
+            return share * of_groups + (1 - share) * of_groups[:, :1]
+
+        def with_reference(scale: np.ndarray) -> np.ndarray:
+            return np.column_stack([np.fmax.reduce(scale[:, 1:], axis=1), scale[:, 1:]])
+
+        least = study.weighting_effects()
+        if study.cells.weights is not None:
+            by_person = self if self.name is None else self.of(None, study, model, mle)
+            scale = with_reference(by_person.effects(targets, least=0) / of_ratios(least))
+            least = np.where(scale > 0, scale * least, least)
+        if self.name is None:
+            return least
+        group = np.ravel_multi_index((study.cells.stratum, study.cells.level), least.shape)
+        codes = study.cells.table.columns[self.name].codes
+        of_group = group_effects(model, mle, group, codes, least.size).reshape(least.shape)
+        excess = np.maximum(of_group - least, 0.1 * least)
+        added = np.maximum(self.effects(targets, least=0) - of_ratios(least), 0)
+        scale = with_reference(added / of_ratios(excess))
+        return np.where(np.isnan(scale), np.maximum(of_group, least), least + scale * excess)

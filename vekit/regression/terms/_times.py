@@ -91,7 +91,7 @@ class WithoutFarTimes:
         reason = f"with {self.column!r} far from all the rest, at {first_few(values, quote=False)}"
         advice = "Correct those times if they are mistakes or codes, or fit them apart with by."
         dropped = Dropped(
-            cells.trials[far].sum(), reason, advice, "participant", code=OUTLYING_TIMES
+            cells.unweighted.trials[far].sum(), reason, advice, "participant", code=OUTLYING_TIMES
         )
         return cells.take(~far), [*findings, dropped]
 
