@@ -77,7 +77,8 @@ def test_strata_are_compared_and_pooled_as_separate_surveys(survey):
     coef, high = np.log1p(-sites.estimates_[["ve", "lower"]].to_numpy().T)
     precision = (Z / (high - coef)) ** 2
     expected = wald(np.average(coef, weights=precision), precision.sum() ** -0.5)
-    assert_allclose(pool(sites, method="fixed").estimates_, expected, atol=1e-4)
+    pooled = pool(sites, method="fixed", interval="wald")
+    assert_allclose([[pooled.ve, pooled.lower, pooled.upper]], expected, atol=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -102,7 +103,9 @@ def test_the_scale_changes_nothing(settings):
     for other in others:
         assert_allclose(other.estimates_, first.estimates_, atol=1e-7)
         assert other.findings_.equals(first.findings_)
-    assert_allclose(pickle.loads(pickle.dumps(first)).conf_int(alpha=0.1), first.conf_int(alpha=0.1))
+    assert_allclose(
+        pickle.loads(pickle.dumps(first)).conf_int(alpha=0.1), first.conf_int(alpha=0.1)
+    )
 
 
 def test_counts_and_frequencies_stand_for_weighted_people(survey):
@@ -118,7 +121,9 @@ def test_counts_and_frequencies_stand_for_weighted_people(survey):
         assert model.score(*data) == pytest.approx(expected.score(X, y))
     assert expected.counts_.loc["A", "total"] == (X["brand"] == "A").sum()
     likelihood = expected.predict_proba(X)[np.arange(len(X)), y]
-    assert expected.score(X, y) == pytest.approx(np.average(np.log(likelihood), weights=X["weight"]))
+    assert expected.score(X, y) == pytest.approx(
+        np.average(np.log(likelihood), weights=X["weight"])
+    )
 
 
 @pytest.mark.parametrize("vaccinated_cases", [0, 30])
@@ -134,8 +139,26 @@ def test_a_group_without_cases_counts_as_its_people():
     X, y, counts = by_outcome([0, 40, 900, 4000], [100, 100, 1, 1])
     with warns("method_replaced", "weights"):
         weighted = TestNegativeVE(weights="weight").fit(X, y, counts)
+    with quietly():  # the reference has a hundredth of the weight
+        expected = TestNegativeVE().fit(X, y, [0, 40, 9, 40])
+    assert_allclose(triple(weighted), triple(expected), atol=1e-4)
+
+
+@pytest.mark.parametrize("rare_cases", [0, 5])
+@pytest.mark.parametrize("cluster", [None, "person"])
+def test_a_heavy_group_does_not_widen_the_light_groups_intervals(rare_cases, cluster):
+    counts = [300, 700, 100, 900, 200, 800, rare_cases, 40]
+    X = pd.DataFrame({"brand": np.repeat(["none", "A", "B", "C"], 2).repeat(counts)})
+    X = X.assign(weight=np.where(X["brand"] == "C", 300, 1), person=X.index)
+    model = TestNegativeVE(exposure="brand", reference="none", weights="weight", cluster=cluster)
     with quietly():
-        assert_allclose(triple(weighted), triple(TestNegativeVE().fit(X, y, counts)), atol=0.005)
+        model.fit(X, np.tile([1, 0], 4).repeat(counts))
+    for found, table in (
+        (model.estimates_.loc["A"], [2, 3, 0, 1]),
+        (model.compare("A", "B")[:3], [2, 3, 4, 5]),
+    ):
+        a, b, c, d = cells = np.take(counts, table)
+        assert_allclose(found, wald(np.log(a * d / b / c), (1 / cells).sum() ** 0.5)[0], atol=1e-3)
 
 
 def test_sampled_controls_are_right_with_weights():
@@ -154,7 +177,7 @@ def test_sampled_controls_are_right_with_weights():
 
 
 def test_a_whole_number_of_controls_a_case_looks_sampled():
-    data = by_outcome([100, 500, 300, 300], [1, 9, 1, 9])
+    data = by_outcome([100, 450, 300, 350], [1, 9, 1, 9])
     with warns("sampled_controls", "exactly 2 for each", alone=True):
         TestNegativeVE(test=KNOWN).fit(*data)
     for model in (
@@ -164,8 +187,9 @@ def test_a_whole_number_of_controls_a_case_looks_sampled():
     ):
         with quietly():
             assert "sampled_controls" not in codes(model.fit(*data))
-    everyone = by_outcome([100, 501, 300, 300], 1)
-    assert "sampled_controls" not in codes(TestNegativeVE(test=KNOWN).fit(*everyone))
+    for everyone in ([100, 451, 300, 350], [100, 500, 300, 300]):
+        model = TestNegativeVE(test=KNOWN).fit(*by_outcome(everyone, 1))
+        assert "sampled_controls" not in codes(model)
 
 
 def test_bad_weights(survey):
@@ -225,6 +249,8 @@ def test_the_simulated_weights_restore_everyone_who_was_tested():
     everyone = TestNegativeSimulator(n_people=200_000).generate(0)
     kept = TestNegativeSimulator(n_people=200_000, weight_sd=0.5, control_fraction=0.3).generate(0)
     restored = kept.X["weight"].groupby([kept.X["vaccinated"], kept.y]).sum()
-    assert_allclose(restored, everyone.y.groupby([everyone.X["vaccinated"], everyone.y]).size(), 0.05)
+    assert_allclose(
+        restored, everyone.y.groupby([everyone.X["vaccinated"], everyone.y]).size(), 0.05
+    )
     with pytest.raises(ValueError, match="control_fraction"):
         TestNegativeSimulator(control_fraction=0).generate(0)

@@ -34,8 +34,8 @@ from vekit.results.plots._curves import curve_picture
 from vekit.study._arguments import two_groups
 from vekit.study._roles import group_roles
 from vekit.study._sample import Sample
-from vekit.study._study import read_study
 from vekit.study._sampled_controls import check_sampled_controls
+from vekit.study._study import read_study
 
 
 class ComparisonVE(BaseVE):

@@ -132,7 +132,7 @@ WALD_UNRELIABLE = Code(
     "`ConditionalBinomialEfficacy` has no such check. In `pool`: when some fit has Wald "
     "intervals without clusters, and some informative study has an empty group or false "
     "positives.",
-    action="Refit with `method='profile'`, or with `method='bayes'` if there are clusters or weights.",
+    action="Refit with `method='profile'`, or with `method='bayes'` for clusters or weights.",
 )
 STIFF_CURVE = Code(
     "stiff_curve",

@@ -94,6 +94,11 @@ class Clusters:
     def strata(self) -> Sequence[RobustCovariance]:
         return self.clustered.strata
 
+    @property
+    def independent(self) -> np.ndarray:
+        """What a sandwich must not fall far below. With weights, `plain` need not be that."""
+        return self.plain
+
     def small_sample_correction(self, targets: Targets) -> SmallSampleCorrection:
         return SmallSampleCorrection(
             self.df(targets), targets[self.variance_unidentified(targets)], self.clustered
@@ -117,7 +122,7 @@ class Clusters:
         covariance = np.array([sandwich.covariance for sandwich in self.strata])
         for row in np.flatnonzero(self._collapsed(targets)):
             stratum, contrast = targets.stratum[row], targets.contrast[row]
-            direction = self.plain[stratum] @ contrast
+            direction = self.independent[stratum] @ contrast
             shortfall = max(direction @ contrast - contrast @ covariance[stratum] @ contrast, 0)
             covariance[stratum] += (
                 np.outer(direction, direction) * shortfall / (direction @ contrast) ** 2
@@ -140,6 +145,7 @@ class Clusters:
         ratio = self._variance_ratio(
             targets, np.array([sandwich.covariance for sandwich in self.strata])
         )
+        ratio /= np.maximum(self._variance_ratio(targets, self.independent), 1e-300)
         if (ratio < COLLAPSED).any():
             ratio = ratio * self._widening(targets)
         return ratio < COLLAPSED

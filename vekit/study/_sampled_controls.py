@@ -23,7 +23,8 @@ SAMPLED_CONTROLS = Code(
     rule="A warning, in `TestNegativeVE`, `MisclassifiedVE` and `DoublyRobustVE`, with no "
     "`weights` and a test that has false results. There are "
     f"{_FEWEST_CASES} or more cases, and exactly 1 to {_MOST_CONTROLS} controls for each, in the "
-    "whole study or in every stratum. Other samples of controls cannot be detected.",
+    "whole study or in every stratum, and the exposure groups differ in size. Other samples of "
+    "controls cannot be detected.",
     action="Give `weights` of 1 to cases, and of one over the sampling fraction to controls. Use "
     "`MatchedVE` for matched sets. If everyone who was tested is included, do nothing.",
 )
@@ -34,6 +35,8 @@ def check_sampled_controls(study: CodedStudy) -> Iterator[Caution]:
     cells = study.cells
     if cells.weights is not None or not study.has_test or cells.events.sum() < _FEWEST_CASES:
         return
+    if np.ptp(study.by_group(cells.trials).sum(axis=0)) == 0:
+        return  # equal groups were chosen by their exposure, as a trial's arms are
     by_stratum = np.array([np.bincount(cells.stratum, n) for n in (cells.events, cells.non_events)])
     ratios = _whole_ratios(*by_stratum.sum(axis=1, keepdims=True)) or _whole_ratios(*by_stratum)
     if ratios and _has_false_results(study):

@@ -20,8 +20,8 @@ from vekit.study._roles import Roles
 from vekit.study._rows import OBSERVATION, Cells, Rows
 from vekit.study._sample import Sample
 from vekit.study._status import Status
-from vekit.study._weights import information_scale, weighting_effects
 from vekit.study._weight_checks import check_fractional_weights, check_heavy_weights
+from vekit.study._weights import information_scale, weighting_effects
 from vekit.study.formula._formula import Formula
 from vekit.study.tables._coded import Column, Table
 from vekit.study.tables._groups import unwrapped

@@ -68,7 +68,11 @@ def check_heavy_weights(sample: Sample, coding: Coding, cells: Cells) -> Iterato
         return
     sums, squares, people = (
         np.array([cells.by_group(outcome, coding.n_levels).ravel() for outcome in amounts])
-        for amounts in ((cells.events, cells.non_events), cells.weights.squares, cells.weights.people)
+        for amounts in (
+            (cells.events, cells.non_events),
+            cells.weights.squares,
+            cells.weights.people,
+        )
     )
     # The rows are read again only if the weights vary, and their squares leave room for such a few.
     suspect = (_FEW * squares > (_DECISIVE * sums) ** 2) & (people * squares > 1.01 * sums**2)
@@ -79,7 +83,9 @@ def check_heavy_weights(sample: Sample, coding: Coding, cells: Cells) -> Iterato
     assert weights is not None
     table, place = coding.reader.complete(sample)
     rows = coding.rows(table)
-    group = np.where(rows.level < 0, -1, rows.stratum.astype(np.intp) * coding.n_levels + rows.level)
+    group = np.where(
+        rows.level < 0, -1, rows.stratum.astype(np.intp) * coding.n_levels + rows.level
+    )
     group = np.append(group, -1)[place]
     found = []
     for marked, number in zip(suspect, outcomes, strict=True):

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from vekit import _progress
-from vekit.numerics._intervals import DIVERGED_VARIANCE
+from vekit.numerics._intervals import DIVERGED_VARIANCE, EDGE_VARIANCE
 from vekit.numerics.smoothing._search import Smoothing
 from vekit.regression._coefficients import CoefficientMap, LikelihoodCoefficients, WaldCoefficients
 from vekit.regression._dispersion import (
@@ -77,14 +77,20 @@ class BinomialFit(Fit[BinomialModel]):
 
         Each stratum's counts are then divided by that group's design effect.
         """
-        study = self.model.study
-        if study.cells.weights is None:
+        study, clusters = self.model.study, self.variation.clusters
+        if study.cells.weights is None or clusters is None:
             return self.maximum.with_dispersion(self.variation.divisor)
         effects = study.weighting_effects()
         events, non_events = map(study.by_group, (study.cells.events, study.cells.non_events))
         rarer = np.where(events + non_events > 0, np.minimum(events, non_events) / effects, np.inf)
         sparsest = rarer == rarer.min(axis=1, keepdims=True)
-        return self.maximum.with_dispersion((effects * sparsest).max(axis=1))
+        maximum = self.maximum.with_dispersion((effects * sparsest).max(axis=1))
+        # A sandwich stays finite at an edge, so the likelihood's variance must show that one.
+        variances, axes = np.linalg.eigh(self.mle.covariance)
+        unbounded = (axes * (variances * (variances > EDGE_VARIANCE))[:, None]) @ axes.swapaxes(
+            1, 2
+        )
+        return replace(maximum, by_person=clusters.independent + unbounded)
 
     def uncorrected(self) -> BinomialMaximum:
         return uncorrected_maximum(self.model, self.variation.options)

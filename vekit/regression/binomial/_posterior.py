@@ -118,7 +118,7 @@ class BinomialPosterior(PosteriorModel[BinomialModel, BinomialFit]):
         divided = replace(divided, penalty=penalty)
         maximum = BinomialMaximum(divided, find_mle(divided))
         return DesignEffects(
-            robust_wald(fit.maximum, fit.variation, targets),
+            robust_wald(fit.to_profile(), fit.variation, targets),
             LikelihoodResult(maximum, targets, maximum.covariance, False),
         )
 

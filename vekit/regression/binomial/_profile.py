@@ -42,10 +42,14 @@ _FIRM_BARRIER, _ON_BOUND = 1e-6, 1e-6
 
 @dataclass(frozen=True)
 class BinomialMaximum:
-    """A binomial likelihood with its fit, as the `Maximised` that intervals are computed from."""
+    """A binomial likelihood with its fit, as the `Maximised` that intervals are computed from.
+
+    With probability weights, `by_person` takes the place of the likelihood's own covariance.
+    """
 
     model: BinomialLikelihood
     mle: BinomialMLE
+    by_person: np.ndarray | None = None
 
     @property
     def coef(self) -> np.ndarray:
@@ -53,7 +57,7 @@ class BinomialMaximum:
 
     @property
     def covariance(self) -> np.ndarray:
-        return self.mle.covariance
+        return self.mle.covariance if self.by_person is None else self.by_person
 
     @property
     def all_coef(self) -> np.ndarray:
@@ -75,7 +79,8 @@ class BinomialMaximum:
         return _profile(self.model, self.mle, targets, slack)
 
     def without_caches(self) -> Self:
-        return type(self)(self.model.without_caches(), replace(self.mle, information=[]))
+        mle = replace(self.mle, information=[])
+        return replace(self, model=self.model.without_caches(), mle=mle)
 
 
 def _profile(

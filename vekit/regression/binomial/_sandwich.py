@@ -30,6 +30,7 @@ with the row x and the fitted probability mu, whose derivative by the predictor 
 import math
 from collections.abc import Hashable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -106,7 +107,12 @@ class BinomialSandwiches:
 
     @classmethod
     def of(
-        cls, model: BinomialLikelihood, mle: BinomialMLE, codes: np.ndarray, size: int, people: CellWeights | None = None
+        cls,
+        model: BinomialLikelihood,
+        mle: BinomialMLE,
+        codes: np.ndarray,
+        size: int,
+        people: CellWeights | None = None,
     ) -> "BinomialSandwiches":
         sandwiches = cls(model.without_caches(), mle, codes, size, [], people)
         for stratum, rows in enumerate(mle.covariance_rows):
@@ -144,7 +150,11 @@ class BinomialSandwiches:
 
 
 def _sandwich_by_person(
-    model: BinomialLikelihood, mle: BinomialMLE, stratum: int, weights: CellWeights, rows: np.ndarray
+    model: BinomialLikelihood,
+    mle: BinomialMLE,
+    stratum: int,
+    weights: CellWeights,
+    rows: np.ndarray,
 ) -> Sandwich:
     """One stratum's sandwich, with an influence for each cell. `rows` is as in `_sandwich`."""
     cells = model.cells_of(stratum)
@@ -340,11 +350,17 @@ class BinomialClusters(Clusters):
         size = column.compact().size
         return cls(name, study, size, mle.covariance, clustered, "Bell and McCaffrey's correction")
 
-    def _collapsed(self, targets: Targets) -> np.ndarray:
-        """People cannot agree as clusters can, and light weights rightly give a small ratio."""
-        if self.name is None:
-            return np.zeros(len(targets), bool)
-        return super()._collapsed(targets)
+    @cached_property
+    def by_person(self) -> "BinomialClusters":
+        """The same weighted fit, without its clusters."""
+        return self.of(None, self.study, self.clustered.model, self.clustered.mle)
+
+    @cached_property
+    def independent(self) -> np.ndarray:
+        if self.study.cells.weights is None:
+            return self.plain
+        people = self if self.name is None else self.by_person
+        return np.array([sandwich.covariance for sandwich in people.strata])
 
     def group_effects(self, targets: Targets) -> np.ndarray:
         """The ratios' design effects, shared out as each group's clusters vary: (strata, levels).
@@ -365,8 +381,8 @@ class BinomialClusters(Clusters):
 
         least = study.weighting_effects()
         if study.cells.weights is not None:
-            by_person = self if self.name is None else self.of(None, study, model, mle)
-            scale = with_reference(by_person.effects(targets, least=0) / of_ratios(least))
+            people = self if self.name is None else self.by_person
+            scale = with_reference(people.effects(targets, least=0) / of_ratios(least))
             least = np.where(scale > 0, scale * least, least)
         if self.name is None:
             return least
