@@ -18,6 +18,7 @@ from typing import Self
 import numpy as np
 from scipy import linalg, special
 
+from vekit.designs.doubly_robust._learners import weighted
 from vekit.numerics.matrix._blocks import Block, indicators, interaction
 from vekit.numerics.matrix._design import column_ranges
 from vekit.numerics.matrix._indexed import Indexed
@@ -275,11 +276,13 @@ class AdditiveLearner:
         people: np.ndarray,
         floor: np.ndarray,
         span: np.ndarray,
+        weight: np.ndarray | None,
     ) -> list[_AdditiveOutcome]:
         """Models of true infection: one for all levels, and then each level's penalised departure.
 
         A small level thus borrows the covariates' effects, which it could not learn alone.
         """
+        people = weighted(people, weight)
         used = people.any(axis=0)
         rows = np.flatnonzero(used)
         intercepts, shared = fit_ridge(
@@ -297,11 +300,16 @@ class AdditiveLearner:
         return models
 
     def chances(
-        self, X: RidgeDesign, level: np.ndarray, people: np.ndarray, new: RidgeDesign
+        self,
+        X: RidgeDesign,
+        level: np.ndarray,
+        people: np.ndarray,
+        new: RidgeDesign,
+        weight: np.ndarray | None,
     ) -> np.ndarray:
         """A logistic model of each level against the rest, normalised to add up to one."""
         rows = np.flatnonzero(people)
-        X, level, people = X.take(rows), level[rows], people[rows]
+        X, level, people = X.take(rows), level[rows], weighted(people, weight)[rows]
         n_levels = level.max() + 1
         propensities: list[np.ndarray] = []
         for number in range(n_levels):

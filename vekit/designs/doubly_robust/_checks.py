@@ -24,6 +24,7 @@ from vekit.designs.doubly_robust._ratios import (
     RatioResult,
 )
 from vekit.designs.doubly_robust._residual_confounding import check_residual_confounding
+from vekit.designs.doubly_robust._weighting import design_effects
 from vekit.regression._checks import BOUNDARY, NOT_ESTIMABLE, PRIOR_CONFLICT
 from vekit.regression._choice import METHOD_REPLACED
 from vekit.regression._inference import Inference
@@ -71,7 +72,7 @@ MISCALIBRATED_LEARNER = Code(
     rule=f"For either model, in any level and stratum, the predictions are cut into {_BINS} bins "
     "by their quantiles. The likelihood-ratio statistic of the bins' observed against expected "
     f"counts is over {_CLEAR_STATISTIC:g}, and half of it is over {_MISCALIBRATED:.0%} of the "
-    "log loss.",
+    "log loss. With `weights`, each bin's part of the statistic is divided by its design effect.",
     action="Tune the learner by `score`, or try another. `diagnostics_` shows which model is at "
     "fault.",
 )
@@ -80,7 +81,7 @@ FEW_CASES = Code(
     meaning="A group has too few cases to train a learner, or for the normal approximation "
     "behind the interval, which may cover too little.",
     rule=f"In `DoublyRobustVE`, a level that has people in a stratum has fewer than {_FEW_CASES} "
-    "positive tests there.",
+    "positive tests there. With `weights`, that is their effective number, by Kish's formula.",
     action="Merge levels or strata, or use `TestNegativeVE`, whose profile interval suits small "
     "counts.",
 )
@@ -152,7 +153,7 @@ def _level_diagnostics(
 ) -> Iterator[dict[str, Any]]:
     """The diagnostics of each level of one stratum, and the figures that the checks need."""
     risk, chance = rows.corrected(floor, span)
-    people = rows.people
+    people = rows.weighted
     events, non_events = people * rows.result, people * (1 - rows.result)
     for k, level in enumerate(rows.present):
         in_level = rows.level == k
@@ -160,33 +161,44 @@ def _level_diagnostics(
         weight = 1 / chance[k, in_level]
         usual_weight = people.sum() / members.sum()
         risk_error, bad_risks = _calibration(
-            rows.positive[k, in_level], events[in_level], non_events[in_level]
+            rows.positive[k, in_level],
+            events[in_level],
+            non_events[in_level],
+            rows.weight[in_level],
         )
         chance_error, bad_chances = _calibration(
-            rows.propensity[k], non_events * in_level, non_events * ~in_level
+            rows.propensity[k], non_events * in_level, non_events * ~in_level, rows.weight
         )
+        effective = _effective(rows.people[in_level], rows.weight[in_level] * weight)
+        bounded = (risk[k] >= MOST_RISK) | (in_level & (chance[k] <= LEAST_CHANCE))
+        cases = in_level & (rows.result == 1)
         yield {
             "level": level,
             "least_chance": chance[k].min(),
             "largest_weight": weight.max() / usual_weight,
-            "effective": (members @ weight) ** 2 / (members @ weight**2) / members.sum(),
+            "effective": effective / rows.people[in_level].sum(),
             "risk_error": risk_error,
             "chance_error": chance_error,
             "outside": people @ (chance[k] < 1 / (usual_weight * EXTREME_WEIGHT)) / people.sum(),
             "bad_risks": bad_risks,
             "bad_chances": bad_chances,
-            "bounded": people @ ((risk[k] >= MOST_RISK) | (in_level & (chance[k] <= LEAST_CHANCE))),
-            "cases": events[in_level].sum(),
+            "bounded": rows.people @ bounded,
+            "cases": round(_effective(rows.people[cases], rows.weight[cases]), 9),
         }
 
 
+def _effective(people: np.ndarray, weight: np.ndarray) -> float:
+    """Kish's effective number of these `people`, from each one's `weight`."""
+    return (people @ weight) ** 2 / (people @ weight**2)
+
+
 def _calibration(
-    fitted: np.ndarray, events: np.ndarray, non_events: np.ndarray
+    fitted: np.ndarray, events: np.ndarray, non_events: np.ndarray, weight: np.ndarray
 ) -> tuple[float, bool]:
     """The share of the log loss that recalibrating would remove, and whether that is bad.
 
     The gain is half the binomial deviance of the bins' observed events against those expected. Each
-    argument has a value for each row.
+    argument has a value for each row, and the counts already carry each person's `weight`.
     """
     fitted = fitted.clip(1e-6, 1 - 1e-6)
     bins = np.searchsorted(np.quantile(fitted, np.arange(1, _BINS) / _BINS), fitted)
@@ -194,10 +206,13 @@ def _calibration(
     observed, total, expected = add_up(
         bins, [events, events + non_events, (events + non_events) * fitted]
     )
-    gain = (
-        special.rel_entr(observed, expected) + special.rel_entr(total - observed, total - expected)
-    ).sum()
-    return gain / loss, bool(gain > _MISCALIBRATED * loss and 2 * gain > _CLEAR_STATISTIC)
+    gains = special.rel_entr(observed, expected) + special.rel_entr(
+        total - observed, total - expected
+    )
+    squares = events * (1 - fitted) ** 2 + non_events * fitted**2
+    statistic = 2 * (gains / design_effects(*add_up(bins, [squares, squares * weight]))).sum()
+    share = gains.sum() / loss
+    return share, bool(share > _MISCALIBRATED and statistic > _CLEAR_STATISTIC)
 
 
 def _check_levels(study: CodedStudy, levels: pd.DataFrame) -> Iterator[Finding]:
@@ -242,9 +257,10 @@ def _check_levels(study: CodedStudy, levels: pd.DataFrame) -> Iterator[Finding]:
         )
     few = levels["cases"] < _FEW_CASES
     if few.any():
+        cases = "cases" if study.roles.weights is None else "effective cases"
         yield Caution(
             FEW_CASES,
-            f"There are fewer than {_FEW_CASES} cases in {place(few)} (as few as "
+            f"There are fewer than {_FEW_CASES} {cases} in {place(few)} (as few as "
             f"{count(levels['cases'].min())}), too few for a learner or for this interval. "
             "Merge levels or strata, or use TestNegativeVE.",
         )

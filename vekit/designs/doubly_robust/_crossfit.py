@@ -21,6 +21,7 @@ from vekit.accuracy._model import GROUP, evaluate, with_group
 from vekit.designs.doubly_robust._additive import AdditiveLearner
 from vekit.designs.doubly_robust._influence import EXTREME_WEIGHT, Predictions
 from vekit.designs.doubly_robust._learners import Classifier, Learner, OutcomeModel
+from vekit.designs.doubly_robust._weighting import learner_weights, person_weights
 from vekit.numerics._result import Targets
 from vekit.regression._observation import ObservationModel, TestResult, observed_cells
 from vekit.regression.terms._covariates import Covariates
@@ -167,7 +168,7 @@ def cross_fit(
     predictions, learned = [], []
     for start, stop in pairwise(bounds):
         stratum = cells.take(np.arange(start, stop))
-        folds = None if cv is None else assign_folds(stratum, formula, cv, seed)
+        folds = None if cv is None else assign_folds(stratum.unweighted, formula, cv, seed)
         out_of_fold, models = _fit_stratum(stratum, chosen, accuracy, folds)
         predictions.append(out_of_fold)
         learned.append(models)
@@ -180,6 +181,8 @@ def _fit_stratum(
 ) -> tuple[Predictions, _StratumModels]:
     """Fit both models without each fold, and predict that fold. With no `folds`, fit to all."""
     present, level = np.unique(cells.level, return_inverse=True)
+    in_outcomes, in_chances = learner_weights(cells, level)
+    weight, cells = person_weights(cells), cells.unweighted
     encode = learner.encoder(cells)
     X = encode(cells)
     everyone = np.array([cells.non_events, cells.events])
@@ -193,14 +196,14 @@ def _fit_stratum(
         _progress.step()
         training = everyone if folds is None else np.delete(folds, number, axis=0).sum(axis=0)
         result, cell = np.nonzero(held_out)
-        models = learner.outcomes(X, level, training, floor[observed], span[observed])
+        models = learner.outcomes(X, level, training, floor[observed], span[observed], in_outcomes)
         new = X.take(cell)
         positive = [
             model.positive(new, floor[k, cell], span[k, cell]) for k, model in enumerate(models)
         ]
         propensity = np.ones((1, len(cell)))
         if len(present) > 1:
-            propensity = learner.chances(X, level, training[0], new)
+            propensity = learner.chances(X, level, training[0], new, in_chances)
         by_fold.append(models)
         parts.append([cell, result, held_out[result, cell], positive, propensity])
     cell, result, people, positives, propensities = map(np.hstack, zip(*parts, strict=True))
@@ -211,6 +214,7 @@ def _fit_stratum(
         pattern=cells.pattern[cell],
         result=result,
         people=people,
+        weight=weight[cell],
         positive=positives,
         propensity=propensities,
     )
@@ -280,12 +284,12 @@ def _split_at_random(people: np.ndarray, n_folds: int, rng: np.random.Generator)
 
 def _overlapping(rows: Predictions, n_levels: int) -> np.ndarray:
     """Mark the levels for which some people could have been in that level or in the reference."""
-    share = rows.members @ rows.people / rows.people.sum()
+    share = rows.members @ rows.weighted / rows.weighted.sum()
     plausible = rows.propensity > share[:, None] / EXTREME_WEIGHT
     overlaps = np.zeros(n_levels, bool)
     overlaps[rows.present] = (
         plausible & plausible[0]
-    ) @ rows.people > _LEAST_OVERLAP * rows.people.sum()
+    ) @ rows.weighted > _LEAST_OVERLAP * rows.weighted.sum()
     has_reference = rows.present[0] == 0
     return overlaps & has_reference
 
@@ -297,7 +301,7 @@ def check_folds(cv: Any) -> None:
 
 def _check_counts(study: CodedStudy, cv: int | None) -> None:
     """Refuse a group with too few positives or negatives to put one in every fold."""
-    cells = study.cells
+    cells = study.cells.unweighted
     present = study.by_group(cells.trials) > 0
     for name, values in (("cases", cells.events), ("negative tests", cells.non_events)):
         counts = study.by_group(values)

@@ -12,8 +12,10 @@ from vekit.designs.doubly_robust._crossfit import check_folds, cross_fit
 from vekit.designs.doubly_robust._learners import checked_learner
 from vekit.designs.doubly_robust._plot import OverlapPicture
 from vekit.designs.doubly_robust._ratios import infer_robustly
+from vekit.designs.doubly_robust._weighting import apart_by_weight
 from vekit.results._description import Wording
 from vekit.results._fitted import Fitted, conclude
+from vekit.study._arguments import optional_column
 from vekit.study._roles import group_roles
 from vekit.study._sample import Sample
 from vekit.study._study import read_study
@@ -40,6 +42,9 @@ class DoublyRobustVE(BaseVE):
         The right-hand side of a patsy formula, whose columns the learner gets as a DataFrame.
     by : column or list of columns, optional
         Strata, each with learners and a VE of its own.
+    weights : column, optional
+        Probability weights, such as 1 / (sampling fraction) for sampled controls. Their scale
+        changes nothing, and the variance is by person. A `learner` must take ``sample_weight``.
     learner : classifier or pipeline, optional
         Anything with ``predict_proba``. It is cloned, and any ``random_state`` of None is seeded.
         The default is a logistic model with a penalised spline of each numeric variable.
@@ -55,8 +60,8 @@ class DoublyRobustVE(BaseVE):
     diagnostics_ : DataFrame
         For each level and stratum: anyone's ``least_chance`` of being in it, its members'
         ``largest_weight`` as a multiple of their average, and their ``effective`` share once
-        weighted. ``risk_error`` and ``chance_error`` are the shares of the two models' log loss
-        that come from miscalibration.
+        weighted by that and by any `weights`. ``risk_error`` and ``chance_error`` are the shares
+        of the two models' log loss that come from miscalibration.
 
     Examples
     --------
@@ -74,6 +79,7 @@ class DoublyRobustVE(BaseVE):
         reference: Any = None,
         covariates: str | None = None,
         by: Any = None,
+        weights: str | int | None = None,
         learner: Any = None,
         cv: int | None = 5,
         random_state: Any = 0,
@@ -84,6 +90,7 @@ class DoublyRobustVE(BaseVE):
         self.reference = reference
         self.covariates = covariates
         self.by = by
+        self.weights = weights
         self.learner = learner
         self.cv = cv
         self.random_state = random_state
@@ -101,10 +108,12 @@ class DoublyRobustVE(BaseVE):
 
     def _fit(self, sample: Sample, rng: np.random.Generator) -> Fitted:
         check_folds(self.cv)
-        learner = checked_learner(self.learner, rng)
+        weights = optional_column(self.weights, "weights")
+        learner = checked_learner(self.learner, weights is not None, rng)
         roles = group_roles(
             self.exposure, self.reference, self.by, covariates=self.covariates, by_row=False
         )
+        sample, roles = apart_by_weight(sample, roles, weights)
         study = read_study(sample, roles, self.test)
 
         fit = cross_fit(study, learner, self.cv, rng)

@@ -9,6 +9,11 @@ odds of infection in that level. A person with exposure V and infection Y contri
 The estimate psi_v is the mean of phi_v over the n people, and the estimates' covariance is that of
 the phi divided by n. Then ``VE = 1 - psi_v / psi_0``.
 
+With probability weights w, psi is the weighted mean, and its covariance is the sandwich by person
+(Binder 1983, International Statistical Review 51, 279-292):
+
+    sum w^2 (phi - psi) (phi - psi)' / (sum w)^2.
+
 For an imperfect test, Y is replaced by its unbiased estimate ``(result - floor) / span``. A fitted
 chance m of a positive test gives the true risk ``p = (m - floor) / span``, and ``o = p / (1 - p)``.
 The propensity among those who tested negative is multiplied by ``(1 - p) / (1 - m)``, and
@@ -38,6 +43,8 @@ class Predictions:
         The row's cell within the stratum, its position in `present`, and its pattern of accuracy.
     result, people : (rows,)
         1 for a positive test and 0 for a negative, and the number of people.
+    weight : (rows,)
+        The probability weight of each of those people, or 1 in a study without any.
     positive : (levels, rows)
         The fitted chance of a positive test in each level.
     propensity : (levels, rows)
@@ -50,6 +57,7 @@ class Predictions:
     pattern: np.ndarray
     result: np.ndarray
     people: np.ndarray
+    weight: np.ndarray
     positive: np.ndarray
     propensity: np.ndarray
 
@@ -78,18 +86,28 @@ class Predictions:
         """The indicators 1(V = v): (levels, rows)."""
         return self.level == np.arange(len(self.present))[:, None]
 
+    @cached_property
+    def weighted(self) -> np.ndarray:
+        """The sum of the people's probability weights: (rows,)."""
+        return self.people * self.weight
+
     def estimate(self, floor: np.ndarray, span: np.ndarray) -> "LevelEstimates":
         """The estimates psi, for a test whose `floor` and `span` are (all levels, patterns)."""
         size = len(floor)
         floor, span = self.at_rows(floor), self.at_rows(span)
         starts = range(0, len(self.level), _PIECE)
         pieces = (self._sums(slice(start, start + _PIECE), floor, span) for start in starts)
-        people, means, squares, false_positives = map(np.array, zip(*pieces, strict=True))
-        # The sums of squares within the pieces, plus that between them.
-        total = people.sum()
-        mean = people @ means / total
+        weights, squared_weights, means, residuals, squares, false_positives = map(
+            np.array, zip(*pieces, strict=True)
+        )
+        # The sums of squares about each piece's mean, moved to the mean of all.
+        total = weights.sum()
+        mean = weights @ means / total
         deviations = means - mean
-        squares = squares.sum(axis=0) + deviations.T * people @ deviations
+        cross = residuals.T @ deviations
+        squares = (
+            squares.sum(axis=0) + cross + cross.T + deviations.T * squared_weights @ deviations
+        )
 
         estimate = LevelEstimates(np.full(size, np.nan), np.zeros((size, size)), np.zeros(size))
         estimate.means[self.present] = mean
@@ -98,7 +116,10 @@ class Predictions:
         return estimate
 
     def _sums(self, piece: slice, floor: np.ndarray, span: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Some rows' people, the means and centred products of phi, and the false positives."""
+        """Some rows' sums of w and w^2, their means of phi, and more sums.
+
+        Those are of the centred phi and of its products, both times w^2, and of false positives.
+        """
         by_row = [field.name for field in fields(self) if field.name != "present"]
         rows = Predictions(self.present, **{k: getattr(self, k)[..., piece] for k in by_row})
         floor, span = (v if v.shape[1] == 1 else v[:, piece] for v in (floor, span))
@@ -106,11 +127,12 @@ class Predictions:
         infected = (rows.result - rows.in_own_level(floor)) / rows.in_own_level(span)
         expected = risk / (1 - risk) * (1 - infected)
         phi = rows.members / propensity * (infected - expected) + expected
-        total = rows.people.sum()
-        means = phi @ rows.people / total
+        total = rows.weighted.sum()
+        squared = rows.weighted * rows.weight
+        means = phi @ rows.weighted / total
         phi -= means[:, None]
-        false_positives = (floor / (floor + span) * (rows.people * (1 - infected))).sum(axis=1)
-        return total, means, phi * rows.people @ phi.T, false_positives
+        false_positives = (floor / (floor + span) * (rows.weighted * (1 - infected))).sum(axis=1)
+        return total, squared.sum(), means, phi @ squared, phi * squared @ phi.T, false_positives
 
 
 @dataclass(frozen=True)

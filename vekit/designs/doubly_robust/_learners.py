@@ -2,7 +2,8 @@
 
 A learner fits two models. The outcome model is the chance of a positive test in each exposure
 level. The propensity model is the chance of each level among those who tested negative. `level`,
-`floor` and `span` have a value for each row of `X`.
+`floor` and `span` have a value for each row of `X`. So has `weight`, the probability weight of each
+of the row's people, unless it is None.
 """
 
 from collections.abc import Callable, Sequence
@@ -36,11 +37,19 @@ class Learner(Protocol):
         """A function that turns any rows into an `X`, with its coding learned from `cells`."""
 
     def outcomes(
-        self, X: Any, level: np.ndarray, people: np.ndarray, floor: np.ndarray, span: np.ndarray
+        self,
+        X: Any,
+        level: np.ndarray,
+        people: np.ndarray,
+        floor: np.ndarray,
+        span: np.ndarray,
+        weight: np.ndarray | None,
     ) -> Sequence[OutcomeModel]:
         """An outcome model for each level. `people`, (2, rows), has negatives and positives."""
 
-    def chances(self, X: Any, level: np.ndarray, people: np.ndarray, new: Any) -> np.ndarray:
+    def chances(
+        self, X: Any, level: np.ndarray, people: np.ndarray, new: Any, weight: np.ndarray | None
+    ) -> np.ndarray:
         """The propensities at the `new` rows, (levels, new rows). `people` has the negatives."""
 
 
@@ -90,38 +99,49 @@ class Classifier:
         people: np.ndarray,
         floor: np.ndarray,
         span: np.ndarray,
+        weight: np.ndarray | None,
     ) -> list[_ClassifierOutcome]:
         models = []
         for number in range(level.max() + 1):
             y, rows = np.nonzero(people * (level == number))
             varies = bool(np.ptp(floor[rows]) or np.ptp(span[rows]))
             frame = _with_accuracy(X, floor, span) if varies else X
-            models.append(
-                _ClassifierOutcome(self._fitted(frame.take(rows), y, people[y, rows]), varies)
-            )
+            each = None if weight is None else weight[rows]
+            model = self._fitted(frame.take(rows), y, people[y, rows], each)
+            models.append(_ClassifierOutcome(model, varies))
         return models
 
     def chances(
-        self, X: pd.DataFrame, level: np.ndarray, people: np.ndarray, new: pd.DataFrame
+        self,
+        X: pd.DataFrame,
+        level: np.ndarray,
+        people: np.ndarray,
+        new: pd.DataFrame,
+        weight: np.ndarray | None,
     ) -> np.ndarray:
         rows = np.flatnonzero(people)
-        model = self._fitted(X.take(rows), level[rows], people[rows])
+        each = None if weight is None else weight[rows]
+        model = self._fitted(X.take(rows), level[rows], people[rows], each)
         return _probabilities(model, new, level.max() + 1)
 
-    def _fitted(self, X: pd.DataFrame, y: np.ndarray, people: np.ndarray) -> Any:
+    def _fitted(
+        self, X: pd.DataFrame, y: np.ndarray, people: np.ndarray, weight: np.ndarray | None
+    ) -> Any:
         """A classifier of `y`, where each row of `X` stands for so many `people`."""
         from sklearn.dummy import DummyClassifier
 
         if not X.shape[1]:
-            return DummyClassifier().fit(X, y, people)
-        rows, weights = self._as_rows(people)
+            return DummyClassifier().fit(X, y, weighted(people, weight))
+        rows, weights = self._as_rows(people, weight)
         try:
             return clone(self.learner).fit(X.take(rows).reset_index(drop=True), y[rows], **weights)
         except (KeyError, ValueError) as error:
             error.add_note(f"The learner was given the columns {first_few(X.columns, 12)}.")
             raise
 
-    def _as_rows(self, people: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    def _as_rows(
+        self, people: np.ndarray, weight: np.ndarray | None
+    ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         """The rows to fit, and any keyword argument that gives their weights.
 
         There is one row a person if possible, shuffled, since tree leaves and inner folds count
@@ -130,17 +150,25 @@ class Classifier:
         rng = np.random.default_rng(self.seed)
         rows = np.arange(len(people))
         if not (people % 1).any() and people.sum() <= max(_MOST_REPEATED, len(people)):
-            return rng.permutation(rows.repeat(people.astype(np.intp))), {}
+            rows = rows.repeat(people.astype(np.intp))
+            if weight is None:
+                return rng.permutation(rows), {}
+        else:
+            weight = weighted(people, weight)
         if (argument := _weight_argument(self.learner)) is None:
             raise ValueError(
                 f"The learner {self.learner!r} takes no sample_weight, which fractional weights "
                 f"need, as do over {_MOST_REPEATED:,} people. Use one that does."
             )
         rows = rng.permutation(rows)
-        return rows, {argument: people[rows]}
+        return rows, {argument: weight[rows]}
 
 
-def checked_learner(learner: Any, rng: np.random.Generator) -> Any:
+def weighted(people: np.ndarray, weight: np.ndarray | None) -> np.ndarray:
+    return people if weight is None else people * weight
+
+
+def checked_learner(learner: Any, has_weights: bool, rng: np.random.Generator) -> Any:
     """A copy, in which every random_state that was left to chance is seeded."""
     if learner is None:
         return None
@@ -155,6 +183,11 @@ def checked_learner(learner: Any, rng: np.random.Generator) -> Any:
         raise ValueError(
             f"The learner {learner!r} has no predict_proba, and its probabilities are needed. Use "
             "a classifier that has them, or wrap this one in CalibratedClassifierCV."
+        )
+    if has_weights and _weight_argument(learner) is None:
+        raise ValueError(
+            f"The learner {learner!r} takes no sample_weight, so it cannot be given the "
+            "probability weights. Use one that does, or the default learner."
         )
     settings = learner.get_params()
     seed = int(rng.integers(2**31))

@@ -27,7 +27,7 @@ class OverlapPicture:
             has_reference = rows.present[0] == 0
             chance = rows.propensity[0] if has_reference else np.zeros(len(rows.people))
             bins = (chance * _OVERLAP_BINS).astype(int).clip(max=_OVERLAP_BINS - 1)
-            np.add.at(people, (rows.present[rows.level], bins), rows.people)
+            np.add.at(people, (rows.present[rows.level], bins), rows.weighted)
         return cls(people)
 
     def draw(self, fitted: Fitted, ax: Any) -> Any:

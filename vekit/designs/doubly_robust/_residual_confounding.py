@@ -14,10 +14,15 @@ and with primes for the other model, the mean product of the two errors is
 
 Only products of two different people's residuals remain, whose mean is zero under the right model
 however few the people are.
+
+Probability weights, divided by their design effect, multiply r and v. The variance of T is then I
+times the bin's own design effect, as `_weighting` gives it. They may depend on the outcome, and w
+must not, so w takes the bin's I as if its people had the average weight.
 """
 
 from collections.abc import Iterator
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,6 +32,7 @@ from vekit._messages import first_few
 from vekit.designs.doubly_robust._additive import ranks
 from vekit.designs.doubly_robust._crossfit import CrossFit
 from vekit.designs.doubly_robust._influence import Predictions
+from vekit.designs.doubly_robust._weighting import design_effect, design_effects
 from vekit.study.formula._syntax import formula_columns
 from vekit.study.tables._coded import Column
 
@@ -55,7 +61,7 @@ RESIDUAL_CONFOUNDING = Code(
 
 
 def check_residual_confounding(fit: CrossFit) -> Iterator[Finding]:
-    cells = fit.study.cells
+    cells = fit.study.cells.unweighted
     strata_of: dict[str, list[int]] = {}
     names = formula_columns(fit.study.roles.covariates)
     bins = {name: _bins(cells.table.columns[name], cells.trials) for name in names}
@@ -96,11 +102,13 @@ def _bins(column: Column, people: np.ndarray) -> list[_Bins]:
 def _confounders(rows: Predictions, bins: dict[str, list[_Bins]]) -> list[str]:
     """The covariates that still confound one stratum, or if none does, the pairs that do."""
     negatives = rows.people * (1 - rows.result)
-    outcome = _residual_terms(rows.result, rows.in_own_level(rows.positive), rows.people)
+    outcome = _residual_terms(
+        rows.result, rows.in_own_level(rows.positive), rows.people, rows.weight
+    )
     # With two levels, one propensity's residuals are minus the other's.
     first_level = 1 if len(rows.present) <= 2 else 0
     propensities = [
-        _residual_terms(rows.members[k], rows.propensity[k], negatives)
+        _residual_terms(rows.members[k], rows.propensity[k], negatives, rows.weight)
         for k in range(first_level, len(rows.present))
     ]
 
@@ -125,42 +133,73 @@ def _confounders(rows: Predictions, bins: dict[str, list[_Bins]]) -> list[str]:
     return [f"{a}:{b}" for a, b in combinations(bins, 2) if together(bins[a], bins[b])]
 
 
-def _residual_terms(observed: np.ndarray, fitted: np.ndarray, people: np.ndarray) -> np.ndarray:
-    """r, r^2, v and v^2, each added up over a row's people: (4, rows)."""
+class _ResidualTerms(NamedTuple):
+    """Sums over the people of each row or bin: of r, r^2, v and v^2, where r and v are weighted.
+
+    `plain_squares` has the weight in r^2 only once, and `size` is v at the average weight.
+    """
+
+    total: np.ndarray
+    squares: np.ndarray
+    information: np.ndarray
+    variance_squares: np.ndarray
+    plain_squares: np.ndarray
+    size: np.ndarray
+
+    def by_bin(self, codes: np.ndarray) -> "_ResidualTerms":
+        return _ResidualTerms(*add_up(codes, self))
+
+    @property
+    def design_effect(self) -> np.ndarray:
+        return design_effects(self.plain_squares, self.squares)
+
+
+def _residual_terms(
+    observed: np.ndarray, fitted: np.ndarray, people: np.ndarray, weight: np.ndarray
+) -> _ResidualTerms:
     residual = observed - fitted
     variance = fitted * (1 - fitted)
-    return people * np.array([residual, residual**2, variance, variance**2])
+    squares = people * weight * residual**2
+    weight = weight / design_effect(squares, squares * weight)
+    average = people @ weight / people.sum()
+    return _ResidualTerms(
+        total=people * weight * residual,
+        squares=people * (weight * residual) ** 2,
+        information=people * weight * variance,
+        variance_squares=people * (weight * variance) ** 2,
+        plain_squares=people * weight * residual**2,
+        size=people * average * variance,
+    )
 
 
-def _rms_error(codes: np.ndarray, terms: np.ndarray) -> float:
+def _rms_error(codes: np.ndarray, terms: _ResidualTerms) -> float:
     """The root mean square error in the log odds between bins, or 0 if chance could explain it."""
-    total, squares, information, variance_squares = add_up(codes, terms)
-    weight = 1 / (information + 1)
-    paired = (information**2 - variance_squares).clip(0)
-    excess = weight @ (total**2 - squares)
-    if not paired.any() or excess <= _CLEAR * np.sqrt(2 * weight**2 @ paired):
+    bins = terms.by_bin(codes)
+    weight = 1 / (bins.size + 1)
+    paired = (bins.information**2 - bins.variance_squares).clip(0)
+    excess = weight @ (bins.total**2 - bins.squares)
+    variance = 2 * (weight * bins.design_effect) ** 2 @ paired
+    if not paired.any() or excess <= _CLEAR * np.sqrt(variance):
         return 0.0
     return float(np.sqrt(excess / (weight @ paired)))
 
 
 def _mean_product(
-    codes: np.ndarray, first: np.ndarray, second: np.ndarray, people: np.ndarray
+    codes: np.ndarray, first: _ResidualTerms, second: _ResidualTerms, people: np.ndarray
 ) -> float:
     """The size of the mean product of two models' errors, or 0 if chance could explain it.
 
-    `first` and `second` are their `_residual_terms`. Where the errors line up, the product is clear
-    even if one error alone is not. If either model is right, the product is normal given the other
-    model's residuals.
+    Where the errors line up, the product is clear even if one error alone is not. If either model
+    is right, the product is normal given the other model's residuals.
     """
-    same_person = first[0] * second[0] / people
-    same_person, total_1, information_1, total_2, information_2 = add_up(
-        codes, [same_person, first[0], first[2], second[0], second[2]]
-    )
-    weight = 1 / np.sqrt((information_1 + 1) * (information_2 + 1))
-    product = abs(weight @ (total_1 * total_2 - same_person))
+    (same_person,) = add_up(codes, [first.total * second.total / people])
+    first, second = first.by_bin(codes), second.by_bin(codes)
+    weight = 1 / np.sqrt((first.size + 1) * (second.size + 1))
+    product = abs(weight @ (first.total * second.total - same_person))
     variance = max(
-        weight**2 @ (total_1**2 * information_2), weight**2 @ (total_2**2 * information_1)
+        weight**2 @ (given.total**2 * other.information * other.design_effect)
+        for given, other in ((first, second), (second, first))
     )
     if not variance or product <= _CLEAR * np.sqrt(variance):
         return 0.0
-    return float(product / (weight @ (information_1 * information_2)))
+    return float(product / (weight @ (first.information * second.information)))
