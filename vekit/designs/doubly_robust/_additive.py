@@ -6,6 +6,9 @@ where b_j are the coefficients of term j. Fisher scoring alternates with the upd
 ``v_j = |b_j|^2 / edf_j``, for the term's effective degrees of freedom edf_j. That climbs the
 marginal likelihood of the quadratic approximation (MacKay 1992, Neural Computation 4, 415-447).
 
+Probability weights are scaled as `_weighting` states, which multiplies the odds of an event by a
+known tilt k. The likelihood then has ``k mean / (k mean + 1 - mean)`` in place of the mean.
+
 The terms are built from the formula's variables and not from its columns, so no level of a factor
 is a reference, and no origin or unit matters. A number has a linear term and a spline in its rank.
 """
@@ -18,7 +21,7 @@ from typing import Self
 import numpy as np
 from scipy import linalg, special
 
-from vekit.designs.doubly_robust._learners import weighted
+from vekit.designs.doubly_robust._weighting import class_scales
 from vekit.numerics.matrix._blocks import Block, indicators, interaction
 from vekit.numerics.matrix._design import column_ranges
 from vekit.numerics.matrix._indexed import Indexed
@@ -31,6 +34,7 @@ _MOST_STEPS, _UPDATES_A_STEP, _MOST_HALVINGS = 30, 3, 20
 _TOLERANCE = 0.01  # the root mean square of a step in the log odds: predictions need no more
 _VAGUE, _LEAST_VARIANCE = 100.0, 1e-8
 _MOST_LOG_ODDS = 25.0
+_MOST_MEAN = special.expit(_MOST_LOG_ODDS)
 # The variances that predict best shrink away part of each confounder, so they are multiplied by
 # this. More would follow the noise of small levels.
 _UNDERSMOOTHING = 4.0
@@ -69,11 +73,12 @@ def fit_ridge(
     floor: np.ndarray | float = 0.0,
     span: np.ndarray | float = 1.0,
     offset: np.ndarray | float = 0.0,
+    tilt: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """An intercept for each group, (groups,), and the terms' coefficients, (columns,).
 
     `counts`, (2, rows), has the non-events and events. `group` has a value for each row, as may
-    `floor`, `span` and `offset`.
+    `floor`, `span` and `offset`, and as has any `tilt`.
     """
     blocks = [Block(np.eye(group.max() + 1), group), *terms.blocks]
     widths = np.array([block.width for block in blocks])
@@ -85,9 +90,12 @@ def fit_ridge(
     def evaluate(eta: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
         """The mean, its derivative by the linear predictor, and the log-likelihood."""
         risk = special.expit((offset + eta).clip(-_MOST_LOG_ODDS, _MOST_LOG_ODDS))
-        mean = floor + span * risk
+        mean, slope = floor + span * risk, span * risk * (1 - risk)
+        if tilt is not None:
+            total = tilt * mean + (1 - mean)
+            mean, slope = np.minimum(tilt * mean / total, _MOST_MEAN), tilt * slope / total**2
         log_likelihood = counts[1] @ np.log(mean) + counts[0] @ np.log1p(-mean)
-        return mean, span * risk * (1 - risk), log_likelihood
+        return mean, slope, log_likelihood
 
     coef, eta = np.zeros(widths.sum()), np.zeros(len(group))
     mean, slope, log_lik = evaluate(eta)
@@ -252,6 +260,16 @@ class _AdditiveOutcome:
         return floor + span * special.expit(self.intercept + X.times(self.coef))
 
 
+def _with_weights(
+    group: np.ndarray, counts: np.ndarray, weight: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The `counts`, (2, rows), times any scaled weights, and each group's tilt, (groups,)."""
+    if weight is None:
+        return counts, np.ones(group.max() + 1)
+    scales = np.array([class_scales(group, people, weight) for people in counts])
+    return counts * weight * scales[:, group], scales[1] / scales[0]
+
+
 @dataclass(frozen=True)
 class AdditiveLearner:
     """The default `Learner`."""
@@ -282,20 +300,26 @@ class AdditiveLearner:
 
         A small level thus borrows the covariates' effects, which it could not learn alone.
         """
-        people = weighted(people, weight)
+        people, tilts = _with_weights(level, people, weight)
         used = people.any(axis=0)
+
+        def fit(
+            rows: np.ndarray, group: np.ndarray, offset: np.ndarray
+        ) -> tuple[np.ndarray, np.ndarray]:
+            tilt = None if weight is None else tilts[level[rows]]
+            return fit_ridge(
+                X.take(rows), group, people[:, rows], floor[rows], span[rows], offset[rows], tilt
+            )
+
         rows = np.flatnonzero(used)
-        intercepts, shared = fit_ridge(
-            X.take(rows), level[rows], people[:, rows], floor[rows], span[rows]
-        )
+        start = -np.log(tilts)  # at which the scaled cases and controls are about even
+        intercepts, shared = fit(rows, level[rows], start[level])
+        intercepts = intercepts + start
         offset = intercepts[level] + X.times(shared)
         models = []
         for number, intercept in enumerate(intercepts):
             rows = np.flatnonzero(used & (level == number))
-            one_group = np.zeros_like(rows)
-            shift, departure = fit_ridge(
-                X.take(rows), one_group, people[:, rows], floor[rows], span[rows], offset[rows]
-            )
+            shift, departure = fit(rows, np.zeros_like(rows), offset)
             models.append(_AdditiveOutcome(intercept + shift.item(), shared + departure))
         return models
 
@@ -309,7 +333,9 @@ class AdditiveLearner:
     ) -> np.ndarray:
         """A logistic model of each level against the rest, normalised to add up to one."""
         rows = np.flatnonzero(people)
-        X, level, people = X.take(rows), level[rows], weighted(people, weight)[rows]
+        X, level, people = X.take(rows), level[rows], people[rows]
+        weight = None if weight is None else weight[rows]
+        one_group = np.zeros_like(rows)
         n_levels = level.max() + 1
         propensities: list[np.ndarray] = []
         for number in range(n_levels):
@@ -317,6 +343,7 @@ class AdditiveLearner:
                 propensities.append(1 - propensities[0])
                 continue
             counts = people * np.array([level != number, level == number])
-            intercept, coef = fit_ridge(X, np.zeros_like(rows), counts)
-            propensities.append(special.expit(intercept + new.times(coef)))
+            counts, tilt = _with_weights(one_group, counts, weight)
+            intercept, coef = fit_ridge(X, one_group, counts)
+            propensities.append(special.expit(intercept - np.log(tilt) + new.times(coef)))
         return np.array(propensities) / np.sum(propensities, axis=0)

@@ -21,7 +21,7 @@ from vekit.accuracy._model import GROUP, evaluate, with_group
 from vekit.designs.doubly_robust._additive import AdditiveLearner
 from vekit.designs.doubly_robust._influence import EXTREME_WEIGHT, Predictions
 from vekit.designs.doubly_robust._learners import Classifier, Learner, OutcomeModel
-from vekit.designs.doubly_robust._weighting import learner_weights, person_weights
+from vekit.designs.doubly_robust._weighting import person_weights
 from vekit.numerics._result import Targets
 from vekit.regression._observation import ObservationModel, TestResult, observed_cells
 from vekit.regression.terms._covariates import Covariates
@@ -181,8 +181,9 @@ def _fit_stratum(
 ) -> tuple[Predictions, _StratumModels]:
     """Fit both models without each fold, and predict that fold. With no `folds`, fit to all."""
     present, level = np.unique(cells.level, return_inverse=True)
-    in_outcomes, in_chances = learner_weights(cells, level)
-    weight, cells = person_weights(cells), cells.unweighted
+    weight = person_weights(cells)
+    to_learn = None if cells.weights is None else weight
+    cells = cells.unweighted
     encode = learner.encoder(cells)
     X = encode(cells)
     everyone = np.array([cells.non_events, cells.events])
@@ -196,14 +197,14 @@ def _fit_stratum(
         _progress.step()
         training = everyone if folds is None else np.delete(folds, number, axis=0).sum(axis=0)
         result, cell = np.nonzero(held_out)
-        models = learner.outcomes(X, level, training, floor[observed], span[observed], in_outcomes)
+        models = learner.outcomes(X, level, training, floor[observed], span[observed], to_learn)
         new = X.take(cell)
         positive = [
             model.positive(new, floor[k, cell], span[k, cell]) for k, model in enumerate(models)
         ]
         propensity = np.ones((1, len(cell)))
         if len(present) > 1:
-            propensity = learner.chances(X, level, training[0], new, in_chances)
+            propensity = learner.chances(X, level, training[0], new, to_learn)
         by_fold.append(models)
         parts.append([cell, result, held_out[result, cell], positive, propensity])
     cell, result, people, positives, propensities = map(np.hstack, zip(*parts, strict=True))

@@ -16,6 +16,7 @@ from sklearn.base import clone
 from sklearn.utils.validation import has_fit_parameter
 
 from vekit._messages import first_few
+from vekit.designs.doubly_robust._weighting import class_scales
 from vekit.numerics.matrix._design import MAX_WRITTEN
 from vekit.regression.terms._covariates import Covariates
 from vekit.study._rows import Cells, Rows
@@ -54,15 +55,31 @@ class Learner(Protocol):
 
 
 @dataclass(frozen=True)
+class _FittedClassifier:
+    """A `model`, and any `scales`, (classes,), by which its classes' weights were multiplied."""
+
+    model: Any
+    scales: np.ndarray | None = None
+
+    def probabilities(self, X: pd.DataFrame, n_classes: int) -> np.ndarray:
+        """Each class's chance, with shape (classes, rows)."""
+        proba = _probabilities(self.model, X, n_classes)
+        if self.scales is None:
+            return proba
+        proba = proba / self.scales[:, None]
+        return proba / proba.sum(axis=0)
+
+
+@dataclass(frozen=True)
 class _ClassifierOutcome:
     """A fitted classifier, which also gets the test's accuracy if that `varies` in its level."""
 
-    model: Any
+    model: _FittedClassifier
     varies: bool
 
     def positive(self, X: pd.DataFrame, floor: np.ndarray, span: np.ndarray) -> np.ndarray:
         frame = _with_accuracy(X, floor, span) if self.varies else X
-        return _probabilities(self.model, frame, 2)[1]
+        return self.model.probabilities(frame, 2)[1]
 
 
 def _with_accuracy(X: pd.DataFrame, floor: np.ndarray, span: np.ndarray) -> pd.DataFrame:
@@ -122,22 +139,28 @@ class Classifier:
         rows = np.flatnonzero(people)
         each = None if weight is None else weight[rows]
         model = self._fitted(X.take(rows), level[rows], people[rows], each)
-        return _probabilities(model, new, level.max() + 1)
+        return model.probabilities(new, level.max() + 1)
 
     def _fitted(
         self, X: pd.DataFrame, y: np.ndarray, people: np.ndarray, weight: np.ndarray | None
-    ) -> Any:
+    ) -> _FittedClassifier:
         """A classifier of `y`, where each row of `X` stands for so many `people`."""
         from sklearn.dummy import DummyClassifier
 
         if not X.shape[1]:
-            return DummyClassifier().fit(X, y, weighted(people, weight))
+            counts = people if weight is None else people * weight
+            return _FittedClassifier(DummyClassifier().fit(X, y, counts))
+        scales = None
+        if weight is not None:
+            scales = class_scales(y, people, weight)
+            weight = weight * scales[y]
         rows, weights = self._as_rows(people, weight)
         try:
-            return clone(self.learner).fit(X.take(rows).reset_index(drop=True), y[rows], **weights)
+            model = clone(self.learner).fit(X.take(rows).reset_index(drop=True), y[rows], **weights)
         except (KeyError, ValueError) as error:
             error.add_note(f"The learner was given the columns {first_few(X.columns, 12)}.")
             raise
+        return _FittedClassifier(model, scales)
 
     def _as_rows(
         self, people: np.ndarray, weight: np.ndarray | None
@@ -154,7 +177,7 @@ class Classifier:
             if weight is None:
                 return rng.permutation(rows), {}
         else:
-            weight = weighted(people, weight)
+            weight = people if weight is None else people * weight
         if (argument := _weight_argument(self.learner)) is None:
             raise ValueError(
                 f"The learner {self.learner!r} takes no sample_weight, which fractional weights "
@@ -162,10 +185,6 @@ class Classifier:
             )
         rows = rng.permutation(rows)
         return rows, {argument: weight[rows]}
-
-
-def weighted(people: np.ndarray, weight: np.ndarray | None) -> np.ndarray:
-    return people if weight is None else people * weight
 
 
 def checked_learner(learner: Any, has_weights: bool, rng: np.random.Generator) -> Any:

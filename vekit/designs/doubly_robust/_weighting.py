@@ -1,8 +1,15 @@
 """Probability weights in a doubly robust fit.
 
-Folds deal out whole people, so a cell holds only people of one weight. Each model gets the weights
-on the scale of its own information, by the factor c of `vekit.study._weights`: the outcome model
-within each level, and the propensity model for being in the first level among the negatives.
+Folds deal out whole people, so a cell holds only people of one weight.
+
+A learner's penalty must see neither the weights' unit, nor one sampled control as many people. So
+the weights w of each class that it predicts are multiplied by
+
+    c = sum w / sum w^2,
+
+and add up to the class's effective size. That multiplies the class's odds by a known factor, which
+the predictions undo, as in the prior correction for sampling by outcome (King and Zeng 2001,
+Political Analysis 9, 137-163). Weights that are equal within a class become 1.
 
 The checks compare sums of weighted residuals w r with their binomial variance. The weights multiply
 that by the design effect
@@ -17,10 +24,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from vekit._grouping import add_up
 from vekit.study._roles import Roles
 from vekit.study._rows import Cells
 from vekit.study._sample import Sample
-from vekit.study._weights import information_scale
 
 _WEIGHT = "_vekit_weight"
 
@@ -42,17 +49,10 @@ def person_weights(cells: Cells) -> np.ndarray:
     return np.ones(len(cells)) if cells.weights is None else cells.table.array(_WEIGHT)
 
 
-def learner_weights(cells: Cells, level: np.ndarray) -> tuple[np.ndarray | None, np.ndarray | None]:
-    """A person's weight in the outcome model and in the propensity model: (cells,), or None."""
-    if cells.weights is None:
-        return None, None
-    weight, people = person_weights(cells), cells.weights.people
-    negatives = people[1] * np.array([level == 0, level > 0])
-
-    def scaled(group: np.ndarray, counts: np.ndarray) -> np.ndarray:
-        return weight * information_scale(group, counts * weight, counts * weight**2)
-
-    return scaled(level, people), scaled(np.zeros_like(level), negatives)
+def class_scales(classes: np.ndarray, people: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """Each class's factor c, (classes,), from each row's class, `people` and their `weight`."""
+    sums, squares = add_up(classes, [people * weight, people * weight**2])
+    return np.divide(sums, squares, out=np.ones(len(sums)), where=squares > 0)
 
 
 def design_effect(squares: np.ndarray, weighted_squares: np.ndarray) -> float:
