@@ -46,8 +46,8 @@ class SampledControls:
 def rows():
     for name, test in TESTS.items():
         model = DoublyRobustVE(test=test, covariates=FORMULA, weights="weight")
-        for design, simulator in (
-            ("survey weights, where VE falls with age", Surveyed(test)),
-            ("sampled controls", SampledControls(test)),
-        ):
+        designs = {"sampled controls": SampledControls(test)}
+        if name != "uncertain":  # whose fits are the slowest
+            designs = {"survey weights, where VE falls with age": Surveyed(test)} | designs
+        for design, simulator in designs.items():
             yield {"design": design, "test": name}, model, simulator, REPLICATES

@@ -16,8 +16,8 @@ Only products of two different people's residuals remain, whose mean is zero und
 however few the people are.
 
 Probability weights, divided by their design effect, multiply r and v. The variance of T is then I
-times the bin's own design effect, as `_weighting` gives it. They may depend on the outcome, and w
-must not, so w takes the bin's I as if its people had the average weight.
+times the bin's own design effect, as `_weighting` gives it. People's weights may depend on their
+outcomes, and a bin's w must not, so w takes I as if everyone had the average weight.
 """
 
 from collections.abc import Iterator
