@@ -46,8 +46,8 @@ EXACT_POSITIVITY = Code(
     "exact_positivity",
     meaning="The positivity is taken to have no sampling error. If it comes from a few hundred "
     "tests a period or fewer, a high VE is understated and the interval is too narrow.",
-    rule="The test has false positives, and `positivity` is given without `n_tests`. It is "
-    "always a note.",
+    rule="The test has false positives, or false negatives among test-negative controls, and "
+    "`positivity` is given without `n_tests`. It is always a note.",
     action="Pass each period's number of tests as `n_tests`.",
 )
 SMALL_SAMPLES = Code(
@@ -92,6 +92,7 @@ def check_small_samples(samples: Samples, n_strata: int, false_share: float) -> 
 def describe_positivity(
     positivity: Positivity, false_positives: bool, samples: Samples
 ) -> Iterator[Finding]:
+    """With test-negative controls, false negatives count as `false_positives` too."""
     if positivity.given is None:
         return
     if not false_positives:

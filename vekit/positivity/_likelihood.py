@@ -25,7 +25,8 @@ An uncertain test's prior is not updated by l (the cut of Plummer 2015, Statisti
     B(f) = Phi((sum a k / n - f) / sqrt(f (1 - f) sum a^2 / n)),
 
 where the sums are over the periods, and a is a period's share of all the cases. With an exact
-positivity n is infinite, and B is a step.
+positivity n is infinite, and B is a step. With test-negative controls the prior is weighted too by
+the probability that se is above that mean, which is B with negatives in place of positives.
 """
 
 from collections.abc import Callable
@@ -70,6 +71,10 @@ class FalseRateBound:
         inverse_size = (share**2 / n_tests).sum()
         return cls(float(share @ positivity), 1 / inverse_size if inverse_size else np.inf)
 
+    def of_negatives(self) -> Self:
+        """The like bound on 1 - se, which must be below the share of tests that are negative."""
+        return type(self)(1 - self.mean, self.n_tests)
+
     def log_probability(self, false_rate: np.ndarray) -> np.ndarray:
         """log B at each `false_rate`."""
         if np.isinf(self.n_tests):
@@ -89,6 +94,15 @@ class Periods:
     def total(self, values: np.ndarray) -> np.ndarray:
         """Sums by period: from (units,) to (periods,)."""
         return np.bincount(self.codes, values, len(self.positivity))
+
+    def log_likelihood(self, p: np.ndarray) -> np.ndarray:
+        """That of each period's tests at a true positivity `p`, less its largest possible value."""
+        # Written in the difference, so that it keeps its digits among very many tests.
+        observed = self.positivity
+        excess = p - observed
+        positive = special.xlog1py(observed, excess / np.maximum(observed, 1e-300))
+        negative = special.xlog1py(1 - observed, -excess / np.maximum(1 - observed, 1e-300))
+        return self.n_tests * (positive + negative)
 
     def profile(
         self, sensitivity: np.ndarray, false_rate: np.ndarray, derivatives: Derivatives
@@ -191,13 +205,7 @@ class TruePositivity:
 
     @property
     def log_likelihood(self) -> np.ndarray:
-        """The binomial log-likelihood of each period's tests, less its largest possible value."""
-        # Written in the difference, so that it keeps its digits among very many tests.
-        observed = self.periods.positivity
-        excess = self.p - observed
-        positive = special.xlog1py(observed, excess / np.maximum(observed, 1e-300))
-        negative = special.xlog1py(1 - observed, -excess / np.maximum(1 - observed, 1e-300))
-        return self.periods.n_tests * (positive + negative) * self.used
+        return self.periods.log_likelihood(self.p) * self.used
 
     @property
     def pearson_squares(self) -> np.ndarray:

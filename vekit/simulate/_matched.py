@@ -1,5 +1,6 @@
 """A matched case-control study, nested in a cohort."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -29,6 +30,10 @@ class MatchedSimulator(Epidemic):
         The number of sets.
     n_cases, n_controls : int
         The number of each in a set.
+    controls : {"population", "test-negative"}
+        With ``"test-negative"``, the controls are negative tests of the case's week and age group,
+        each used once. Their vaccination is that on the set's date. Lower `other_tests` for a
+        higher positivity.
 
     Examples
     --------
@@ -40,15 +45,20 @@ class MatchedSimulator(Epidemic):
     n_sets: int = 600
     n_cases: int = 1
     n_controls: int = 3
+    controls: str = "population"
 
     def generate(self, random_state: Any = None) -> Study:
         """Simulate one study."""
         for name in ("n_sets", "n_cases", "n_controls"):
             check_size(getattr(self, name), name)
-        rng = np.random.default_rng(random_state)
-        course, cases = self._cases(rng)
-        day = course.positive[cases[:, :1]]
-        members = np.hstack([cases, self._controls(course, cases[:, :1], day, rng)])
+        if self.controls not in ("population", "test-negative"):
+            raise ValueError(
+                f"controls must be 'population' or 'test-negative'; got {self.controls!r}."
+            )
+        if self.controls == "test-negative" and self.other_tests == 0:
+            raise ValueError("Test-negative controls need other illnesses. Raise other_tests.")
+        course, members = self._sets(np.random.default_rng(random_state))
+        day = course.positive[members[:, :1]]
         set_number, position = np.indices(members.shape).reshape(2, -1)
         person = members.ravel()
         day = day[set_number, 0]
@@ -63,8 +73,21 @@ class MatchedSimulator(Epidemic):
         X["n_tests"] = results.size().reindex(periods).to_numpy()
         return Study(X, pd.Series(position < self.n_cases, name="case"), self._truth())
 
-    def _cases(self, rng: np.random.Generator) -> tuple[Course, np.ndarray]:
-        """A cohort, and its cases with shape (sets, n_cases). A set shares a day and age group."""
+    def _sets(self, rng: np.random.Generator) -> tuple[Course, np.ndarray]:
+        """A cohort, and its sets with shape (sets, n_cases + n_controls)."""
+        for course, cases in self._cases(rng):
+            first = cases[:, :1]
+            draw = self._controls if self.controls == "population" else self._negatives
+            controls = draw(course, first, course.positive[first], rng)
+            if controls is not None:
+                return course, np.hstack([cases, controls])
+        raise ValueError(
+            f"These sets would need a cohort of more than {_LARGEST_COHORT:,}. Raise risk, or ask "
+            "for fewer sets or cases. For test-negative controls, raise other_tests."
+        )
+
+    def _cases(self, rng: np.random.Generator) -> Iterator[tuple[Course, np.ndarray]]:
+        """Ever larger cohorts, with cases of shape (sets, n_cases) that share a day and age group."""
         self._check()
         size = (
             int(_SPARE * self.n_sets * self.n_cases / min(self.risk, 0.2)) + 100 * self.n_controls
@@ -81,12 +104,22 @@ class MatchedSimulator(Epidemic):
             ]
             sets = ordered.reshape(-1, self.n_cases)
             if len(sets) >= self.n_sets:
-                return course, sets[rng.choice(len(sets), self.n_sets, replace=False)]
+                yield course, sets[rng.choice(len(sets), self.n_sets, replace=False)]
             size *= 2
-        raise ValueError(
-            f"These sets would need a cohort of more than {_LARGEST_COHORT:,}. Raise risk, or ask "
-            "for fewer sets or cases."
-        )
+
+    def _negatives(
+        self, course: Course, case: np.ndarray, day: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray | None:
+        """As `_controls`, from the negative tests. It is None if some week has too few."""
+        ages = course.people["age_group"].cat.codes.to_numpy()
+        negative = course.tests[~course.tests["result"]].sample(frac=1, random_state=rng)
+        offered = negative.assign(age=ages[negative["person"]])
+        wanted = pd.DataFrame({"week": week_of(day[:, 0]), "age": ages[case[:, 0]]})
+        wanted = wanted.loc[wanted.index.repeat(self.n_controls)].reset_index(drop=True)
+        for frame in (offered, wanted):
+            frame["turn"] = frame.groupby(["week", "age"]).cumcount()
+        person = wanted.merge(offered, how="left", on=["week", "age", "turn"])["person"]
+        return None if person.isna().any() else person.to_numpy(int).reshape(-1, self.n_controls)
 
     def _controls(
         self, course: Course, case: np.ndarray, day: np.ndarray, rng: np.random.Generator

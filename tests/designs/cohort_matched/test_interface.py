@@ -158,6 +158,28 @@ def test_a_weight_for_each_set_is_questioned():
         MatchedVE().fit(X, [1, 0, 1, 0], [10, 10, 40, 40])
 
 
+@pytest.mark.parametrize("n_controls", [1, 2])
+def test_a_table_of_sets_as_counts_is_questioned(n_controls):
+    X = pd.DataFrame({"set": np.repeat(range(4), 2), "vaccinated": [1, 0, 0, 1, 1, 1, 0, 0]})
+    case, sets = np.tile([1, 0], 4), np.repeat([10, 40, 30, 1], 2)
+    with warns("weights_within_sets", "up to 40 copies"):
+        MatchedVE().fit(X, np.c_[sets * case, n_controls * sets * (1 - case)])
+
+
+@pytest.mark.parametrize(
+    "counts",
+    [
+        [[10, 40], [60, 60]],
+        [[1, 1], [0, 2], [0, 3], [1, 0], [0, 2], [2, 2], [1, 0], [0, 3]],
+        [[2, 1], [0, 3], [0, 2], [2, 2], [1, 3], [1, 1]],
+    ],
+)
+def test_real_sets_as_counts_are_not(counts):
+    rows = np.arange(len(counts))
+    X = pd.DataFrame({"set": rows // 2, "vaccinated": 1 - rows % 2})
+    assert "weights_within_sets" not in codes(MatchedVE().fit(X, counts))
+
+
 def test_weeks_do_not_advance_as_days(cohort):
     with pytest.raises(ValueError, match="another unit"):
         CohortVE(smooth=Spline("weeks")).fit(

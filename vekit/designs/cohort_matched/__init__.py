@@ -46,7 +46,8 @@ Files
 - The estimators are in `_cohort` and `_matched`, with their base in `_base`.
 - `_design` says how rows become sets, which `_risk_sets`, `_person_time` and `_matched_sets` do.
 - `_likelihood` has the log-likelihood, from the sums of risks in `_members`, the denominators in
-  `_ties` and the observed risks in `_false_positives`.
+  `_ties` and the observed risks in `_false_positives`. `_negative_controls` has it for matched
+  sets whose controls were tested too.
 - `_model` builds a likelihood for each stratum, `_fit` maximises it, `_variance` adds a sandwich or
   a dispersion, and `_posterior` adds the priors.
 - `_checks`, `_cohort_checks` and `_positivity_checks` return the findings.

@@ -121,7 +121,8 @@ def _check_edges(fit: SetFit, bayes: bool) -> Iterator[Finding]:
     events = model.tally.by_group(model.tally.cells.events)
     # A ratio near 0 lacks cases in its own level, and one near infinity in the reference.
     empty = events[targets.stratum, np.where(low, targets.level, 0)] == 0
-    beyond = " beyond the false positives expected" if maximum.has_false_positives else ""
+    false_positives = any(batch.likelihoods[0].has_false_positives for batch in maximum.batches)
+    beyond = " beyond the false positives expected" if false_positives else ""
     for marked, cause, effect in (
         (low & empty, "There are no cases in {}", _NO_EXPOSED_CASES),
         (
@@ -145,7 +146,6 @@ def _check_edges(fit: SetFit, bayes: bool) -> Iterator[Finding]:
 def _check_false_cases(fit: SetFit) -> Iterator[Finding]:
     """Report the share of cases that are true, and any periods in which none can be."""
     positivity = fit.model.design.positivity
-    false_positives = fit.maximum.has_false_positives
     likelihoods = [batch.likelihoods[0] for batch in fit.maximum.batches]
     of_strata: list = [np.empty((3, 0))]
     for likelihood in likelihoods:
@@ -154,8 +154,9 @@ def _check_false_cases(fit: SetFit) -> Iterator[Finding]:
             of_strata.append([period_cases, periods.positivity, periods.n_tests])
     period_cases, period_positivity, n_tests = np.hstack(of_strata)
     samples = Samples(period_cases, period_positivity, n_tests)
-    yield from describe_positivity(positivity, false_positives, samples)
-    if not false_positives:
+    corrected = any(likelihood.is_corrected for likelihood in likelihoods)
+    yield from describe_positivity(positivity, corrected, samples)
+    if not any(likelihood.has_false_positives for likelihood in likelihoods):
         return
     surely_false = _true_shares_of_cases(likelihoods) <= LEAST_TRUE
     if positivity.sampled:  # at the profiled positivities, in place of those that were given

@@ -57,6 +57,15 @@ class SetLikelihood:
         return float(self.members.cases.count.sum())
 
     @property
+    def has_false_positives(self) -> bool:
+        return self.false_positives is not None
+
+    @property
+    def is_corrected(self) -> bool:
+        """Whether the correction needs the positivity. If so, it is flat far from its maximum."""
+        return self.has_false_positives
+
+    @property
     def true_shares(self) -> np.ndarray:
         """The share q of cases that are true, in each part: (parts,)."""
         if self.false_positives is None:
@@ -244,7 +253,7 @@ class SetBatch(StratumLikelihood):
 
     @property
     def has_false_positives(self) -> bool:
-        return any(likelihood.false_positives is not None for likelihood in self.likelihoods)
+        return any(likelihood.is_corrected for likelihood in self.likelihoods)
 
     @property
     def totals(self) -> tuple[np.ndarray, np.ndarray]:

@@ -4,13 +4,17 @@ from typing import Any
 
 import numpy as np
 
+from vekit._findings import Fact
 from vekit.accuracy._model import AccuracyModel
 from vekit.designs.cohort_matched._base import ON_RATIOS, SETS, ConditionalVE
 from vekit.designs.cohort_matched._checks import check_sets
 from vekit.designs.cohort_matched._matched_sets import MatchedSets, check_matching
 from vekit.designs.cohort_matched._model import set_model
 from vekit.designs.cohort_matched._plot import set_curve_picture
-from vekit.designs.cohort_matched._positivity_checks import check_matched_positivity
+from vekit.designs.cohort_matched._positivity_checks import (
+    check_high_positivity,
+    check_matched_positivity,
+)
 from vekit.positivity._periods import Positivity
 from vekit.regression._choice import choose_method
 from vekit.regression._driver import infer
@@ -24,6 +28,7 @@ from vekit.study._roles import group_roles
 from vekit.study._sample import Sample
 
 _WORDING = Wording("Vaccine effectiveness", "odds ratio", "people", "cases")
+_CONTROLS = ("population", "test-negative")
 
 
 class MatchedVE(ConditionalVE):
@@ -35,8 +40,7 @@ class MatchedVE(ConditionalVE):
     Parameters
     ----------
     test : AccuracyModel, optional
-        The accuracy of the test that finds the cases. None is a perfect test. The controls are
-        taken to come from the population, and not to be chosen by the test.
+        The accuracy of the test that finds the cases. None is a perfect test.
     exposure : str or int
         The column of vaccination status, with two levels or more.
     reference : label, optional
@@ -47,12 +51,16 @@ class MatchedVE(ConditionalVE):
         Groups of sets, each with its own VE and coefficients.
     sets : column or list of columns
         What the members of a set share.
+    controls : {"population", "test-negative"}
+        Whether the controls were drawn from the population, or are people who took the same test
+        and were negative. It matters only with an imperfect test.
     smooth : Spline, optional
         Makes each level's VE a curve, usually in days since vaccination. That column may be empty
         for the unvaccinated.
     positivity : float or column, optional
         The share of tests that were positive where and when each case was found. Needed when the
-        specificity is below 1. A column is read in the cases' rows.
+        specificity is below 1, or with test-negative controls the sensitivity. It is the share
+        among everyone tested, before matching. A column is read in the cases' rows.
     n_tests : float or column, optional
         The number of tests behind each period's positivity, which is then a binomial sample, and is
         profiled out. Without it the positivity is taken as exact.
@@ -89,6 +97,7 @@ class MatchedVE(ConditionalVE):
         covariates: str | None = None,
         by: Any = None,
         sets: Any = "set",
+        controls: str = "population",
         smooth: Spline | None = None,
         positivity: float | str | None = None,
         n_tests: float | str | None = None,
@@ -102,6 +111,7 @@ class MatchedVE(ConditionalVE):
         self.covariates = covariates
         self.by = by
         self.sets = sets
+        self.controls = controls
         self.smooth = smooth
         self.positivity = positivity
         self.n_tests = n_tests
@@ -114,9 +124,14 @@ class MatchedVE(ConditionalVE):
         sets = column_names(self.sets, "sets")
         if not sets:
             raise ValueError(f"sets must name the column of matched sets; got {self.sets!r}.")
+        if not isinstance(self.controls, str) or self.controls not in _CONTROLS:
+            raise ValueError(
+                f"controls must be 'population' or 'test-negative'; got {self.controls!r}."
+            )
+        negative = self.controls == "test-negative"
         positivity = Positivity(self.positivity, self.n_tests)
         by = column_names(self.by, "by")
-        design = MatchedSets(positivity, spline.column if spline else None, by, sets)
+        design = MatchedSets(positivity, spline.column if spline else None, by, sets, negative)
         roles = group_roles(
             self.exposure,
             self.reference,
@@ -136,6 +151,8 @@ class MatchedVE(ConditionalVE):
 
         diagnostics, findings = check_sets(inference)
         findings += [*about_sets, *check_matched_positivity(fit)]
+        if negative:
+            findings += [Fact("Controls", "tested negative"), *check_high_positivity(fit)]
         if diagnostics is not None:
             self.diagnostics_ = diagnostics
         return conclude(tally, inference, findings, _WORDING, rng, set_curve_picture(fit))

@@ -44,19 +44,25 @@ BROKEN_SETS = Code(
 )
 WEIGHTS_WITHIN_SETS = Code(
     "weights_within_sets",
-    meaning="The weights look like counts of identical sets. vekit reads a weight as more "
+    meaning="The weights or counts look like numbers of identical sets. vekit reads them as more "
     "people in the same set, which gives a different estimate and interval.",
-    rule="`sample_weight` is constant within every matched set, and is above 1 in at least one.",
-    action="If the weights count sets, repeat the rows of each set under new labels, and leave "
-    "the weights out.",
+    rule="`sample_weight` is constant within every matched set, and is above 1 in at least one. "
+    "Or, in every set, each row's cases and controls are multiples of the most cases in any of its "
+    "rows, and most cases are in sets where that is above 1.",
+    action="If they count sets, repeat the rows of each set under new labels, with one row a "
+    "person and no weights.",
 )
 
 
 @dataclass(frozen=True)
 class MatchedSets(SetDesign):
-    """`sets` names the columns that the members of a set share."""
+    """`sets` names the columns that the members of a set share.
+
+    With `negative_controls`, the controls are people who tested negative.
+    """
 
     sets: tuple[Hashable, ...]
+    negative_controls: bool = False
 
     @property
     def own_keys(self) -> Named:
@@ -167,6 +173,8 @@ def read_sets(sample: Sample, names: tuple[Hashable, ...]) -> tuple[Sample, list
     codes = group_rows([coded.codes for coded in columns], len(sample.X), sort=True)[0]
     gaps = np.any([coded.missing() for coded in columns], axis=0)
     about_weights = list(_check_weights(sample, codes))
+    if groups is not None and not about_weights:
+        about_weights += _check_counts(np.nan_to_num(groups[:, ~gaps]), codes[~gaps])
     sample, findings = without_gaps(sample.adding(SET, codes), gaps, first_few(names))
     return sample, about_weights + findings
 
@@ -184,6 +192,24 @@ def _check_weights(sample: Sample, codes: np.ndarray) -> Iterator[Finding]:
             f"sample_weight is the same throughout each set, and is up to {count(weight.max())}. A "
             "weight puts more people in its set, and does not repeat the set. If it counts sets, "
             "repeat their rows under new labels.",
+        )
+
+
+def _check_counts(groups: np.ndarray, codes: np.ndarray) -> Iterator[Finding]:
+    """A table of sets, such as McNemar's, has each kind of set multiplied by its frequency.
+
+    `groups` (2, rows) has the cases and the controls, and `codes` (rows,) the sets.
+    """
+    frequency = np.ones(int(codes.max(initial=0)) + 1)
+    np.maximum.at(frequency, codes, groups[0])
+    repeated = groups[0] @ (frequency[codes] > 1)
+    if 2 * repeated > groups[0].sum() and not (groups % frequency[codes]).any():
+        yield Caution(
+            WEIGHTS_WITHIN_SETS,
+            f"The counts look like a table of sets: each set is up to {count(frequency.max())} "
+            "copies of a smaller one, such as a pair. A count puts more people in its set, and "
+            "does not repeat the set, which gives another VE. If they count sets, repeat their "
+            "rows under new labels.",
         )
 
 

@@ -15,7 +15,9 @@ from vekit._grouping import add_up, combine, first_rows
 from vekit.accuracy._model import cube
 from vekit.designs.cohort_matched._design import Arrangement, SetDesign
 from vekit.designs.cohort_matched._likelihood import SetBatch, SetLikelihood
+from vekit.designs.cohort_matched._matched_sets import MatchedSets
 from vekit.designs.cohort_matched._members import Members, SetCases, Spells, lay_out
+from vekit.designs.cohort_matched._negative_controls import NegativeControls
 from vekit.numerics.matrix._aliasing import redundant_columns
 from vekit.numerics.matrix._design import DesignMatrix, column_ranges
 from vekit.numerics.posterior._nodes import Observation
@@ -36,6 +38,12 @@ from vekit.study.tables._groups import group_rows
 from vekit.study.tables._time import dates
 
 PINNED = 1e14  # a penalty that holds a coefficient at zero
+_NEGATIVES_NEED_POSITIVITY = (
+    "With test-negative controls and a sensitivity or specificity below 1, some controls are "
+    "infected or some cases are not, and how many depends on the share of tests that were "
+    "positive. Pass it as positivity=, a number or a column. It is the share among everyone "
+    "tested, and not among the matched."
+)
 
 
 @dataclass(frozen=True)
@@ -112,9 +120,15 @@ def layouts(
         values = columns.compared(effects, average=True)
         members = Members(at_risk, values, effect, part, len(arranged.time), covariates, cases)
         likelihood = SetLikelihood(members, design.ties(arranged, members), arranged.pools)
+        if _tests_controls(design) and members.n_parts:
+            likelihood = NegativeControls.of(likelihood, arranged, pattern)
         yield Layout(
             stratum, stratum_cells, arranged, spells, case, pattern_rows, effects, likelihood
         )
+
+
+def _tests_controls(design: SetDesign) -> bool:
+    return isinstance(design, MatchedSets) and design.negative_controls
 
 
 def _covariates(columns: Columns, patterns: DesignMatrix, stratum: int, rows: slice) -> Any:
@@ -161,6 +175,11 @@ def _cases(
     return SetCases(slot[first], pattern[first], count), case
 
 
+def _missed(observation: Observation) -> np.ndarray:
+    """1 - se: (nodes, patterns)."""
+    return np.maximum(1 - (observation.floor + observation.span), 0)
+
+
 @dataclass(frozen=True)
 class SetObserved(ObservationModel):
     """Applies the test's accuracy to the strata's `likelihoods`, which assume a perfect test.
@@ -179,12 +198,18 @@ class SetObserved(ObservationModel):
         return cls(**vars(observed), likelihoods=likelihoods, patterns=patterns)
 
     def __call__(self, u: np.ndarray) -> Observation:
-        """At `u` (nodes, unknowns), with the positivity's bound on the false-positive rate."""
+        """At `u` (nodes, unknowns), with the positivity's bounds on the test's error rates."""
         observation = super().__call__(u)
-        if not observation.floor.any():
+        bounds = []
+        if observation.floor.any():
+            bounds.append(self._bound.log_probability(observation.floor @ self._shares))
+        if any(isinstance(likelihood, NegativeControls) for likelihood in self.likelihoods):
+            missed = _missed(observation)
+            if missed.any():
+                bounds.append(self._bound.of_negatives().log_probability(missed @ self._shares))
+        if not bounds:
             return observation
-        false_rate = observation.floor @ self._shares
-        return replace(observation, log_likelihood=self._bound.log_probability(false_rate))
+        return replace(observation, log_likelihood=np.sum(bounds, axis=0))
 
     @cached_property
     def _shares(self) -> np.ndarray:
@@ -265,10 +290,12 @@ def set_model(
     terms = Terms(Ratios(study.coding.n_levels), curve)
     columns, matrix = learn_columns(replace(study, cells=patterns), terms)
     observed = observed_cells(patterns, TestResult(study.test))
-    false_rates = observed(cube(study.test.n_parameters, 16)).floor
-    design = replace(design, false_positives=bool(false_rates.any()))
-    if design.false_positives and design.positivity.given is None:
-        raise ValueError(NEEDS_POSITIVITY)
+    accuracies = observed(cube(study.test.n_parameters, 16))
+    tested = _tests_controls(design)
+    needs_positivity = accuracies.floor.any() or (tested and _missed(accuracies).any())
+    design = replace(design, false_positives=bool(needs_positivity))
+    if needs_positivity and design.positivity.given is None:
+        raise ValueError(_NEGATIVES_NEED_POSITIVITY if tested else NEEDS_POSITIVITY)
     strata = list(layouts(design, study.cells, columns, matrix, cell_pattern))
 
     zero = np.zeros(columns.n_columns)

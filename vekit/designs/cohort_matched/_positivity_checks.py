@@ -1,4 +1,4 @@
-"""Findings about a positivity that is too coarse to share out the false positives."""
+"""Findings about a positivity that is too coarse to share out the false positives, or too high."""
 
 from collections.abc import Hashable, Iterator, Sequence
 
@@ -7,8 +7,10 @@ import numpy as np
 from vekit._findings import Caution, Code, Finding, Note
 from vekit._grouping import add_up
 from vekit._messages import count, first_few
+from vekit.designs.cohort_matched._checks import MANY_ALL_FALSE
 from vekit.designs.cohort_matched._design import START, STOP
 from vekit.designs.cohort_matched._fit import SetFit
+from vekit.designs.cohort_matched._negative_controls import NegativeControls
 from vekit.designs.cohort_matched._person_time import PersonTime
 from vekit.designs.cohort_matched._risk_sets import RiskSets
 from vekit.designs.cohort_matched._variance import fits
@@ -28,6 +30,17 @@ SHARED_BASELINE = Code(
     f"{_LEAST_EXPECTED} case are clearly overdispersed about the fit, by the thresholds of "
     "`overdispersion` and after dividing by the fit's dispersion. Otherwise it is a note.",
     action="Pass `n_tests`, or name in `strata` all that the positivity differs by.",
+)
+HIGH_POSITIVITY = Code(
+    "high_positivity",
+    meaning="In some periods the positivity is no lower than the test's sensitivity, so all their "
+    "test-negative controls would be infected. Those sets say nothing of VE, and the sensitivity "
+    "may be understated.",
+    rule="With test-negative controls, a known test and no `n_tests`, some cases have a "
+    f"positivity at or above the sensitivity. It is a warning if they are over {MANY_ALL_FALSE:.0%} "
+    "of the cases, and otherwise a note. If all do, it is an error instead.",
+    action="Check the sensitivity, and the positivity of those periods. If that is high by "
+    "chance, pass `n_tests`.",
 )
 UNEVEN_STRATA = 1.3  # less than for periods, since strata have VEs of their own to bias
 N_STRETCHES = 8  # of a cohort's follow-up, in which the incidence is compared
@@ -222,6 +235,27 @@ def _check_small_strata(
             f"than {SMALL_STRATA} on average), and the positivity is not common to them, so false "
             "positives are shared out within each. That biases VE. Give one positivity for each "
             "time, with a column of dates or weeks, or name in by what it differs by.",
+        )
+
+
+def check_high_positivity(fit: SetFit) -> Iterator[Finding]:
+    """With test-negative controls and a known test, report the sets that can have no uninfected."""
+    if fit.model.unknowns.size:
+        return
+    too_high = cases = 0.0
+    for batch in fit.maximum.batches:
+        if isinstance(sets := batch.likelihoods[0], NegativeControls):
+            too_high += sets.members.part_cases @ sets.all_infected
+            cases += sets.events
+    cause = "positivity is no lower than the test's sensitivity"
+    if too_high == cases:
+        raise ValueError(f"Every control would be infected: {cause}. Check the sensitivity.")
+    if too_high and not fit.model.design.positivity.sampled:
+        level = Caution if too_high > MANY_ALL_FALSE * cases else Note
+        yield level(
+            HIGH_POSITIVITY,
+            f"For {count(too_high)} of the {count(cases)} cases, {cause}. Their controls are taken "
+            "as infected, and their sets say nothing about VE. Check the sensitivity.",
         )
 
 
