@@ -87,7 +87,7 @@ class MatchedSimulator(Epidemic):
         )
 
     def _cases(self, rng: np.random.Generator) -> Iterator[tuple[Course, np.ndarray]]:
-        """Ever larger cohorts, with cases of shape (sets, n_cases) that share a day and age group."""
+        """Ever larger cohorts, with cases (sets, n_cases). A set shares a day and age group."""
         self._check()
         size = (
             int(_SPARE * self.n_sets * self.n_cases / min(self.risk, 0.2)) + 100 * self.n_controls

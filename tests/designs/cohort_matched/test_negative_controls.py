@@ -217,8 +217,9 @@ def test_counts_are_the_people_that_they_stand_for(study):
     keys = ["set", "vaccinated", "period", "positivity", "n_tests"]
     table = X.assign(cases=y, controls=1 - y).groupby(keys)[["cases", "controls"]].sum()
     model = negative(positivity="positivity", n_tests="n_tests", method="wald")
-    expected = model.fit(X, y).estimates_
-    assert_allclose(model.fit(table.index.to_frame(), table).estimates_, expected, atol=1e-6)
+    with quietly():
+        expected = model.fit(X, y).estimates_
+        assert_allclose(model.fit(table.index.to_frame(), table).estimates_, expected, atol=1e-6)
 
 
 @pytest.mark.parametrize("test", [TEST, DiagnosticTest(Beta(80, 20), Beta(194, 6))])
@@ -253,7 +254,7 @@ def test_a_curve_follows_a_waning_ve():
 
 
 def test_an_imperfect_sensitivity_needs_the_positivity(study):
-    with pytest.raises(ValueError, match="test-negative controls.*positivity="):
+    with pytest.raises(ValueError, match=r"test-negative controls.*positivity="):
         negative(DiagnosticTest(0.8, 1)).fit(*study)
 
 

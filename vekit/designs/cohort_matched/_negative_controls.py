@@ -15,7 +15,7 @@ positive ones like it, so
     m(a, b) = the mean of u over the pool's controls = p / (1 - p).
 
 With one accuracy for all, that is o = theta r / mean(r), where theta = (p - f) / (se - p) and the
-mean of the true risk r is over the uninfected, each control having the weight 1 / (u's denominator).
+mean of the true risk r is over the uninfected: a control's weight is 1 / (u's denominator).
 
 Without `n_tests`, each distinct positivity is a period, and that equation gives its a. With
 `n_tests`, a maximises C + B, where B = k log m - n log(1 + m) is the log-likelihood of k positives
@@ -163,7 +163,7 @@ class NegativeControls(SetLikelihood):
         return self.accuracy is not None and bool(self.accuracy[1].any())
 
     def odds(self, tested: Tested, log_risk: np.ndarray, baseline: np.ndarray) -> PositiveOdds:
-        """Those of the `tested`, from x' b as `log_risk` (kinds,) and a as `baseline` (periods,)."""
+        """For the `tested`, from x' b as `log_risk` (kinds,) and a as `baseline` (periods,)."""
         assert self.accuracy is not None
         log_odds = log_risk[tested.kind] + baseline[tested.periods.codes]
         return PositiveOdds(log_odds, *self.accuracy.take(tested.kind, axis=1))

@@ -37,8 +37,8 @@ HIGH_POSITIVITY = Code(
     "test-negative controls would be infected. Those sets say nothing of VE, and the sensitivity "
     "may be understated.",
     rule="With test-negative controls, a known test and no `n_tests`, some cases have a "
-    f"positivity at or above the sensitivity. It is a warning if they are over {MANY_ALL_FALSE:.0%} "
-    "of the cases, and otherwise a note. If all do, it is an error instead.",
+    "positivity at or above the sensitivity. It is a warning if they are over "
+    f"{MANY_ALL_FALSE:.0%} of the cases, and otherwise a note. If all do, it is an error instead.",
     action="Check the sensitivity, and the positivity of those periods. If that is high by "
     "chance, pass `n_tests`.",
 )
