@@ -29,8 +29,9 @@ from vekit.numerics._result import Posterior
 from vekit.results._compare import compare
 from vekit.results._description import summarise
 from vekit.results._fitted import Fitted, ve_limits
+from vekit.results._footprint import Footprint
 from vekit.results._frames import coefficient_frame
-from vekit.results._summary import Summary
+from vekit.results._summary import Summary, with_level
 from vekit.results.plots._estimates import draw_estimates
 from vekit.study._arguments import as_generator, check_alpha, check_choice, check_flag
 from vekit.study._coding import UNSEEN_ROWS
@@ -108,8 +109,13 @@ class BaseVE(BaseEstimator, ABC):
             warn_of(early)  # they may explain the error
             raise
         findings = (*early, *fitted.findings)
-        fitted = replace(fitted, findings=findings, to_counts=sample.y.shape[1] == 2)
         reader = fitted.coding.reader
+        fitted = replace(
+            fitted,
+            findings=findings,
+            to_counts=sample.y.shape[1] == 2,
+            footprint=Footprint.of(sample, fitted.coding),
+        )
         estimates = fitted.estimates.copy()
         self.method_ = fitted.method
         self.estimates_ = estimates
@@ -177,7 +183,7 @@ class BaseVE(BaseEstimator, ABC):
             limits = fitted.estimates.to_numpy()[:, 1:].copy()
         else:
             limits = fitted.limits(fitted.targets, alpha, kind)
-        return pd.DataFrame(limits, index, ["lower", "upper"])
+        return with_level(pd.DataFrame(limits, index, ["lower", "upper"]), alpha)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The log-likelihood per person; higher is better.
@@ -222,7 +228,8 @@ class BaseVE(BaseEstimator, ABC):
         -------
         Series
             ``ve``, ``lower``, ``upper`` and a two-sided ``p``. They allow for all that the two rows
-            share: a reference, covariates, a curve, clusters and the test.
+            share: a reference, covariates, a curve, clusters, the test, and the unvaccinated
+            cases of a screening fit.
         """
         check_is_fitted(self)
         check_alpha(alpha)

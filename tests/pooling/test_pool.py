@@ -12,7 +12,6 @@ from vekit import (
     ConditionalBinomialEfficacy,
     DiagnosticTest,
     MisclassifiedVE,
-    ScreeningMethodVE,
     TestNegativeVE,
     pool,
 )
@@ -159,8 +158,6 @@ def test_bad_input():
         name: MisclassifiedVE().fit_counts((n, 900), (47, 1213))
         for name, n in (("A", 9), ("B", 20))
     }
-    X = pd.DataFrame({"brand": ["A", "B"], "coverage": [0.5, 0.3]})
-    screening = ScreeningMethodVE(by="brand", dispersion=1).fit(X, [[20, 100], [9, 100]])
     for studies, message in (
         (frame()[:1], "two studies or more"),
         (brands["A"], "two studies or more"),
@@ -173,8 +170,6 @@ def test_bad_input():
         (levels.estimates_.reset_index(), "not independent"),
         (levels.summary().to_frame(), "not independent"),
         (levels.counts_.join(levels.estimates_), "not independent"),
-        (brands, "'A', 'B' have the same unvaccinated counts"),
-        (screening, "share one control group"),
         ({"a": brands["A"], "b": brands["A"]}, "same fit twice"),
         ({"a": brands["A"], "b": sites(BCG)}, "'b' does not"),
     ):
@@ -202,3 +197,25 @@ def test_clusters_that_span_the_sites_are_named(method):
 def test_an_interval_that_shrinks_by_accident_says_so():
     with warns("narrow_hartung_knapp"):
         pool(frame(ve=0.7, lower=[0.4, 0.5], upper=0.85))
+
+
+def test_a_list_is_a_mapping_without_names():
+    fits = each_trial()
+    assert pool(list(fits.values())) == pool(fits)
+
+
+def test_a_frame_is_read_at_its_own_level():
+    model = sites(BCG, method="wald")
+    assert_allclose(figures(pool(model.summary(0.1).to_frame())), figures(pool(model)), atol=1e-8)
+
+
+def test_sites_with_few_clusters_are_weighted_by_their_model_based_variances():
+    rng = np.random.default_rng(0)
+    clinic = np.arange(48) // 2
+    X = pd.DataFrame({"vaccinated": [1, 0] * 24, "clinic": clinic, "site": clinic // 4})
+    y = table(rng.binomial(200, np.tile([0.15, 0.3], 24)), 200)
+    with quietly():
+        model = TestNegativeVE(by="site", cluster="clinic").fit(X, y)
+    cells = y.reshape(6, 4, 4).sum(axis=1)
+    mean = np.average(np.log(cells) @ [1, -1, -1, 1], weights=1 / (1 / cells).sum(axis=1))
+    assert pool(model, "fixed", "wald").ve == pytest.approx(1 - np.exp(mean), abs=1e-6)

@@ -221,3 +221,17 @@ def test_a_cohorts_posterior_takes_the_design_effect_of_the_comparison():
     )
     found = model.fit(X, X["y"]).compare("a", "b")
     assert_allclose(found[["upper", "lower"]], 1 - np.exp(limits), atol=2e-3)
+
+
+def test_p_is_the_level_at_which_a_clustered_posterior_reaches_zero():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(
+        {"brand": rng.choice(["unvaccinated", "A", "B"], 3000), "site": rng.integers(0, 5, 3000)}
+    )
+    y = rng.random(3000) < X["brand"].map({"unvaccinated": 0.3, "A": 0.12, "B": 0.17})
+    with quietly():
+        model = TestNegativeVE(exposure="brand", cluster="site", method="bayes").fit(X, y)
+    p = model.compare("A", "B")["p"]
+    found = model.compare("A", "B", alpha=p)
+    assert found["p"] == p
+    assert found["lower"] == pytest.approx(0, abs=5e-3)  # the posterior is not quite normal

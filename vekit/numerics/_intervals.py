@@ -238,21 +238,31 @@ class LikelihoodResult(Result):
 
         With few clusters it is inflated, so that normal 95% limits equal Student's.
         """
+        variance, df, _ = self.precision(targets)
+        return variance * t_inflation(df)
+
+    def precision(self, targets: Targets) -> np.ndarray:
+        """Each log ratio's variance, its df, and its model-based variance: (3, targets)."""
         variance = model_based = self._variance(targets)
         if self._wald is not None:
             variance = row_products(targets.contrast, targets.stratum, self._wald)
+        df = np.full(len(targets), np.inf)
         if self._df is not None:
-            variance = variance * _t_inflation(self._df[targets.stratum, targets.level])
-        return np.where(_is_degenerate(model_based), np.inf, variance)
+            df = self._df[targets.stratum, targets.level]
+        return np.array([np.where(_is_degenerate(model_based), np.inf, variance), df, model_based])
+
+    def relative_precision(self, first: Targets, second: Targets) -> tuple[float, float]:
+        """The Wald variance of one log ratio less another, infinite at an edge, and its df."""
+        parts = _parts_of_difference(first, second)
+        if any(self._needs_profile(part)[0] for part in parts):
+            return np.inf, np.inf
+        return self._variance_of_sum(parts)
 
     def relative(
         self, first: Targets, second: Targets, alpha: float, rng: np.random.Generator
     ) -> np.ndarray | None:
         same_stratum = first.stratum[0] == second.stratum[0]
-        if same_stratum:
-            parts = [first.against(second)]
-        else:
-            parts = [first, replace(second, contrast=-second.contrast)]
+        parts = _parts_of_difference(first, second)
         if any(self._needs_profile(part)[0] for part in parts):
             if not same_stratum:
                 return None
@@ -292,7 +302,7 @@ class LikelihoodResult(Result):
                 variance = variance + 2 * covariance
                 df = dfs.min()
         model_based = sum(self._variance(part)[0] for part in parts)
-        if variance * _t_inflation(df) < COLLAPSED * model_based:
+        if variance * t_inflation(df) < COLLAPSED * model_based:
             return model_based, df
         return variance, df
 
@@ -308,11 +318,18 @@ class LikelihoodResult(Result):
         return self._source.profile(targets)[0], np.arange(len(targets))
 
 
+def _parts_of_difference(first: Targets, second: Targets) -> list[Targets]:
+    """The first log ratio less the second, as a sum with one term for each stratum."""
+    if first.stratum[0] == second.stratum[0]:
+        return [first.against(second)]
+    return [first, replace(second, contrast=-second.contrast)]
+
+
 def _is_degenerate(variance: np.ndarray) -> np.ndarray:
     """Mark the variances from which no Wald interval can be made."""
     return (variance > EDGE_VARIANCE) | (variance < _ZERO_VARIANCE)
 
 
-def _t_inflation(df: np.ndarray | float) -> np.ndarray:
+def t_inflation(df: np.ndarray | float) -> np.ndarray:
     """The factor on a variance that turns normal 95% limits into Student's."""
     return (t_quantile(df, 0.05) / t_quantile(np.inf, 0.05)) ** 2

@@ -1,8 +1,11 @@
 """`pool`, its checks, and what it returns.
 
-`_studies` reads the input, and `_random_effects` has the model. Where the studies share an unknown,
-such as the test's accuracy, they are pooled at each of several equally likely values of it, the
-nodes. The limits are averaged over the nodes, and tau2, I2 and Q are medians.
+`_studies` reads the input, `_sharing` refuses studies that share people, and `_random_effects` and
+`_imputations` have the models.
+
+Where the studies share an unknown, such as the test's accuracy, they are pooled at each of several
+equally likely values of it, the nodes. The limits are averaged over the nodes, and tau2, I2 and Q
+are medians.
 """
 
 from collections.abc import Iterator
@@ -25,8 +28,9 @@ from vekit._findings import (
 from vekit._messages import first_few
 from vekit.numerics._limit_tables import Root, averaged_limits, scores_for
 from vekit.numerics._result import exp
+from vekit.pooling._imputations import combine_copies
 from vekit.pooling._random_effects import Combined, combine
-from vekit.pooling._studies import Studies, gather
+from vekit.pooling._studies import Studies, gather, gather_copies
 from vekit.regression._checks import BOUNDARY, NOT_CONVERGED
 from vekit.results._description import Wording, count_columns, summarise
 from vekit.results._summary import Summary, labels
@@ -95,6 +99,8 @@ class Pooled:
         The share of the variation that lies between sites, as a fraction.
     q : float
         Cochran's Q, or the deviance from one VE where the sites' likelihoods are used.
+
+    The last four are NaN for imputed copies, whose summary has the fraction of missing information.
     """
 
     ve: float
@@ -140,20 +146,25 @@ def pool(
     *,
     level: Any = None,
 ) -> Pooled:
-    """Pool the VEs of independent sites or studies, on the scale of the log ratio.
+    """Pool the VEs of independent sites or studies, or of imputed copies, as log ratios.
 
     A site with no vaccinated cases stays in, through its likelihood. The uncertainty of a test that
-    the fits share is carried whole, however many they are.
+    the fits share is carried whole, however many they are. Studies whose data show that they share
+    people are refused.
 
     Parameters
     ----------
-    studies : fitted estimator, mapping or frame
-        A fit whose strata are the sites; a mapping from names to fits of one VE each; or a frame of
-        ``ve`` with its 95% ``lower`` and ``upper`` limits, as fractions.
-    method : {"reml", "dl", "fixed"}
+    studies : fitted estimator, list, mapping or frame
+        A fit whose strata are the sites; a list of fits of one VE each, or a mapping from names to
+        such fits; or a frame of ``ve`` with its 95% ``lower`` and ``upper`` limits, as fractions.
+        A frame from ``summary(alpha).to_frame()`` is read at its own level.
+    method : {"reml", "dl", "fixed", "rubin"}
         Random effects by REML or by DerSimonian and Laird's method, or one fixed effect.
+        ``"rubin"`` combines fits to imputed copies of one study by Rubin's rules, or mixes their
+        posteriors.
     interval : {"hartung-knapp", "wald"}
-        The first allows for the uncertainty of the variance between sites.
+        The first allows for the uncertainty of the variance between sites. It is not for
+        ``"rubin"``, which has its own.
     alpha : float
         One minus the level of the result.
     level : label, optional
@@ -165,9 +176,16 @@ def pool(
     >>> print(f"{pool(pd.DataFrame(sites)).ve:.2f}")
     0.60
     """
-    check_choice("method", method, tuple(_METHODS))
+    check_choice("method", method, (*_METHODS, "rubin"))
     check_choice("interval", interval, tuple(_INTERVALS))
     check_alpha(alpha)
+    if method == "rubin":
+        if interval != "hartung-knapp":
+            raise ValueError(
+                f"interval={interval!r} has no effect with method='rubin', whose interval is "
+                "Student's. Leave it out."
+            )
+        return _pool_copies(studies, level, alpha)
     gathered = gather(studies, level, scores_for(alpha), alpha)
     informative = np.array([[root.is_informative for root in node] for node in gathered.nodes])
     nodes = [[root for root in node if root.is_informative] for node in gathered.nodes]
@@ -206,6 +224,34 @@ def pool(
         _n_studies=len(used),
         _counts=counts,
         _wording=gathered.wording,
+        _findings=tuple(findings),
+        _alpha=alpha,
+    )
+
+
+def _pool_copies(fits: Any, level: Any, alpha: float) -> Pooled:
+    copies = gather_copies(fits, level, scores_for(alpha), alpha)
+    limits, findings = combine_copies(copies, alpha)
+    ve, upper, lower = map(float, 1 - exp(limits))
+    warn_of(findings)
+    n_copies = len(copies.studies.estimates)
+    table, counts = _with_pool(
+        copies.studies, np.ones(n_copies, bool), {"Pooled": [ve, lower, upper]}
+    )
+    if counts is not None:
+        counts.iloc[-1] = np.nan  # a total would count each person once for every copy
+    return Pooled(
+        ve=ve,
+        lower=lower,
+        upper=upper,
+        prediction=(np.nan, np.nan),
+        tau2=np.nan,
+        i2=np.nan,
+        q=np.nan,
+        _table=table,
+        _n_studies=n_copies,
+        _counts=counts,
+        _wording=copies.studies.wording,
         _findings=tuple(findings),
         _alpha=alpha,
     )

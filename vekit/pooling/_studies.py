@@ -1,7 +1,18 @@
-"""The studies of a pool: from a fit with strata, from several fits, or from a frame."""
+"""The studies of a pool: from a fit with strata, from several fits, or from a frame.
+
+A robust variance v_i from a few clusters is too noisy to weight a study by: one that is small by
+chance would decide the pool. Such studies take their model-based variances m_i times one average
+design effect, as surveys do with unstable variances (Korn and Graubard 1999, Analysis of Health
+Surveys). With a_i = v_i / m_i^2, on df_i degrees of freedom,
+
+    effect = sum(a) / sum(1 / m),    df = sum(a)^2 / sum(a^2 / df_i).
+
+That effect gives their weighted mean its robust variance, even if their own effects differ. It is
+inflated so that normal 95% limits equal Student's on Satterthwaite's df.
+"""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import chain
 from typing import Any
 
@@ -12,13 +23,15 @@ from sklearn.utils.validation import check_is_fitted
 
 from vekit import _progress
 from vekit._base import BaseVE
-from vekit._findings import Caution, Code, Finding
+from vekit._findings import Caution, Code, Fact, Finding
 from vekit._messages import first_few
-from vekit.numerics._intervals import LikelihoodResult
+from vekit.numerics._intervals import LikelihoodResult, t_inflation
 from vekit.numerics._limit_tables import Root
-from vekit.numerics._result import Result, Targets, exp, log
+from vekit.numerics._result import Posterior, Result, Targets, exp, log
 from vekit.numerics._shifted import ShiftedResult
 from vekit.numerics.posterior._nodes import Unknowns
+from vekit.pooling._sharing import check_totals, refuse_shared_people
+from vekit.regression._clusters import MANY_CLUSTERS
 from vekit.regression._checks import WALD_UNRELIABLE
 from vekit.regression._choice import METHOD_REPLACED
 from vekit.regression._evidence import Roots, even_levels
@@ -26,13 +39,12 @@ from vekit.results._description import Wording
 from vekit.results._fitted import Fitted
 from vekit.study.tables._columns import as_frame, located, numbers
 from vekit.study.tables._labels import spelling
-from vekit.study.tables._names import OF_VACCINES, words_of
+from vekit.results._summary import labels
 
 _COLUMNS = ["ve", "lower", "upper"]
 _COUNTS = ["events", "total", "reference_events", "reference_total"]
 _Z = -special.ndtri(0.025)
 _OF_A_FRAME = Wording("Vaccine effectiveness", "ratio")
-_LARGE_GROUP = 100  # two groups of this size seldom have the same size and cases by chance
 
 DIFFERENT_MEASURES = Code(
     "different_measures",
@@ -50,6 +62,14 @@ DEPENDENT_STUDIES = Code(
     "frame made by a fit whose rows share an uncertain test or prevalence.",
     action="Where clusters span strata, fit without `by` for an overall VE. In place of a frame, "
     "pass the fit itself, so that the shared uncertainty is kept.",
+)
+NOT_COPIES = Code(
+    "not_copies",
+    meaning="Imputed copies of one study have the same rows, and these fits do not. If they are "
+    "separate studies, Rubin's rules give the wrong estimate and interval.",
+    rule="`pool` has `method='rubin'`, and the fits were given different numbers of rows.",
+    action="Pool separate studies by another `method`. If each copy was matched or trimmed after "
+    "it was imputed, nothing needs to change.",
 )
 
 
@@ -75,33 +95,81 @@ class Studies:
     findings: list[Finding] = field(default_factory=list)
 
 
+@dataclass(frozen=True)
+class Copies:
+    """Fits to imputed copies, as `studies` with one node. `df` is that of a complete study."""
+
+    studies: Studies
+    df: float = np.inf
+    bayesian: bool = False
+
+
 def gather(studies: Any, level: Any, scores: np.ndarray, alpha: float) -> Studies:
     """Read `pool`'s argument, with each study's likelihood tabulated at the normal `scores`."""
-    if isinstance(studies, Mapping) and not set(_COLUMNS) <= set(studies):
-        fits = [_PooledFit.of(model, level, repr(name)) for name, model in studies.items()]
-        several = [name for name, fit in zip(studies, fits, strict=True) if len(fit.rows) != 1]
-        if several:
-            raise ValueError(
-                f"Each fit in a mapping must give one VE, and {first_few(several)} does not. Fit "
-                "it without by, or pool it by itself."
-            )
-        return _from_fits(fits, pd.Index(list(studies), tupleize_cols=False), scores, alpha)
+    if (named := _several_fits(studies, level)) is not None:
+        return _from_fits(*named, scores, alpha)
     if hasattr(studies, "fit"):
         fit = _PooledFit.of(studies, level, "The fit")
         index = fit.fitted.estimates.index[fit.rows]
         if fit.has_levels and index.nlevels > 1:
             index = index.droplevel(0)
         return _from_fits([fit], index, scores, alpha)
-    if level is not None:
-        raise ValueError(f"level={level!r} applies to fits. Select that level's rows of the frame.")
-    return _from_frame(studies, scores, alpha)
+    studies = _from_frame(studies, level, scores, alpha)
+    if studies.counts is None:
+        return studies
+    return replace(studies, findings=[*check_totals(studies.counts), *studies.findings])
+
+
+def gather_copies(copies: Any, level: Any, scores: np.ndarray, alpha: float) -> Copies:
+    """Read `pool`'s argument as imputed copies of one study."""
+    if hasattr(copies, "fit"):
+        raise ValueError(
+            "method='rubin' needs a list of fits, one to each imputed copy, and was given one fit."
+        )
+    if (named := _several_fits(copies, level)) is None:
+        studies = _from_frame(copies, level, scores, alpha)
+        return Copies(replace(studies, findings=[]))  # copies do not average a shared test away
+    fits, index = named
+    estimates, counts = _tables(fits, index, alpha)
+    bayesian = {isinstance(fit.fitted.result, Posterior) for fit in fits}
+    if len(bayesian) > 1:
+        raise ValueError("Only some of the fits are Bayesian. Fit every copy by the same method.")
+    roots, dfs = zip(*(fit.as_copy(scores) for fit in fits), strict=True)
+    findings = list(_check_measures(fits))
+    sizes = sorted({fit.fitted.footprint.n_rows for fit in fits if fit.fitted.footprint})
+    if len(sizes) > 1:
+        findings.append(
+            Caution(
+                NOT_COPIES,
+                f"The fits have from {sizes[0]:,} to {sizes[-1]:,} rows, so they may not be copies "
+                "of one study. Pool separate studies with method='reml'.",
+            )
+        )
+    studies = Studies(estimates, [list(roots)], counts, fits[0].fitted.wording, findings)
+    return Copies(studies, float(np.mean(dfs)), bayesian.pop())
+
+
+def _several_fits(studies: Any, level: Any) -> "tuple[list[_PooledFit], pd.Index] | None":
+    """The fits of a list or a mapping, and their names; None for anything else."""
+    if isinstance(studies, list | tuple):
+        studies = dict(enumerate(studies))
+    if not isinstance(studies, Mapping) or set(_COLUMNS) <= set(studies):
+        return None
+    fits = [_PooledFit.of(model, level, repr(name)) for name, model in studies.items()]
+    several = [name for name, fit in zip(studies, fits, strict=True) if len(fit.rows) != 1]
+    if several:
+        raise ValueError(
+            f"Each fit in a list or mapping must give one VE, and {first_few(several)} does not. "
+            "Fit each of its strata alone, without by, or pool it by itself."
+        )
+    return fits, pd.Index(list(studies), tupleize_cols=False)
 
 
 def _require_two(count: int) -> None:
     if count < 2:
         raise ValueError(
             f"pool needs two studies or more, and was given {count}. Name the sites in by=, "
-            "or pass a mapping of fits."
+            "or pass a list or mapping of fits."
         )
 
 
@@ -158,6 +226,32 @@ class _PooledFit:
     def targets(self) -> Targets:
         return self.fitted.targets[self.rows]
 
+    def precision(self) -> np.ndarray:
+        """As `LikelihoodResult.precision` has it, (3, studies); NaN for any other result."""
+        result, targets = self.fitted.result, self.targets
+        values = np.full((3, len(targets)), np.nan)
+        if isinstance(result, LikelihoodResult) and targets.estimable.any():
+            values[:, targets.estimable] = result.precision(targets.answerable)
+        return values
+
+    def as_copy(self, scores: np.ndarray) -> tuple[Root, float]:
+        """The one VE's posterior, or its estimate and variance, with its degrees of freedom."""
+        result, target = self.fitted.result, self.targets
+        if not target.estimable.all():
+            return _uninformative(scores), np.inf
+        if isinstance(result, Posterior):
+            limits = log(result.quantiles(target, special.ndtr(scores))[0])
+            low, high = log(result.quantiles(target, special.ndtr([-1, 1]))[0])
+            return Root(scores, limits, ((high - low) / 2) ** 2, plain=False), np.inf
+        estimate = log(result.ratio(target))[0]
+        variance, df, _ = self.precision()[:, 0]
+        if np.isnan(variance):
+            low, high = log(result.interval(target, 0.05)[0])
+            variance, df = ((high - low) / (2 * _Z)) ** 2, np.inf
+        if not np.isfinite([estimate, variance]).all():
+            return _uninformative(scores), np.inf
+        return Root.normal(scores, estimate, variance), df
+
     def roots(self, points: np.ndarray, scores: np.ndarray) -> Roots:
         """The studies' likelihoods at each of the `points`, (nodes, unknowns).
 
@@ -179,9 +273,10 @@ def _uninformative(scores: np.ndarray) -> Root:
     return Root(scores, np.full(len(scores), np.nan), np.inf, plain=False)
 
 
-def _from_fits(
-    fits: list[_PooledFit], index: pd.Index, scores: np.ndarray, alpha: float
-) -> Studies:
+def _tables(
+    fits: list[_PooledFit], index: pd.Index, alpha: float
+) -> tuple[pd.DataFrame, pd.DataFrame | None]:
+    """The studies' estimates, and their counts if all have the same form."""
     _require_two(len(index))
     values = [
         np.column_stack([fit.fitted.ve(fit.targets), fit.fitted.limits(fit.targets, alpha)])
@@ -190,15 +285,43 @@ def _from_fits(
     frames = [fit.fitted.counts.iloc[fit.rows] for fit in fits]
     same_form = len({frame.shape[1] for frame in frames}) == 1
     counts = pd.concat(frames).set_axis(index) if same_form else None
-    wording = fits[0].fitted.wording
-    if counts is not None:
-        _require_separate_controls(fits, counts)
+    return pd.DataFrame(np.vstack(values), index, _COLUMNS), counts
+
+
+def _from_fits(
+    fits: list[_PooledFit], index: pd.Index, scores: np.ndarray, alpha: float
+) -> Studies:
+    estimates, counts = _tables(fits, index, alpha)
+    if len({id(fit.fitted) for fit in fits}) < len(fits):
+        raise ValueError("pool was given the same fit twice, so its rows are not independent.")
+    footprints = [fit.fitted.footprint for fit in fits if fit.fitted.footprint is not None]
+    refuse_shared_people(footprints, labels(index))
+    findings = [] if counts is None else list(check_totals(counts))
     with _progress.shown("Pooling", all(fit.progress for fit in fits)):
         pairs = zip(fits, _shared_points(fits), strict=True)
         by_fit = [fit.roots(points, scores) for fit, points in pairs]
     nodes = [list(chain(*node)) for node in zip(*by_fit, strict=True) if all(node)]
-    estimates = pd.DataFrame(np.vstack(values), index, _COLUMNS)
-    return Studies(estimates, nodes, counts, wording, list(_check_fits(fits, nodes[0])))
+    findings += _check_fits(fits, nodes[0])
+    findings += _share_design_effect(nodes, np.hstack([fit.precision() for fit in fits]))
+    return Studies(estimates, nodes, counts, fits[0].fitted.wording, findings)
+
+
+def _share_design_effect(nodes: Roots, precision: np.ndarray) -> list[Finding]:
+    """Replace the roots of studies with few clusters, in `nodes`. `precision` is (3, studies)."""
+    few = np.flatnonzero(np.isfinite(precision[0]) & (precision[1] < MANY_CLUSTERS))
+    if len(few) < 2:
+        return []
+    robust, df, model_based = precision[:, few]
+    parts = robust / model_based**2
+    effect = parts.sum() / (1 / model_based).sum()
+    pooled_df = parts.sum() ** 2 / (parts**2 / df).sum()
+    variances = model_based * effect * t_inflation(pooled_df)
+    for node in nodes:
+        for study, variance in zip(few, variances, strict=True):
+            root = node[study]
+            node[study] = replace(Root.normal(root.scores, root.estimate, variance), plain=root.plain)
+    text = f"{len(few):,} studies with few clusters share a design effect of {effect:.2f}"
+    return [Fact("Clusters", f"{text}, on {pooled_df:.1f} degrees of freedom")]
 
 
 def _shared_points(fits: list[_PooledFit]) -> list[np.ndarray]:
@@ -220,49 +343,17 @@ def _shared_points(fits: list[_PooledFit]) -> list[np.ndarray]:
     return [points[owner] for owner in owners]
 
 
-def _require_separate_controls(fits: list[_PooledFit], counts: pd.DataFrame) -> None:
-    if len({id(fit.fitted) for fit in fits}) < len(fits):
-        raise ValueError("The mapping has the same fit twice, so its rows are not independent.")
-    by = {word for name in fits[0].fitted.coding.strata.columns for word in words_of(name)}
-    if len(fits) > 1 or by & OF_VACCINES:
-        _refuse_shared_controls(counts, of_brands=len(fits) == 1)
-
-
-def _refuse_shared_controls(counts: pd.DataFrame, of_brands: bool = False) -> None:
-    """Refuse studies whose equal unvaccinated counts suggest one control group.
-
-    Small or equal-sized sites often have the same counts by chance, and are let through, unless the
-    studies are `of_brands`: strata that are named for a vaccine.
-    """
-    if "reference_total" in counts:
-        controls = counts[["reference_total", "reference_events"]]
-    else:  # the unvaccinated cases of the screening method
-        controls = (counts["total"] - counts["events"]).to_frame()
-    total = controls.iloc[:, 0]
-    n_distinct = len(controls.drop_duplicates())
-    tied = controls.duplicated(keep=False) & (controls.iloc[:, -1] > 0)
-    if not of_brands:
-        sizes_identify_groups = total.nunique() == n_distinct < len(counts.drop_duplicates())
-        tied &= (
-            (total >= _LARGE_GROUP)
-            & sizes_identify_groups
-            & (controls.shape[1] > 1 or n_distinct == 1)
-        )
-    if tied.any():
-        raise ValueError(
-            f"{first_few(counts.index[tied])} have the same unvaccinated counts, so they seem to "
-            "share one control group, and are not independent. Fit them as one exposure. If they "
-            "are separate groups, pass a frame of ve, lower and upper alone."
-        )
-
-
-def _check_fits(fits: list[_PooledFit], roots: list[Root]) -> Iterator[Finding]:
+def _check_measures(fits: list[_PooledFit]) -> Iterator[Finding]:
     ratios = dict.fromkeys(fit.fitted.wording.ratio for fit in fits)
     if len(ratios) > 1:
         yield Caution(
             DIFFERENT_MEASURES,
             f"The fits measure different things, {first_few(ratios)}, which are pooled as one.",
         )
+
+
+def _check_fits(fits: list[_PooledFit], roots: list[Root]) -> Iterator[Finding]:
+    yield from _check_measures(fits)
     for fit in fits:
         if fit.fitted.caveat:
             yield Caution(METHOD_REPLACED, fit.fitted.caveat)
@@ -287,28 +378,28 @@ def _is_unclustered_wald(result: Result) -> bool:
     return isinstance(result, LikelihoodResult) and result.is_wald and result.clustered is None
 
 
-def _from_frame(studies: Any, scores: np.ndarray, alpha: float) -> Studies:
-    frame = None if np.isscalar(studies) or isinstance(studies, list | tuple) else as_frame(studies)
+def _from_frame(studies: Any, level: Any, scores: np.ndarray, alpha: float) -> Studies:
+    if level is not None:
+        raise ValueError(f"level={level!r} applies to fits. Select that level's rows of the frame.")
+    frame = None if np.isscalar(studies) else as_frame(studies)
     if frame is None or not set(_COLUMNS) <= set(frame.columns):
         raise ValueError(
-            "pool takes a fit with strata, a mapping of names to fits, or a frame with the columns "
+            "pool takes a fit with strata, a list or mapping of fits, or a frame with the columns "
             "'ve', 'lower' and 'upper'."
         )
     _require_two(len(frame))
     for name in frame.attrs.get("dependent", ()):
-        labels = frame.index.unique(name) if name in frame.index.names else frame.get(name, ())
-        if len(set(labels)) > 1:
+        found = frame.index.unique(name) if name in frame.index.names else frame.get(name, ())
+        if len(set(found)) > 1:
             raise ValueError(
                 f"Rows that differ in {name!r} share one control group or one curve, so they are "
                 f"not independent. Keep one {name!r}."
             )
     counts = frame[_COUNTS] if set(_COUNTS) <= set(frame.columns) else None
-    if counts is not None:
-        _refuse_shared_controls(counts)
     values = _checked_values(frame)
-    roots = [
-        _root_from_limits(estimate, high, low, scores) for estimate, high, low in log(1 - values)
-    ]
+    given_alpha = frame.attrs.get("alpha", 0.05)
+    given_z = -special.ndtri(given_alpha / 2)
+    roots = [_root_from_limits(ratios, given_z, scores) for ratios in log(1 - values)]
     findings: list[Finding] = []
     if frame.attrs.get("shared_test"):
         findings.append(
@@ -318,7 +409,7 @@ def _from_frame(studies: Any, scores: np.ndarray, alpha: float) -> Studies:
                 "average away. Pass the fit itself.",
             )
         )
-    if alpha != 0.05:
+    if alpha != given_alpha:
         z = special.ndtri(alpha / 2) * np.array([-1, 1])
         values[:, 1:] = np.where(
             np.isnan(values[:, 1:]), np.nan, [1 - exp(root.limit(z)) for root in roots]
@@ -356,17 +447,18 @@ def _as_floats(column: pd.Series) -> np.ndarray:
     return numbers(column, repr(column.name))
 
 
-def _root_from_limits(estimate: float, high: float, low: float, scores: np.ndarray) -> Root:
-    """A study's likelihood, from its log ratio and 95% limits.
+def _root_from_limits(log_ratios: np.ndarray, z: float, scores: np.ndarray) -> Root:
+    """A study's likelihood, from its log ratio and its upper and lower limits at the score `z`.
 
     Two finite limits give a normal likelihood. With one, it is taken as a Poisson count's.
     """
+    estimate, high, low = log_ratios
     if np.isnan(estimate) or not (np.isfinite(low) or np.isfinite(high)):
         return _uninformative(scores)
     if np.isfinite(low) and np.isfinite(high):
-        return Root.normal(scores, estimate, ((high - low) / (2 * _Z)) ** 2)
+        return Root.normal(scores, estimate, ((high - low) / (2 * z)) ** 2)
     side, limit = (1, high) if np.isfinite(high) else (-1, low)
     # A Poisson count's root is nearly straight in the square root of its mean.
     centre, end = np.exp(side * np.array([estimate, limit]) / 2)
-    limits = side * 2 * log(np.maximum(centre + (end - centre) * side * scores / _Z, 0))
+    limits = side * 2 * log(np.maximum(centre + (end - centre) * side * scores / z, 0))
     return Root(scores, limits, np.inf, plain=False)

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 from typing import Protocol, runtime_checkable
 
 import numpy as np
+from scipy import special
 
 from vekit._findings import Finding
 from vekit.numerics._intervals import LikelihoodResult, Maximised
-from vekit.numerics._result import Result, Targets, rescaled
+from vekit.numerics._result import Result, Targets, rescaled, t_quantile
 from vekit.numerics.posterior._specificity import SpecificityProfile
 from vekit.regression._coefficients import Coefficients
 from vekit.regression._evidence import Evidence
@@ -57,16 +58,20 @@ class DesignEffects:
     ) -> np.ndarray:
         """Stretch a `comparison` of `both` targets, which is its ratio, two limits and p.
 
-        The factor is the ratio of the two Wald intervals' log widths, and no less than `least`.
+        The factor is the ratio of the two Wald intervals' log widths, and no less than `least`. p
+        is the `alpha` at which the stretched interval would reach a ratio of one.
         """
-        rng = np.random.default_rng(0)
-        widths = []
-        for result in (self.robust, self.divided):
-            wald = result.relative(both[:1], both[1:], alpha, rng)
-            if wald is None or not 0 < wald[1] < wald[2] < np.inf:
-                return comparison
-            widths.append(np.log(wald[2] / wald[1]))
-        return rescaled(comparison, max(widths[0] / widths[1], least))
+        robust, df = self.robust.relative_precision(both[:1], both[1:])
+        divided, _ = self.divided.relative_precision(both[:1], both[1:])
+        if not (0 < robust < np.inf and 0 < divided < np.inf):
+            return comparison
+        scale = np.sqrt(robust / divided)
+        factor = scale * t_quantile(df, alpha) / t_quantile(np.inf, alpha)
+        stretched = rescaled(comparison, max(factor, least))
+        score = special.ndtri(min(comparison[3], 1) / 2)
+        p = 2 * special.stdtr(min(df, 1e9), score / scale)
+        stretched[3] = max(p, 2 * special.ndtr(score / least)) if least else p
+        return stretched
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -15,6 +15,7 @@ from vekit.regression._coefficients import Coefficients
 from vekit.regression._evidence import Evidence
 from vekit.regression._inference import DesignEffects, Inference, OutcomePredictor, Predictor
 from vekit.results._description import Wording, describe_study
+from vekit.results._footprint import Footprint
 from vekit.results._frames import counts_frame, estimate_index, posterior_frame
 from vekit.study._coding import UNSEEN_ROWS, Coding
 from vekit.study._rows import Rows
@@ -30,13 +31,21 @@ class Picture(Protocol):
     def draw(self, fitted: "Fitted", ax: Any) -> Any: ...
 
 
+class Overlap(Protocol):
+    """For a design whose strata may count the same people."""
+
+    def between(self, fitted: "Fitted", both: Targets) -> np.ndarray | None:
+        """The covariance, (2, 2), that counts give two log ratios; None if they share nobody."""
+
+
 @dataclass(frozen=True)
 class Fitted:
     """A fit without its table. Most fields are those of `Inference`.
 
     `estimates` and `counts` have a row for each of the `targets`, and `uncorrected` has shape
     (targets,). `estimates` has the 95% limits. `seed` makes draws the same whenever they are asked
-    for. `to_counts` says that `y` had two columns.
+    for. `to_counts` says that `y` had two columns. The `footprint` serves `pool`, and the `overlap`
+    serves `compare`.
     """
 
     coding: Coding
@@ -59,6 +68,8 @@ class Fitted:
     picture: Picture | None
     seed: int
     to_counts: bool = False
+    footprint: Footprint | None = None
+    overlap: Overlap | None = None
 
     def ve(self, targets: Targets) -> np.ndarray:
         return 1 - targets.ask(self.result.ratio)

@@ -29,7 +29,7 @@ class Summary:
 
     def to_frame(self) -> pd.DataFrame:
         """Every estimate, as fractions, indexed like ``estimates_``."""
-        return self._estimates.copy()
+        return with_level(self._estimates.copy(), self._alpha)
 
     def __repr__(self) -> str:
         indent = max(map(len, self._facts)) + 2
@@ -131,6 +131,13 @@ class _PrintedTable:
         body = "".join(row(cells, "td") for cells in rows)
         footer = f"<p>{self._footer()}</p>" if self._footer() else ""
         return f"<table><thead>{row(header, 'th')}</thead><tbody>{body}</tbody></table>{footer}"
+
+
+def with_level(frame: pd.DataFrame, alpha: float) -> pd.DataFrame:
+    """Mark limits that are not at 95%, so that `pool` reads them rightly."""
+    if alpha != 0.05:
+        frame.attrs["alpha"] = float(alpha)
+    return frame
 
 
 def _panel(names: tuple[str, ...], columns: list[tuple[str, ...]]) -> list[str]:

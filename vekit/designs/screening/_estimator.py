@@ -27,6 +27,7 @@ from vekit.designs.screening._checks import (
 )
 from vekit.designs.screening._coverage import VaccinatedCase
 from vekit.designs.screening._coverage_error import check_coverage_error, with_coverage_error
+from vekit.designs.screening._shared_cases import SharedCases
 from vekit.numerics._links import LOGIT
 from vekit.positivity._periods import Positivity
 from vekit.regression._choice import RiskPrior, choose_method
@@ -189,8 +190,10 @@ class ScreeningMethodVE(RegressionVE):
         self.dispersion_ = reported_dispersion(inference.variation, study.strata)
         if diagnostics is not None:
             self.diagnostics_ = diagnostics
+        overlap = None if ar1 else SharedCases.of(sample, inference, observer, time)
         inference = with_coverage_error(inference, self.coverage_error)
-        return conclude(study, inference, findings, _WORDING, rng, curve_picture(inference.fit))
+        fitted = conclude(study, inference, findings, _WORDING, rng, curve_picture(inference.fit))
+        return replace(fitted, overlap=overlap)
 
     def _is_ar1(self) -> bool:
         """Whether an AR(1) random effect is asked for. Without one, `time` is refused."""
