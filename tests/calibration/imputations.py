@@ -40,7 +40,9 @@ class Imputed(BaseEstimator):
     def fit(self, X, y):
         columns = np.column_stack([X["age"], X["vaccinated"], y]).astype(float)
         fits = []
-        for seed in np.random.default_rng(int(np.nansum(columns))).integers(2**32, size=self.copies):
+        for seed in np.random.default_rng(int(np.nansum(columns))).integers(
+            2**32, size=self.copies
+        ):
             imputer = IterativeImputer(
                 sample_posterior=True, max_iter=1, skip_complete=True, random_state=seed
             )

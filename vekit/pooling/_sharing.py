@@ -117,7 +117,9 @@ def _chance(first: Footprint, second: Footprint, ours: Identifier, theirs: Ident
 
     def disagreements(a: np.ndarray, b: np.ndarray) -> np.ndarray:
         outcome = first.outcome[a] != second.outcome[b]
-        return np.array([outcome.sum(), (outcome | (first.exposure[a] != second.exposure[b])).sum()])
+        return np.array(
+            [outcome.sum(), (outcome | (first.exposure[a] != second.exposure[b])).sum()]
+        )
 
     observed, by_chance = disagreements(a, b), np.full(2, len(a))
     phase = paired if ours.phase is None else ours.phase[paired]
@@ -144,8 +146,8 @@ def _same_counts(studies: list[_Study]) -> Iterator[tuple[_Study, _Study]]:
         for level, column in product(np.unique(exposure), range(2)):
             table = np.roll(counts[exposure == level], column, axis=1)
             values = table[:, 0].tolist()
-            runs = zip(*(values[k:] for k in range(FEWEST_VALUES)), strict=False)
-            series.setdefault((level, column), []).append((study, table, set(runs)))
+            runs = set(zip(*(values[k:] for k in range(FEWEST_VALUES)), strict=False))
+            series.setdefault((level, column), []).append((study, table, runs))
     n_pairs = sum(len(alike) * (len(alike) - 1) // 2 for alike in series.values())
     for alike in series.values():
         for (first, a, runs), (second, b, others) in combinations(alike, 2):

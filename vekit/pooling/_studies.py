@@ -31,15 +31,15 @@ from vekit.numerics._result import Posterior, Result, Targets, exp, log
 from vekit.numerics._shifted import ShiftedResult
 from vekit.numerics.posterior._nodes import Unknowns
 from vekit.pooling._sharing import check_totals, refuse_shared_people
-from vekit.regression._clusters import MANY_CLUSTERS
 from vekit.regression._checks import WALD_UNRELIABLE
 from vekit.regression._choice import METHOD_REPLACED
+from vekit.regression._clusters import MANY_CLUSTERS
 from vekit.regression._evidence import Roots, even_levels
 from vekit.results._description import Wording
 from vekit.results._fitted import Fitted
+from vekit.results._summary import labels
 from vekit.study.tables._columns import as_frame, located, numbers
 from vekit.study.tables._labels import spelling
-from vekit.results._summary import labels
 
 _COLUMNS = ["ve", "lower", "upper"]
 _COUNTS = ["events", "total", "reference_events", "reference_total"]
@@ -319,7 +319,9 @@ def _share_design_effect(nodes: Roots, precision: np.ndarray) -> list[Finding]:
     for node in nodes:
         for study, variance in zip(few, variances, strict=True):
             root = node[study]
-            node[study] = replace(Root.normal(root.scores, root.estimate, variance), plain=root.plain)
+            node[study] = replace(
+                Root.normal(root.scores, root.estimate, variance), plain=root.plain
+            )
     text = f"{len(few):,} studies with few clusters share a design effect of {effect:.2f}"
     return [Fact("Clusters", f"{text}, on {pooled_df:.1f} degrees of freedom")]
 

@@ -68,7 +68,9 @@ class SharedCases:
         read = study.coding.reader.with_test(study.roles.for_outcome())
         # A test may read any column.
         X = sample.X if study.has_test else sample.X.loc[:, sample.X.columns.isin(list(read))]
-        dispersion = np.broadcast_to(1 if fit is None else fit.variation.dispersion, len(study.strata))
+        dispersion = np.broadcast_to(
+            1 if fit is None else fit.variation.dispersion, len(study.strata)
+        )
         covariance = None if fit is None else fit.maximum.covariance
         return cls(X.iloc[rows], np.array(counts)[:, rows], observer, covariance, dispersion)
 
