@@ -59,7 +59,7 @@ SAME_CONTROLS = Code(
 
 
 @dataclass(frozen=True)
-class _Study:
+class _Stratum:
     """One stratum of a `footprint`, with those `identifiers` that occur once in it."""
 
     name: str
@@ -77,7 +77,7 @@ def refuse_shared_people(footprints: Sequence[Footprint], names: Sequence[str]) 
             member = footprint.stratum == stratum
             identifiers = [_once_in(each, member) for each in footprint.identifiers]
             label = footprint.strata[stratum] if len(footprints) == 1 else name
-            studies.append(_Study(label, footprint, np.flatnonzero(member), identifiers))
+            studies.append(_Stratum(label, footprint, np.flatnonzero(member), identifiers))
     people = [study for study in studies if study.footprint.outcome.ndim == 1]
     tables = [study for study in studies if study.footprint.outcome.ndim == 2]
     for first, second in (*_same_people(people), *_same_counts(tables)):
@@ -94,7 +94,7 @@ def _once_in(identifier: Identifier, member: np.ndarray) -> Identifier:
     return Identifier(identifier.rows[kept], identifier.hashes[kept], phase)
 
 
-def _same_people(studies: list[_Study]) -> Iterator[tuple[_Study, _Study]]:
+def _same_people(studies: list[_Stratum]) -> Iterator[tuple[_Stratum, _Stratum]]:
     pairs = list(combinations(studies, 2))
     for first, second in pairs:
         pairings = list(product(first.identifiers, second.identifiers))
@@ -135,12 +135,12 @@ def _rarer_outcomes(footprint: Footprint) -> int:
     return len(footprint.outcome) - np.bincount(footprint.outcome).max()
 
 
-def _same_counts(studies: list[_Study]) -> Iterator[tuple[_Study, _Study]]:
+def _same_counts(studies: list[_Stratum]) -> Iterator[tuple[_Stratum, _Stratum]]:
     """Each exposure's events, and its non-events, are a series.
 
     Tables that are alike in every count are let through, as expected counts would be.
     """
-    series: dict[tuple[int, int], list[tuple[_Study, np.ndarray, set]]] = {}
+    series: dict[tuple[int, int], list[tuple[_Stratum, np.ndarray, set]]] = {}
     for study in studies:
         counts, exposure = study.footprint.outcome[study.rows], study.footprint.exposure[study.rows]
         for level, column in product(np.unique(exposure), range(2)):
