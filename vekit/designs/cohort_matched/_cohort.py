@@ -1,5 +1,6 @@
 """The cohort design."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,12 +8,13 @@ import numpy as np
 from vekit.accuracy._model import AccuracyModel
 from vekit.designs.cohort_matched._base import ON_RATIOS, SETS, ConditionalVE
 from vekit.designs.cohort_matched._checks import check_sets
-from vekit.designs.cohort_matched._cohort_checks import check_cohort
+from vekit.designs.cohort_matched._cohort_checks import check_cohort, check_repeated_events
 from vekit.designs.cohort_matched._model import set_model
 from vekit.designs.cohort_matched._person_time import PersonTime
 from vekit.designs.cohort_matched._plot import set_curve_picture
 from vekit.designs.cohort_matched._positivity_checks import check_cohort_positivity
 from vekit.designs.cohort_matched._risk_sets import RiskSets
+from vekit.designs.cohort_matched._weighting import independent_units
 from vekit.positivity._periods import Positivity
 from vekit.regression._choice import choose_method
 from vekit.regression._driver import infer
@@ -64,6 +66,10 @@ class CohortVE(ConditionalVE):
         With `person_time`, the variance of each row's count as a multiple of Poisson's.
     cluster : str or int, optional
         A column of clusters, such as people or households, for a robust interval.
+    weights : str or int, optional
+        A column of probability weights, such as inverse propensities or survey weights. Their scale
+        changes nothing. The interval is robust: by `cluster`, else by any column ``person``, else
+        by row. A `positivity` must be that of the weighted population.
     positivity : float, column or Series, optional
         The share of all tests that were positive in each period, and in each group of `strata` and
         `by`. Needed when the specificity is below 1. A Series is indexed by the first day of each
@@ -73,7 +79,8 @@ class CohortVE(ConditionalVE):
         profiled out. Without it the positivity is taken as exact.
     method : {"auto", "wald", "profile", "bayes"}
         ``"auto"`` is ``"bayes"`` when the test has unknowns or the smooth has
-        ``penalty="bayes"``, ``"wald"`` with any other smooth or with clusters, else ``"profile"``.
+        ``penalty="bayes"``, ``"wald"`` with any other smooth, clusters or weights, and else
+        ``"profile"``.
     random_state : int, Generator or None
         Seeds the numerical integration of a posterior or a simultaneous band.
     progress : bool
@@ -110,6 +117,7 @@ class CohortVE(ConditionalVE):
         smooth: Spline | None = None,
         dispersion: float | str = 1.0,
         cluster: str | int | None = None,
+        weights: str | int | None = None,
         positivity: Any = None,
         n_tests: Any = None,
         method: str = "auto",
@@ -128,6 +136,7 @@ class CohortVE(ConditionalVE):
         self.smooth = smooth
         self.dispersion = dispersion
         self.cluster = cluster
+        self.weights = weights
         self.positivity = positivity
         self.n_tests = n_tests
         self.method = method
@@ -136,7 +145,9 @@ class CohortVE(ConditionalVE):
 
     def _fit(self, sample: Sample, rng: np.random.Generator) -> Fitted:
         spline = checked_spline(self.smooth)
-        variance = VarianceOptions(self.dispersion, self.cluster)
+        cluster = independent_units(sample, self.cluster, self.weights)
+        variance = VarianceOptions(self.dispersion, self.cluster, self.weights)
+        variance = replace(variance, cluster=cluster)
         design = self._design(spline)
         roles = group_roles(
             self.exposure,
@@ -144,19 +155,21 @@ class CohortVE(ConditionalVE):
             self.by,
             design.since,
             covariates=self.covariates,
-            cluster=self.cluster,
+            cluster=cluster,
+            weights=self.weights,
             keys=design.keys,
         )
         study = design.read(sample, roles, self.test)
         method = choose_method(self.method, study, variance, ON_RATIOS, spline)
 
-        tally = study.with_cells(design.tally(study.cells))
+        tally = study.with_cells(design.tally(study.cells.unweighted))
         model = set_model(study, tally, design, learn_curve(spline, tally))
         inference = infer(SETS, model, variance, method, rng)
         fit = inference.required_fit
 
         diagnostics, findings = check_sets(inference)
         findings += check_cohort(fit, design, inference)
+        findings += check_repeated_events(sample, design, variance)
         findings += check_cohort_positivity(fit, design)
         self.dispersion_ = reported_dispersion(fit.variation, study.strata)
         if diagnostics is not None:

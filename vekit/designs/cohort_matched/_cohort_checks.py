@@ -17,8 +17,8 @@ from collections.abc import Hashable, Iterator
 import numpy as np
 from scipy import special
 
-from vekit._findings import Caution, Code, Fact, Finding
-from vekit._messages import count, first_few
+from vekit._findings import Caution, Code, Fact, Finding, Note
+from vekit._messages import count, counted, first_few
 from vekit.accuracy._model import columns_read, evaluate, off_centre
 from vekit.designs.cohort_matched._design import BEFORE, START, STOP
 from vekit.designs.cohort_matched._fit import SetFit, penalised_maximum
@@ -27,8 +27,14 @@ from vekit.designs.cohort_matched._members import Spells
 from vekit.designs.cohort_matched._person_time import PersonTime
 from vekit.designs.cohort_matched._risk_sets import SINCE, RiskSets
 from vekit.designs.cohort_matched._variance import fits
+from vekit.designs.cohort_matched._weighting import PERSON, typical_weights
 from vekit.regression._inference import Inference
+from vekit.regression._variance import VarianceOptions
+from vekit.study._row_checks import column
+from vekit.study._sample import Sample
 from vekit.study._study import CodedStudy
+from vekit.study.tables._columns import counts
+from vekit.study.tables._groups import group_rows
 
 _FALSE_ALARMS = 0.01  # the chance that a study with constant VEs is told otherwise
 _FEWEST_EVENTS = 15  # in a level and in the reference, for a score test to be near normal
@@ -57,6 +63,23 @@ VE_NOT_CONSTANT = Code(
     f"{_FEWEST_EVENTS} events or more. With clusters, the test allows for the design effect.",
     action="Fit a curve with `smooth=Spline('days_since_dose')`, or use narrower bands or periods.",
 )
+REPEATED_EVENTS = Code(
+    "repeated_events",
+    meaning="Some people have several events, and the interval takes those as independent. If "
+    "people differ in their risk, it is too narrow.",
+    rule=f"In a cohort with no `cluster`, `weights` or dispersion, a value of the column "
+    f"`{PERSON}` has more than one event within a group of `by`.",
+    action=f"Pass `cluster='{PERSON}'`, or end each person's follow-up at their first event.",
+)
+WEIGHTED_POSITIVITY = Code(
+    "weighted_positivity",
+    meaning="With weights, the correction for false positives needs the positivity of the "
+    "population that the weights stand for. The unweighted positivity of the study's own tests can "
+    "bias VE.",
+    rule="A note, when a cohort has `weights` and its test has false positives.",
+    action="Give each test its person's weight when computing the positivity, and pass the "
+    "effective number of tests, (sum w)^2 / sum w^2, as `n_tests`.",
+)
 
 
 def check_cohort(
@@ -73,7 +96,9 @@ def check_cohort(
             yield from _check_constant(fit, inference)
         yield from _check_accuracy_within_rows(fit.model.study, design.since or SINCE)
     else:
-        yield Fact("Used", f"{used}, in {count(fit.model.study.cells.trials.sum())} rows")
+        yield Fact(
+            "Used", f"{used}, in {count(fit.model.study.cells.unweighted.trials.sum())} rows"
+        )
         model = "Poisson's"
     units = [first_few(design.strata)] if design.strata else []
     if fit.model.design.baseline_by_period:
@@ -81,6 +106,54 @@ def check_cohort(
     if units:
         model += f" and a baseline for each {' and '.join(units)}"
     yield Fact("Model", model)
+    if fit.model.study.cells.weights is not None:
+        yield from _describe_weights(fit, design)
+
+
+def _describe_weights(fit: SetFit, design: RiskSets | PersonTime) -> Iterator[Finding]:
+    study = fit.model.study
+    cells, typical = study.cells, typical_weights(study.cells)
+
+    def effective(amounts: np.ndarray) -> str:
+        """Kish's size, added over the strata, since each has its own scale."""
+        sums, squares = (np.bincount(cells.stratum, each) for each in (amounts, amounts * typical))
+        return f"{(sums**2 / squares.clip(1e-300)).sum():,.0f}"
+
+    yield Fact(
+        "Weights",
+        f"{study.roles.weights!r}, with an effective sample size of {effective(cells.trials)} rows "
+        f"and {effective(design.amounts(cells)[0])} events",
+    )
+    if fit.maximum.has_false_positives:
+        yield Note(
+            WEIGHTED_POSITIVITY,
+            "positivity is taken as that of the population that the weights stand for. If it comes "
+            "from this study's tests, give each test its person's weight, or VE can be biased.",
+        )
+
+
+def check_repeated_events(
+    sample: Sample, design: RiskSets | PersonTime, variance: VarianceOptions
+) -> Iterator[Finding]:
+    if not variance.adds_nothing or PERSON not in sample.X.columns:
+        return
+    if isinstance(design, PersonTime):
+        events = counts(sample.y.iloc[:, 0], "y")
+    else:
+        events = 1.0 * (sample.events() > 0)
+    rows = np.flatnonzero(events > 0)
+    rows = rows[column(sample, PERSON, "X").iloc[rows].notna().to_numpy()]
+    if not len(rows):
+        return
+    keys = [column(sample, name, "by").iloc[rows] for name in (PERSON, *design.by)]
+    each = np.bincount(group_rows(keys, len(rows))[0], events[rows])
+    if (repeated := each[each > 1]).size:
+        yield Caution(
+            REPEATED_EVENTS,
+            f"{count(repeated.sum())} of the {count(each.sum())} events are in "
+            f"{counted(len(repeated), 'person')} with more than one. The interval takes them as "
+            f"independent, and is too narrow if people differ in risk. Pass cluster={PERSON!r}.",
+        )
 
 
 def _check_accuracy_within_rows(study: CodedStudy, since: Hashable) -> Iterator[Finding]:

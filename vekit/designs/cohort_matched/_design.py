@@ -47,6 +47,8 @@ class Arrangement:
     origin : (cells,)
         A curve is read at the part's `time` less the cell's origin.
     time : (parts,)
+    unweighted_cases : (parts,) or None
+        With probability weights, the number of people who became cases.
     """
 
     cells: np.ndarray | None  # None is all of them
@@ -58,6 +60,7 @@ class Arrangement:
     origin: np.ndarray
     time: np.ndarray
     pools: Pools
+    unweighted_cases: np.ndarray | None = None
 
     @property
     def sets(self) -> Grouping:
@@ -123,7 +126,8 @@ class SetDesign(ABC):
             events = sample.events()
             given = np.array([events, 1 - events])
         cases, non_events = np.nansum(given, axis=1)
-        if study.cells.non_events.sum() * cases < _LOPSIDED * study.cells.events.sum() * non_events:
+        kept = study.cells.unweighted
+        if kept.non_events.sum() * cases < _LOPSIDED * kept.events.sum() * non_events:
             raise ValueError(
                 f"Most rows without an event were dropped ({'; '.join(dropped)}), so the cases "
                 "have too few to be compared with. A column that the test or the covariates read "

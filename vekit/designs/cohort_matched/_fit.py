@@ -30,13 +30,16 @@ class SetFit(Fit[SetModel]):
     def coefficients(self, functions: CoefficientMap) -> WaldCoefficients:
         maximum, variation = self.maximum, self.variation
         covariance = maximum.all_covariance * variation.dispersion[:, None, None]
-        limit_df = np.full(len(covariance), np.inf)
-        if variation.clusters is not None:
-            sandwiches = [s for s in variation.clusters.strata if isinstance(s, SetSandwich)]
-            covariance = np.array([sandwich.full_covariance for sandwich in sandwiches])
-            limit_df = np.array([sandwich.level_df.max() for sandwich in sandwiches])
-        df = np.minimum(limit_df, variation.df)
-        return WaldCoefficients.from_covariance(functions, maximum, covariance, df, limit_df)
+        normal = np.full(len(covariance), np.inf)
+        wald = WaldCoefficients.from_covariance(
+            functions, maximum, covariance, variation.df, normal
+        )
+        if variation.clusters is None:
+            return wald
+        sandwiches = [s for s in variation.clusters.strata if isinstance(s, SetSandwich)]
+        variance, df = np.stack([sandwich.coefficients for sandwich in sandwiches], axis=1)
+        variance = np.where(np.isinf(wald.variance), np.inf, variance)
+        return replace(wald, variance=variance, df=df, limit_df=df)
 
     def uncorrected(self) -> StratumMaxima[SetBatch]:
         perfect = self.model.observed.likelihoods

@@ -25,7 +25,9 @@ from vekit._messages import first_few
 from vekit.designs.cohort_matched._design import COUNT, PERSON_TIME, Arrangement, SetDesign
 from vekit.designs.cohort_matched._false_positives import Pools
 from vekit.designs.cohort_matched._members import Grouping
+from vekit.designs.cohort_matched._weighting import ScaledWeights
 from vekit.positivity._periods import PERIOD, Calendar
+from vekit.study._coding import Screen
 from vekit.study._roles import Named
 from vekit.study._row_checks import column, refuse, without_gaps
 from vekit.study._rows import Cells
@@ -41,6 +43,7 @@ class PersonTime(SetDesign):
     """`column` names the person-time.
 
     A cell's `trials` are its number of rows, which all have the same count and person-time.
+    With probability weights, they are the sum of those rows' weights.
     """
 
     column: Hashable
@@ -94,6 +97,10 @@ class PersonTime(SetDesign):
 
     def check_kept(self, sample: Sample, study: CodedStudy) -> None:
         """Any rows will do, since a group with events has its own time at risk."""
+
+    @property
+    def screen(self) -> Screen:
+        return ScaledWeights(super().screen, self.amounts)
 
     def amounts(self, cells: Cells) -> tuple[np.ndarray, np.ndarray]:
         count, time = (cells.trials * cells.table.array(name) for name in (COUNT, PERSON_TIME))

@@ -17,6 +17,7 @@ from vekit.designs.cohort_matched._design import BEFORE, START, STOP, Arrangemen
 from vekit.designs.cohort_matched._false_positives import Pools
 from vekit.designs.cohort_matched._members import Grouping, Members, lay_out
 from vekit.designs.cohort_matched._ties import ApproximateTies, Ties
+from vekit.designs.cohort_matched._weighting import PERSON, ScaledWeights
 from vekit.positivity._periods import PERIOD, Calendar
 from vekit.regression.terms._times import WithoutFarTimes, beyond_gaps
 from vekit.study._coding import Screen, every_cell
@@ -30,7 +31,7 @@ from vekit.study.tables._groups import group_rows
 from vekit.study.tables._names import words_of
 from vekit.study.tables._time import as_time, days
 
-_PERSON, SINCE = "person", "days_since_dose"  # as follow_up names them
+SINCE = "days_since_dose"  # as follow_up names it
 _LONGER_UNITS = {"week", "weeks", "month", "months", "year", "years", "age"}
 _ROUNDING = 1e-11  # times that differ by this share of the largest are the same
 _OF_PEOPLE = {"id", "person", "patient", "subject", "participant", "individual", "pid"}
@@ -39,9 +40,9 @@ OVERLAPPING_SPELLS = Code(
     "overlapping_spells",
     meaning="Some spells of one cluster overlap in time. If the cluster is a person, that time "
     "at risk counts twice, which can bias VE.",
-    rule=f"X has no column `{_PERSON}`, every word of the name in `cluster` is among "
+    rule=f"X has no column `{PERSON}`, every word of the name in `cluster` is among "
     f"{', '.join(sorted(_OF_PEOPLE))}, and two spells of one cluster overlap. With a column "
-    f"`{_PERSON}`, an overlap is an error instead.",
+    f"`{PERSON}`, an overlap is an error instead.",
     action="Merge or shorten the spells. If the clusters are not people, rename their column.",
 )
 
@@ -80,7 +81,8 @@ class RiskSets(SetDesign):
 
     @property
     def screen(self) -> Screen:
-        return every_cell if self.since is None else _WithoutFarSpells(self.since, every_cell)
+        near = every_cell if self.since is None else _WithoutFarSpells(self.since, every_cell)
+        return ScaledWeights(near, self.amounts)
 
     def arrange(self, cells: Cells) -> Arrangement:
         table = cells.table
@@ -134,7 +136,11 @@ class RiskSets(SetDesign):
         )
         lane = group_rows(lane_keys, len(cells))[0]
         time = times[sets % len(times)].astype(float)
-        return Arrangement(chosen, lane, first, end, amount, events, origin, time, pools)
+        people = None
+        if cells.weights is not None:
+            cases = np.flatnonzero(events)
+            people = np.bincount(end[cases] - 1, cells.unweighted.events[cases], len(sets))
+        return Arrangement(chosen, lane, first, end, amount, events, origin, time, pools, people)
 
     def shares_positivity(self, cells: Cells) -> bool:
         """Whether several strata have one positivity, which then describes all of them together.
@@ -150,9 +156,8 @@ class RiskSets(SetDesign):
         return len(cases.distinct([PERIOD, *self.strata])[0]) > len(cases.distinct([PERIOD])[0])
 
     def ties(self, arrangement: Arrangement, members: Members) -> Ties:
-        return ApproximateTies.of(
-            arrangement.sets, members.case_part, members.cases.count, self.efron
-        )
+        sets, people = arrangement.sets, arrangement.unweighted_cases
+        return ApproximateTies.of(sets, members.case_part, members.cases.count, self.efron, people)
 
     def amounts(self, cells: Cells) -> tuple[np.ndarray, np.ndarray]:
         return cells.events, cells.trials * (cells.table.array(STOP) - cells.table.array(START))
@@ -319,8 +324,8 @@ def check_overlaps(sample: Sample, cluster: Hashable | None) -> Iterator[Finding
     """An overlap is an error in the column 'person', and a warning in a cluster named like it."""
     fault = "One person's spells overlap"
     fix = "That time counts twice; merge or shorten them."
-    if _PERSON in sample.X.columns:
-        refuse(sample, _overlapping(sample, _PERSON), fault, fix)
+    if PERSON in sample.X.columns:
+        refuse(sample, _overlapping(sample, PERSON), fault, fix)
         return
     words = words_of(cluster)
     if not words or not words <= _OF_PEOPLE:

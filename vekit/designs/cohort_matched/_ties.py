@@ -18,6 +18,9 @@ Both are computed as a sum of m terms, which also serves a d that is fractional 
 Breslow's has m = 1 and a_0 = 0. Efron's has m = ceil(d), up to `_MOST_TERMS`, and
 a_k = max((k + 1/2) / m - 1 / (2 d), 0), which is k / d when m = d.
 
+With probability weights, S and T are weighted sums, and the factor d / m becomes the cases' total
+weight over m. In m and a_k, d still counts the people, as in R's survival.
+
 The exact conditional likelihood
 --------------------------------
 For matched sets, D is a sum over every choice C of d members:
@@ -104,15 +107,24 @@ class ApproximateTies:
     tied: bool
 
     @classmethod
-    def of(cls, parts: Grouping, case_part: np.ndarray, count: np.ndarray, efron: bool) -> Self:
+    def of(
+        cls,
+        parts: Grouping,
+        case_part: np.ndarray,
+        count: np.ndarray,
+        efron: bool,
+        people: np.ndarray | None = None,
+    ) -> Self:
+        """If `count` has probability weights, `people` (sets,) are the cases without them."""
         cases = Grouping(parts.codes[case_part], parts.size)
         events = cases(count)
-        n_terms = np.minimum(np.ceil(events - 1e-9), _MOST_TERMS if efron else 1).astype(np.intp)
+        people = events if people is None else people
+        n_terms = np.minimum(np.ceil(people - 1e-9), _MOST_TERMS if efron else 1).astype(np.intp)
         codes = np.repeat(np.arange(parts.size), n_terms)
         rank = np.arange(len(codes)) - (np.cumsum(n_terms) - n_terms)[codes]
         fraction = np.zeros(len(codes))
         if efron:
-            fraction = np.maximum((rank + 0.5) / n_terms[codes] - 0.5 / events[codes], 0)
+            fraction = np.maximum((rank + 0.5) / n_terms[codes] - 0.5 / people[codes], 0)
         terms = Grouping(codes, parts.size)
         weight = events[codes] / n_terms[codes]
         return cls(parts, cases, count, terms, weight, fraction, bool(fraction.any()))

@@ -24,6 +24,15 @@ level's limits are Student's on max(n_l - 1, 1) degrees of freedom. The leverage
 w_gl of such levels. A level that lies almost wholly in one cluster is treated differently, since no
 residual shows its variance: M adds 1 / E_l to the variance of its log rate.
 
+A covariate's coefficient c' b has its own leverages and degrees of freedom, by the same rule. Its
+w_g is the cluster's share of the information on it, sum_i (c' A C_i)^2 / E_i, where E_i and C_i are
+a cell's sums of u h and of u h (x - m). Where one cluster has nearly all of that, or the variance
+from a few has `COLLAPSED`, the variance is at least that for independent people.
+
+Probability weights v multiply each U_i and each expected event, and M's term by the level's mean
+weight. Without clusters each row is one. The rows of a cell have the same U_i, so the cell counts
+as a cluster whose U_g U_g', w_g^2 and L_g are multiplied by k = sum v^2 / (sum v)^2.
+
 The dispersion
 --------------
 This is Pearson's statistic, sum (y - E)^2 / E over the rows, divided by the number of rows less the
@@ -31,22 +40,24 @@ model's effective degrees of freedom and its number of sets. With `n_tests`, the
 the periods' tests.
 """
 
+import math
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-from scipy import sparse
 
 from vekit.designs.cohort_matched._design import COUNT
 from vekit.designs.cohort_matched._false_positives import FalsePositives
 from vekit.designs.cohort_matched._likelihood import Evaluation
-from vekit.designs.cohort_matched._members import Spells, dense
+from vekit.designs.cohort_matched._members import Grouping, Spells, dense
 from vekit.designs.cohort_matched._model import Layout, SetModel
 from vekit.designs.cohort_matched._ties import ApproximateDenominator, ApproximateTies
-from vekit.numerics._intervals import RobustCovariance
+from vekit.designs.cohort_matched._weighting import typical_weights
+from vekit.numerics._intervals import COLLAPSED, RobustCovariance
 from vekit.numerics._maximum import StratumMaxima
 from vekit.regression._clusters import MANY_CLUSTERS, Clusters
+from vekit.regression._coefficients import CoefficientMap
 from vekit.regression._dispersion import (
     SPARSE_SHARE,
     PearsonStatistic,
@@ -57,8 +68,10 @@ from vekit.regression._dispersion import (
     has_residual_df,
 )
 from vekit.regression._variance import VarianceEstimate, VarianceOptions
+from vekit.study._rows import Cells
 
 _ALONE = 0.95  # a cluster with more than this share of a level leaves the level no residual
+_NONE_EXPECTED = 1e-12  # running sums leave rounding in place of a zero
 _AMPLE = 1.0  # rows that expect fewer events make large residuals by chance
 
 
@@ -88,8 +101,8 @@ class Residuals:
         """The sum of u h over each cell's members and sets."""
         return self._risk_sums(self._denominator.d_part, self._false_positives)
 
-    def score(self, column: int) -> np.ndarray:
-        """The sum of U over each cell's members, for this coefficient."""
+    def score(self, column: int) -> tuple[np.ndarray, np.ndarray]:
+        """The sums of U and of u h (x - m) over each cell's members, for this coefficient."""
         fit, ties, members = self._fit, self._ties, self._fit.likelihood.members
         part_slope, case_slope = (jacobian[:, column] for jacobian in fit.jacobians)
         expected_slope = self._expected_slope(column)
@@ -109,8 +122,8 @@ class Residuals:
         events = np.maximum(ties.cases(ties.count), 1e-300)
         mean = (hazard * set_slope - correction * tied_slope) / events
 
-        residuals = (
-            self._risk_sums(hazard_mean[ties.parts.codes], self._false_positives) - expected_slope
+        compensator = expected_slope - self._risk_sums(
+            hazard_mean[ties.parts.codes], self._false_positives
         )
         case_set = ties.parts.codes[members.case_part]
         per_event = (
@@ -119,8 +132,9 @@ class Residuals:
             + correction[case_set] * case_slope
             - correction_mean[case_set] * fit.case
         )
+        residuals = -compensator
         residuals[self._with_events] += self._events * per_event[self._case]
-        return residuals
+        return residuals, compensator
 
     def sample_variance(self) -> np.ndarray | float:
         """Q, of shape (columns, columns), or 0 where the positivity is exact."""
@@ -175,6 +189,55 @@ class Residuals:
 
 
 @dataclass(frozen=True)
+class IndependentUnits:
+    """One stratum's clusters, or with weights and no clusters its cells of independent rows.
+
+    Attributes
+    ----------
+    codes : (units,)
+        Tell the units of all the strata apart.
+    of_cells : Grouping
+        Sums the cells by unit.
+    concentration : (units,)
+        k, which is 1 for a cluster.
+    """
+
+    codes: np.ndarray
+    of_cells: Grouping
+    concentration: np.ndarray
+
+    @classmethod
+    def clusters(cls, cluster: np.ndarray) -> Self:
+        """From each cell's code."""
+        present = np.bincount(cluster) > 0
+        codes = np.flatnonzero(present)
+        of_cells = Grouping((np.cumsum(present) - 1).take(cluster), len(codes))
+        return cls(codes, of_cells, np.ones(len(codes)))
+
+    @classmethod
+    def rows(cls, layout: Layout, first_code: int) -> Self:
+        """Any copies that the arrangement made of a cell belong to that cell."""
+        cells, source = layout.cells, layout.arrangement.cells
+        source = np.arange(len(cells)) if source is None else source
+        size = int(source.max(initial=-1)) + 1
+        concentration = np.zeros(size)
+        concentration[source] = typical_weights(cells) / cells.trials.clip(1e-300)
+        return cls(first_code + np.arange(size), Grouping(source, size), concentration)
+
+    def shares(self, amounts: np.ndarray) -> tuple[np.ndarray, float, bool]:
+        """From the cells' `amounts`: the leverages (units,), the df, and whether one unit has all.
+
+        With many effective clusters, the leverages are 0 and the df is infinite.
+        """
+        share = self.of_cells(amounts) / max(amounts.sum(), 1e-300)
+        leverage = share * self.concentration
+        n_effective = 1 / max(share @ leverage, 1e-300)
+        alone = bool(leverage.max(initial=0) > _ALONE)
+        few = n_effective < MANY_CLUSTERS - 0.5
+        return leverage * (few and not alone), max(n_effective - 1, 1) if few else np.inf, alone
+
+
+@dataclass(frozen=True)
 class SetSandwich(RobustCovariance):
     """One stratum's sandwich.
 
@@ -184,61 +247,75 @@ class SetSandwich(RobustCovariance):
         The codes of the clusters that are in the stratum.
     influence : (clusters, compared columns)
         A U_g / sqrt(1 - L_g).
-    full_covariance : (columns, columns)
-        V, of which `covariance` has only the compared columns.
     level_df : (levels,)
         The degrees of freedom, which are infinite with many clusters.
+    coefficients : (2, reported coefficients)
+        The variance of each covariate's coefficient, and its degrees of freedom.
     """
 
     clusters: np.ndarray
     influence: np.ndarray
-    full_covariance: np.ndarray
     level_df: np.ndarray
+    coefficients: np.ndarray
 
     @classmethod
     def of(
         cls,
         residuals: Residuals,
-        cluster: np.ndarray,
-        level: np.ndarray,
+        units: IndependentUnits,
+        cells: Cells,
         n_levels: int,
         covariance: np.ndarray,
         penalty: np.ndarray,
         n_compared: int,
+        functions: np.ndarray,
     ) -> Self:
-        """`cluster` and `level` are (cells,). `covariance` is A and `penalty` is P."""
-        size = int(cluster.max(initial=0)) + 1
-        clusters = np.flatnonzero(np.bincount(cluster, minlength=size))
-        expected = sparse.csr_array(
-            (residuals.expected().clip(0), (cluster, level)), (size, n_levels)
+        """`covariance` is A and `penalty` is P. `functions` is (reported coefficients, columns)."""
+        expected = residuals.expected().clip(0)
+        by_level = [expected * (cells.level == level) for level in range(n_levels)]
+        leverages, level_df, in_one_cluster = map(
+            np.array, zip(*map(units.shares, by_level), strict=True)
         )
-        shares = expected[clusters] @ sparse.diags_array(1 / expected.sum(axis=0).clip(1e-300))
-        n_effective = 1 / (shares * shares).sum(axis=0).clip(1e-300)
-        in_one_cluster = shares.max(axis=0).toarray().ravel() > _ALONE
-        few = (n_effective < MANY_CLUSTERS - 0.5) & ~in_one_cluster
-        leverage = (shares @ sparse.diags_array(1.0 * few)).max(axis=1).toarray().ravel()
-        scores = [np.bincount(cluster, residuals.score(k))[clusters] for k in range(len(penalty))]
-        influence = (covariance @ scores / np.sqrt(1 - leverage)).T
+        n_columns = len(penalty)
+        scores = np.empty((n_columns, len(units.codes)))
+        compensators = np.empty((n_columns, len(cells) if len(functions) else 0))
+        for column in range(n_columns):
+            score, compensator = residuals.score(column)
+            scores[column] = units.of_cells(score) * np.sqrt(units.concentration)
+            if len(functions):
+                compensators[column] = compensator
+        leading = covariance[:n_compared]
+        influence = (leading @ scores / np.sqrt(1 - leverages.max(axis=0))).T
         # A curve's penalty is a prior, whose share of the uncertainty the scores do not see.
         beyond_scores = penalty + residuals.sample_variance()
-        robust = influence.T @ influence + covariance @ beyond_scores @ covariance
+        robust = influence.T @ influence + leading @ beyond_scores @ leading.T
         # The reference's log rate enters every log ratio, and another level's enters only its own.
-        enters = np.vstack(
-            [np.arange(len(robust)) < n_levels - 1, np.eye(n_levels - 1, len(robust))]
-        )
-        unseen = enters.T * (in_one_cluster / expected.sum(axis=0).clip(1e-6)) @ enters
-        robust = robust + unseen
-        compared = np.s_[:n_compared, :n_compared]
+        enters = np.vstack([np.arange(n_compared) < n_levels - 1, np.eye(n_levels - 1, n_compared)])
+        totals = np.array([amounts.sum() for amounts in by_level]).clip(1e-6)
+        mean_weight = 1.0 if cells.weights is None else by_level @ typical_weights(cells) / totals
+        unseen = enters.T * (in_one_cluster * mean_weight / totals) @ enters
+
+        coefficients = np.empty((2, len(functions)))
+        per_expected = np.divide(1, expected, out=0 * expected, where=expected > _NONE_EXPECTED)
+        for number, function in enumerate(functions):
+            direction = covariance @ function
+            leverage, df, alone = units.shares((direction @ compensators) ** 2 * per_expected)
+            variance = ((direction @ scores) ** 2 / (1 - leverage)).sum()
+            variance += direction @ beyond_scores @ direction
+            plain = direction @ function
+            if alone or (np.isfinite(df) and variance < COLLAPSED * plain):
+                variance = max(variance, plain)
+            coefficients[:, number] = variance, df
         return cls(
-            robust[compared],
-            unseen[compared],
-            0 * unseen[compared],  # no exchangeable covariance is estimated for sets
-            len(clusters),
-            (shares > 0).sum(axis=0),
-            clusters=clusters,
-            influence=influence[:, :n_compared].copy(),
-            full_covariance=robust,
-            level_df=np.where(few, np.maximum(n_effective - 1, 1), np.inf),
+            robust + unseen,
+            unseen,
+            0 * unseen,  # no exchangeable covariance is estimated for sets
+            len(units.codes),
+            np.array([np.count_nonzero(units.of_cells(amounts)) for amounts in by_level]),
+            clusters=units.codes,
+            influence=influence,
+            level_df=np.where(in_one_cluster, np.inf, level_df),
+            coefficients=coefficients,
         )
 
     def groups(self, contrast: np.ndarray) -> np.ndarray:
@@ -273,7 +350,7 @@ def set_variation(
 ) -> VarianceEstimate[Clusters]:
     """The sandwich or the dispersion. `rank` (strata,) has the effective degrees of freedom."""
     covariance, strata, cells = maximum.covariance, model.study.strata, model.study.cells
-    if variance.cluster is not None:
+    if variance.is_robust:
         return VarianceEstimate.fixed(
             variance, covariance, _clusters(variance.cluster, model, maximum)
         )
@@ -332,21 +409,35 @@ def _pearson(layout: Layout, fit: Evaluation, rank: float) -> tuple[np.ndarray, 
     return squares / n_rows.clip(1), [total, df, squares[ample].sum(), share * df]
 
 
-def _clusters(name: Hashable, model: SetModel, maximum: StratumMaxima) -> Clusters:
-    strata = [
-        SetSandwich.of(
+def _clusters(name: Hashable | None, model: SetModel, maximum: StratumMaxima) -> Clusters:
+    """By the column `name`, or by row if that is None."""
+    functions = CoefficientMap.of(model.columns, model.aliasing)
+    no_functions = np.empty((0, model.columns.n_columns))
+    strata: list[SetSandwich] = []
+    size = 0
+    for layout, fit, covariance, batch in zip(
+        model.layouts, fits(maximum), maximum.all_covariance, maximum.batches, strict=True
+    ):
+        if name is None:
+            units = IndependentUnits.rows(layout, size)
+            size += len(units.codes)
+        else:
+            units = IndependentUnits.clusters(layout.cells.table.columns[name].codes)
+        sandwich = SetSandwich.of(
             _residuals(layout, fit),
-            layout.cells.table.columns[name].codes,
-            layout.cells.level,
+            units,
+            layout.cells,
             model.study.coding.n_levels,
             covariance,
             batch.penalty.border[0],
             maximum.n_compared,
+            no_functions if functions is None else functions.rows(layout.stratum).toarray(),
         )
-        for layout, fit, covariance, batch in zip(
-            model.layouts, fits(maximum), maximum.all_covariance, maximum.batches, strict=True
-        )
-    ]
-    size = model.study.cells.table.columns[name].compact().size
+        strata.append(sandwich)
+    cells = model.study.cells
+    if name is None:
+        size = math.ceil(cells.unweighted.trials.sum())
+    else:
+        size = cells.table.columns[name].compact().size
     sandwiches = SetSandwiches(strata)
     return Clusters(name, model.tally, size, maximum.covariance, sandwiches, "a correction for few")
