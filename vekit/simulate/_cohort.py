@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from vekit.accuracy._priors import check_proportion
 from vekit.data._follow_up import follow_up
 from vekit.simulate._epidemic import DAY_ZERO, NEVER, Epidemic, week_of
-from vekit.simulate._study import Study, check_size
+from vekit.simulate._study import Study, check_at_least, check_size
 
 
 @dataclass(kw_only=True)
@@ -46,6 +47,10 @@ class CohortSimulator(Epidemic):
     extra_columns : dict, optional
         More columns for the test to read: for each name, a function of a NumPy generator and the
         number of people.
+    sampling : float
+        Below 1, a case-cohort sample: everyone with a positive test, and this share of the others.
+        `X` then has a column ``weight``, the inverse of each person's chance of being kept. The
+        positivity is still that of the whole cohort.
 
     Examples
     --------
@@ -55,11 +60,15 @@ class CohortSimulator(Epidemic):
     """
 
     n_people: int = 20_000
+    sampling: float = 1.0
 
     def generate(self, random_state: Any = None) -> Study:
         """Simulate one study."""
         check_size(self.n_people, "n_people")
-        course = self._course(self.n_people, np.random.default_rng(random_state))
+        check_proportion(self.sampling, "sampling")
+        check_at_least(self.sampling, "sampling", 1e-9)
+        rng = np.random.default_rng(random_state)
+        course = self._course(self.n_people, rng)
         days = {"dose": course.dose, "censored": course.censor, "positive": course.positive}
         dates = {
             k: np.where(v < NEVER, DAY_ZERO + v, np.datetime64("NaT", "D")) for k, v in days.items()
@@ -80,4 +89,10 @@ class CohortSimulator(Epidemic):
             positivity=week.map(results.mean()),
             n_tests=week.map(results.size()),
         )
+        if self.sampling < 1:
+            chance = np.where(course.positive < NEVER, 1, self.sampling)
+            person = X["person"].to_numpy()
+            kept = (rng.random(self.n_people) < chance)[person]
+            X = X.assign(weight=1 / chance[person])[kept].reset_index(drop=True)
+            y = y[kept].reset_index(drop=True)
         return Study(X, y, self._truth())

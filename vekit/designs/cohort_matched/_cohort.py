@@ -1,6 +1,7 @@
 """The cohort design."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,14 @@ from vekit.accuracy._model import AccuracyModel
 from vekit.designs.cohort_matched._base import ON_RATIOS, SETS, ConditionalVE
 from vekit.designs.cohort_matched._checks import check_sets
 from vekit.designs.cohort_matched._cohort_checks import check_cohort, check_repeated_events
+from vekit.designs.cohort_matched._fit import fit_sets
 from vekit.designs.cohort_matched._model import set_model
+from vekit.designs.cohort_matched._people import is_by_person, read_people
 from vekit.designs.cohort_matched._person_time import PersonTime
 from vekit.designs.cohort_matched._plot import set_curve_picture
 from vekit.designs.cohort_matched._positivity_checks import check_cohort_positivity
 from vekit.designs.cohort_matched._risk_sets import RiskSets
-from vekit.designs.cohort_matched._weighting import independent_units
+from vekit.designs.cohort_matched._weighting import PERSON
 from vekit.positivity._periods import Positivity
 from vekit.regression._choice import choose_method
 from vekit.regression._driver import infer
@@ -145,9 +148,7 @@ class CohortVE(ConditionalVE):
 
     def _fit(self, sample: Sample, rng: np.random.Generator) -> Fitted:
         spline = checked_spline(self.smooth)
-        cluster = independent_units(sample, self.cluster, self.weights)
         variance = VarianceOptions(self.dispersion, self.cluster, self.weights)
-        variance = replace(variance, cluster=cluster)
         design = self._design(spline)
         roles = group_roles(
             self.exposure,
@@ -155,16 +156,21 @@ class CohortVE(ConditionalVE):
             self.by,
             design.since,
             covariates=self.covariates,
-            cluster=cluster,
+            cluster=self.cluster,
             weights=self.weights,
             keys=design.keys,
         )
-        study = design.read(sample, roles, self.test)
+        if is_by_person(sample, self.cluster, self.weights):
+            study, people = read_people(design, sample, roles, self.test)
+            variance = replace(variance, cluster=PERSON)
+            family = replace(SETS, fit=partial(fit_sets, people=people))
+        else:
+            study, family = design.read(sample, roles, self.test), SETS
         method = choose_method(self.method, study, variance, ON_RATIOS, spline)
 
         tally = study.with_cells(design.tally(study.cells.unweighted))
         model = set_model(study, tally, design, learn_curve(spline, tally))
-        inference = infer(SETS, model, variance, method, rng)
+        inference = infer(family, model, variance, method, rng)
         fit = inference.required_fit
 
         diagnostics, findings = check_sets(inference)

@@ -109,6 +109,11 @@ class SetDesign(ABC):
 
     def read(self, sample: Sample, roles: Roles, test: AccuracyModel | None) -> CodedStudy:
         sample, about_rows = self.prepare(sample)
+        return self.read_prepared(sample, roles, test, about_rows)
+
+    def read_prepared(
+        self, sample: Sample, roles: Roles, test: AccuracyModel | None, about_rows: list[Finding]
+    ) -> CodedStudy:
         study = read_study(sample, roles, test, self.screen).after(about_rows)
         self.check_kept(sample, study)
         return study

@@ -8,6 +8,7 @@ import numpy as np
 from vekit import _progress
 from vekit.designs.cohort_matched._likelihood import SetBatch, SetLikelihood
 from vekit.designs.cohort_matched._model import SetModel
+from vekit.designs.cohort_matched._people import People
 from vekit.designs.cohort_matched._variance import SetSandwich, set_variation
 from vekit.numerics._maximum import StratumMaxima
 from vekit.numerics.matrix._bordered import diagonal_of
@@ -46,30 +47,34 @@ class SetFit(Fit[SetModel]):
         return penalised_maximum(self.model, perfect, self.variation.dispersion)[0]
 
 
-def fit_sets(model: SetModel, variance: VarianceOptions) -> SetFit:
+def fit_sets(model: SetModel, variance: VarianceOptions, people: People | None = None) -> SetFit:
     """A fit with a curve is repeated if a trend diverges, or if the dispersion is not 1."""
     _progress.begin("maximum likelihood")
     likelihoods = model.observed.likelihoods_at(model.unknowns)
     maximum, smoothing = penalised_maximum(model, likelihoods)
-    fit = _with_variation(model, variance, maximum, smoothing)
+    fit = _with_variation(model, variance, maximum, smoothing, people)
     if smoothing is None:
         return fit
     variances = diagonal_of(maximum.all_covariance)
     if (curve := without_diverged_trends(model.columns, variances)) is not None:
-        return fit_sets(model.with_curve(curve), variance)
+        return fit_sets(model.with_curve(curve), variance, people)
     dispersion = fit.variation.dispersion
     if (dispersion == 1).all():
         return fit
     maximum, smoothing = penalised_maximum(model, likelihoods, dispersion)
-    return _with_variation(model, variance, maximum, smoothing)
+    return _with_variation(model, variance, maximum, smoothing, people)
 
 
 def _with_variation(
-    model: SetModel, variance: VarianceOptions, maximum: StratumMaxima, smoothing: Smoothing | None
+    model: SetModel,
+    variance: VarianceOptions,
+    maximum: StratumMaxima,
+    smoothing: Smoothing | None,
+    people: People | None,
 ) -> SetFit:
     ridge = 0 if smoothing is None else smoothing.ridge
     edf = (1 - diagonal_of(maximum.all_covariance) * ridge) * ~model.redundant
-    variation = set_variation(variance, model, maximum, edf.sum(axis=1))
+    variation = set_variation(variance, model, maximum, edf.sum(axis=1), people)
     return SetFit(model=model, maximum=maximum, smoothing=smoothing, variation=variation, edf=edf)
 
 

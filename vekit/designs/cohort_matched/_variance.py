@@ -41,17 +41,20 @@ the periods' tests.
 """
 
 import math
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
+from scipy import sparse
 
+from vekit._grouping import renumber
 from vekit.designs.cohort_matched._design import COUNT
 from vekit.designs.cohort_matched._false_positives import FalsePositives
 from vekit.designs.cohort_matched._likelihood import Evaluation
 from vekit.designs.cohort_matched._members import Grouping, Spells, dense
 from vekit.designs.cohort_matched._model import Layout, SetModel
+from vekit.designs.cohort_matched._people import People
 from vekit.designs.cohort_matched._ties import ApproximateDenominator, ApproximateTies
 from vekit.designs.cohort_matched._weighting import typical_weights
 from vekit.numerics._intervals import COLLAPSED, RobustCovariance
@@ -196,33 +199,37 @@ class IndependentUnits:
     ----------
     codes : (units,)
         Tell the units of all the strata apart.
-    of_cells : Grouping
-        Sums the cells by unit.
+    of_cells : callable
+        Sums the cells by unit: from (cells,) to (units,).
     concentration : (units,)
         k, which is 1 for a cluster.
     """
 
     codes: np.ndarray
-    of_cells: Grouping
+    of_cells: Callable[[np.ndarray], np.ndarray]
     concentration: np.ndarray
 
     @classmethod
     def clusters(cls, cluster: np.ndarray) -> Self:
         """From each cell's code."""
-        present = np.bincount(cluster) > 0
-        codes = np.flatnonzero(present)
-        of_cells = Grouping((np.cumsum(present) - 1).take(cluster), len(codes))
-        return cls(codes, of_cells, np.ones(len(codes)))
+        codes, unit = _renumbered(cluster)
+        return cls(codes, Grouping(unit, len(codes)), np.ones(len(codes)))
+
+    @classmethod
+    def people(cls, layout: Layout, shares: Any) -> Self:
+        """From the stratum's columns of `People.shares`."""
+        codes, unit = _renumbered(shares.indices)
+        shares = sparse.csc_array((shares.data, unit, shares.indptr), (len(codes), shares.shape[1]))
+        originals = _originals(layout)
+        return cls(codes, lambda values: shares @ originals(values), np.ones(len(codes)))
 
     @classmethod
     def rows(cls, layout: Layout, first_code: int) -> Self:
-        """Any copies that the arrangement made of a cell belong to that cell."""
-        cells, source = layout.cells, layout.arrangement.cells
-        source = np.arange(len(cells)) if source is None else source
-        size = int(source.max(initial=-1)) + 1
-        concentration = np.zeros(size)
-        concentration[source] = typical_weights(cells) / cells.trials.clip(1e-300)
-        return cls(first_code + np.arange(size), Grouping(source, size), concentration)
+        """Each cell is a unit, and their codes run from `first_code`."""
+        cells, originals = layout.cells, _originals(layout)
+        concentration = np.zeros(originals.size)
+        concentration[originals.codes] = typical_weights(cells) / cells.trials.clip(1e-300)
+        return cls(first_code + np.arange(originals.size), originals, concentration)
 
     def shares(self, amounts: np.ndarray) -> tuple[np.ndarray, float, bool]:
         """From the cells' `amounts`: the leverages (units,), the df, and whether one unit has all.
@@ -235,6 +242,21 @@ class IndependentUnits:
         alone = bool(leverage.max(initial=0) > _ALONE)
         few = n_effective < MANY_CLUSTERS - 0.5
         return leverage * (few and not alone), max(n_effective - 1, 1) if few else np.inf, alone
+
+
+def _renumbered(codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The `codes` that occur, and the place of each among those."""
+    place, size = renumber(codes, int(codes.max(initial=0)) + 1)
+    present = np.zeros(size, codes.dtype)
+    present[place] = codes
+    return present.astype(np.intp), place.astype(np.intp)
+
+
+def _originals(layout: Layout) -> Grouping:
+    """Adds any copies that the arrangement made of a cell to that cell."""
+    source = layout.arrangement.cells
+    source = np.arange(len(layout.cells)) if source is None else source
+    return Grouping(source, int(source.max(initial=-1)) + 1)
 
 
 @dataclass(frozen=True)
@@ -346,13 +368,17 @@ class SetSandwiches:
 
 
 def set_variation(
-    variance: VarianceOptions, model: SetModel, maximum: StratumMaxima, rank: np.ndarray
+    variance: VarianceOptions,
+    model: SetModel,
+    maximum: StratumMaxima,
+    rank: np.ndarray,
+    people: People | None,
 ) -> VarianceEstimate[Clusters]:
     """The sandwich or the dispersion. `rank` (strata,) has the effective degrees of freedom."""
     covariance, strata, cells = maximum.covariance, model.study.strata, model.study.cells
     if variance.is_robust:
         return VarianceEstimate.fixed(
-            variance, covariance, _clusters(variance.cluster, model, maximum)
+            variance, covariance, _clusters(variance.cluster, model, maximum, people)
         )
     has_counts = COUNT in cells.table.columns  # only counts can show a dispersion
     if not has_counts or not (variance.is_estimated or variance.adds_nothing):
@@ -409,18 +435,23 @@ def _pearson(layout: Layout, fit: Evaluation, rank: float) -> tuple[np.ndarray, 
     return squares / n_rows.clip(1), [total, df, squares[ample].sum(), share * df]
 
 
-def _clusters(name: Hashable | None, model: SetModel, maximum: StratumMaxima) -> Clusters:
-    """By the column `name`, or by row if that is None."""
+def _clusters(
+    name: Hashable | None, model: SetModel, maximum: StratumMaxima, people: People | None
+) -> Clusters:
+    """By the column `name`, which the cells have unless it is that of `people`; or else by row."""
     functions = CoefficientMap.of(model.columns, model.aliasing)
     no_functions = np.empty((0, model.columns.n_columns))
     strata: list[SetSandwich] = []
-    size = 0
+    cells, size = model.study.cells, 0
     for layout, fit, covariance, batch in zip(
         model.layouts, fits(maximum), maximum.all_covariance, maximum.batches, strict=True
     ):
         if name is None:
             units = IndependentUnits.rows(layout, size)
             size += len(units.codes)
+        elif people is not None:
+            start, end = np.searchsorted(cells.stratum, [layout.stratum, layout.stratum + 1])
+            units = IndependentUnits.people(layout, people.shares[:, start:end])
         else:
             units = IndependentUnits.clusters(layout.cells.table.columns[name].codes)
         sandwich = SetSandwich.of(
@@ -434,10 +465,9 @@ def _clusters(name: Hashable | None, model: SetModel, maximum: StratumMaxima) ->
             no_functions if functions is None else functions.rows(layout.stratum).toarray(),
         )
         strata.append(sandwich)
-    cells = model.study.cells
     if name is None:
         size = math.ceil(cells.unweighted.trials.sum())
     else:
-        size = cells.table.columns[name].compact().size
+        size = np.count_nonzero(np.bincount(np.concatenate([each.clusters for each in strata])))
     sandwiches = SetSandwiches(strata)
     return Clusters(name, model.tally, size, maximum.covariance, sandwiches, "a correction for few")

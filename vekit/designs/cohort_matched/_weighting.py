@@ -1,4 +1,4 @@
-"""Probability weights in a cohort: who is independent, and the scale that the weights are given.
+"""Probability weights in a cohort: the scale that they are given.
 
 A weight multiplies its row's events and its risk (Binder 1992, Biometrika 79, 139-147), and
 `_variance` has the sandwich. Smoothing, priors and checks also depend on how large the counts are.
@@ -13,7 +13,7 @@ with no events has a profile interval and no sandwich, so the factor is at most 
 sum w t / sum w^2 t, where t is person-time. Equal weights become 1.
 """
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -21,27 +21,11 @@ import numpy as np
 from vekit._findings import Finding
 from vekit.study._coding import Screen
 from vekit.study._rows import Cells
-from vekit.study._sample import Sample
 
 PERSON = "person"  # as follow_up names it
 
 # From cells to their events and their person-time, each of shape (cells,).
 Amounts = Callable[[Cells], tuple[np.ndarray, np.ndarray]]
-
-
-def independent_units(
-    sample: Sample, cluster: Hashable | None, weights: Hashable | None
-) -> Hashable | None:
-    """The column of clusters. With weights and none given, it is any column of people."""
-    if cluster is not None or weights is None or PERSON not in sample.X.columns:
-        return cluster
-    if not sample.rows_are_people:
-        raise ValueError(
-            f"With weights the variance is by the column {PERSON!r}, but sample_weight or counts "
-            "in y make a row several people. Give each their own rows, drop that column, or name "
-            "the independent units in cluster."
-        )
-    return PERSON
 
 
 @dataclass(frozen=True)
