@@ -100,6 +100,20 @@ def test_gathered_rows_have_the_variance_of_separate_ones(sampled, name):
             assert_allclose(gathered.compare("male", "female"), apart.compare("male", "female"))
 
 
+def test_rows_that_reading_merges_keep_their_people(sampled):
+    X, y = sampled
+    spellings = np.array([["no", "No"], ["yes", "Yes"]])
+    X = X.assign(
+        vaccinated=spellings[1 * X["vaccinated"], X["person"] % 2],
+        days_since_dose=X["days_since_dose"].fillna(-(X["person"] % 2)),
+    )
+    gathered, apart = (
+        fit(X, y, weights="weight", cluster=cluster, **MODELS["curve"])
+        for cluster in (None, "person")
+    )
+    assert_allclose(gathered.estimates_, apart.estimates_, atol=1e-7)
+
+
 def test_whole_weights_give_the_corrected_estimate_of_frequencies(sampled):
     X, y = sampled
     X = X.assign(weight=2 * X["weight"])
@@ -158,7 +172,9 @@ def test_refusals(weighted):
 def test_a_group_of_one_row_has_poissons_variance():
     groups = pd.DataFrame({"vaccinated": [True, False], "years": [100, 100], "w": [1, 50]})
     model = fit(groups, [20, 80], person_time="years", weights="w")
-    assert_allclose(log_ratios(model), [[np.log(20 / 80), np.sqrt(1 / 20 + 1 / 80)]])
+    # The lower limit is Wald's, and the upper is widened to that of the profile.
+    lower = 1 - 20 / 80 * np.exp(stats.norm.ppf(0.975) * np.sqrt(1 / 20 + 1 / 80))
+    assert_allclose(model.estimates_.iloc[0, :2], [0.75, lower])
 
 
 def test_groups_with_far_apart_weights_keep_their_variance(sampled):
@@ -179,7 +195,7 @@ def test_pool_takes_the_robust_variance(sampled):
     ratio, se = log_ratios(model).T
     with quietly():
         pooled = pool(model, method="fixed")
-    assert np.log1p(-pooled.ve_) == pytest.approx(np.average(ratio, weights=se**-2))
+    assert np.log1p(-pooled.ve) == pytest.approx(np.average(ratio, weights=se**-2))
 
 
 def test_the_simulators_weights_restore_the_cohort():

@@ -14,7 +14,6 @@ import pandas as pd
 from scipy import sparse
 
 from vekit._findings import Finding
-from vekit._grouping import combine
 from vekit.accuracy._model import AccuracyModel
 from vekit.accuracy._tests import checked_test
 from vekit.designs.cohort_matched._design import SetDesign
@@ -24,9 +23,9 @@ from vekit.study._roles import Roles
 from vekit.study._row_checks import column, without_gaps
 from vekit.study._sample import Sample
 from vekit.study._study import CodedStudy
-from vekit.study.tables._coded import Column
+from vekit.study.tables._coded import Column, Table
 
-_CELL = "_vekit_cell"  # numbers the rows that are alike in their outcome and all that a fit reads
+_VARIANT = "_vekit_variant"
 
 
 @dataclass(frozen=True)
@@ -55,16 +54,22 @@ def read_people(
     """As `SetDesign.read`, for a sample with weights whose rows are single people's."""
     sample, about_rows = design.prepare(sample)
     sample, person, about_people = _people(sample)
-    events = sample.events()
-    code, n_codes = _alike(sample, events > 0, roles, test)
-    keyed = replace(roles, fit_keys={_CELL: "weights"})
-    study = design.read_prepared(sample.adding(_CELL, code), keyed, test, about_rows + about_people)
+    table, place = _distinct(sample, roles, test)
+    # Reading merges distinct rows that mean the same, such as two spellings of an exposure. A key
+    # for all that is not a key already keeps each cell one distinct row.
+    variant = table.distinct(name for name in table.columns if name not in roles.keys)[1]
+    study = design.read_prepared(
+        sample.adding(_VARIANT, variant.take(place)),
+        replace(roles, fit_keys={_VARIANT: "weights"}),
+        test,
+        about_rows + about_people,
+    )
 
-    cells = study.cells
+    cells, events = study.cells, sample.events()
     used = np.flatnonzero(cells.trials)  # a cell that pads a stratum is a copy of another
-    cell_of_code = np.full(n_codes, -1, np.int32)
-    cell_of_code[cells.table.array(_CELL)[used]] = used
-    cell = cell_of_code.take(code)
+    cell_of = np.full((len(table), 2), -1, np.int32)  # by distinct row, and by outcome
+    cell_of[place[cells.table.rows[used]], 1 * (cells.events[used] > 0)] = used
+    cell = cell_of.take(2 * place.astype(np.intp) + (events > 0))
     weight = sample.with_weights(roles.weights).probability_weight
     assert weight is not None
     kept = (cell >= 0) & (weight > 0) & ~np.isnan(events)
@@ -83,11 +88,8 @@ def _people(sample: Sample) -> tuple[Sample, np.ndarray, list[Finding]]:
     return sample, people.codes[~gaps] if findings else people.codes, findings
 
 
-def _alike(
-    sample: Sample, is_event: np.ndarray, roles: Roles, test: AccuracyModel | None
-) -> tuple[np.ndarray, int]:
-    """Each row's code in `_CELL`, and the number of codes."""
+def _distinct(sample: Sample, roles: Roles, test: AccuracyModel | None) -> tuple[Table, np.ndarray]:
+    """The rows that differ in what a fit reads, and each row's place among them: (rows,)."""
     reader = Reader(roles, checked_test(test), list(sample.X.columns), sample.X.shape[1])
     added = {name: Column.of(pd.Series(v, copy=False)) for name, v in sample.added.items()}
-    table, place = reader.distinct(sample.X, reader.with_test(roles.for_fit()), added=added)
-    return combine([(place, len(table)), (is_event, 2)], len(place))
+    return reader.distinct(sample.X, reader.with_test(roles.for_fit()), added=added)
