@@ -8,7 +8,7 @@ import numpy as np
 from vekit import _progress
 from vekit.designs.cohort_matched._likelihood import SetBatch, SetLikelihood
 from vekit.designs.cohort_matched._model import SetModel
-from vekit.designs.cohort_matched._people import People
+from vekit.designs.cohort_matched._people import PersonShares
 from vekit.designs.cohort_matched._variance import SetSandwich, set_variation
 from vekit.numerics._maximum import StratumMaxima
 from vekit.numerics.matrix._bordered import diagonal_of
@@ -47,7 +47,9 @@ class SetFit(Fit[SetModel]):
         return penalised_maximum(self.model, perfect, self.variation.dispersion)[0]
 
 
-def fit_sets(model: SetModel, variance: VarianceOptions, people: People | None = None) -> SetFit:
+def fit_sets(
+    model: SetModel, variance: VarianceOptions, people: PersonShares | None = None
+) -> SetFit:
     """A fit with a curve is repeated if a trend diverges, or if the dispersion is not 1."""
     _progress.begin("maximum likelihood")
     likelihoods = model.observed.likelihoods_at(model.unknowns)
@@ -70,7 +72,7 @@ def _with_variation(
     variance: VarianceOptions,
     maximum: StratumMaxima,
     smoothing: Smoothing | None,
-    people: People | None,
+    people: PersonShares | None,
 ) -> SetFit:
     ridge = 0 if smoothing is None else smoothing.ridge
     edf = (1 - diagonal_of(maximum.all_covariance) * ridge) * ~model.redundant

@@ -29,7 +29,7 @@ _VARIANT = "_vekit_variant"
 
 
 @dataclass(frozen=True)
-class People:
+class PersonShares:
     """`shares` is sparse, (people, cells): each person's share of the weight of a study's cells."""
 
     shares: Any
@@ -50,7 +50,7 @@ def is_by_person(sample: Sample, cluster: Hashable | None, weights: Hashable | N
 
 def read_people(
     design: SetDesign, sample: Sample, roles: Roles, test: AccuracyModel | None
-) -> tuple[CodedStudy, People]:
+) -> tuple[CodedStudy, PersonShares]:
     """As `SetDesign.read`, for a sample with weights whose rows are single people's."""
     sample, about_rows = design.prepare(sample)
     sample, person, about_people = _people(sample)
@@ -77,7 +77,7 @@ def read_people(
         person, cell, weight = person[kept], cell[kept], weight[kept]
     share = weight / np.bincount(cell, weight).take(cell)
     shares = sparse.csc_array((share, (person, cell)), (int(person.max()) + 1, len(cells)))
-    return study, People(shares)
+    return study, PersonShares(shares)
 
 
 def _people(sample: Sample) -> tuple[Sample, np.ndarray, list[Finding]]:

@@ -54,7 +54,7 @@ from vekit.designs.cohort_matched._false_positives import FalsePositives
 from vekit.designs.cohort_matched._likelihood import Evaluation
 from vekit.designs.cohort_matched._members import Grouping, Spells, dense
 from vekit.designs.cohort_matched._model import Layout, SetModel
-from vekit.designs.cohort_matched._people import People
+from vekit.designs.cohort_matched._people import PersonShares
 from vekit.designs.cohort_matched._ties import ApproximateDenominator, ApproximateTies
 from vekit.designs.cohort_matched._weighting import typical_weights
 from vekit.numerics._intervals import COLLAPSED, RobustCovariance
@@ -217,7 +217,7 @@ class IndependentUnits:
 
     @classmethod
     def people(cls, layout: Layout, shares: Any) -> Self:
-        """From the stratum's columns of `People.shares`."""
+        """From the stratum's columns of `PersonShares.shares`."""
         codes, unit = _renumbered(shares.indices)
         shares = sparse.csc_array((shares.data, unit, shares.indptr), (len(codes), shares.shape[1]))
         originals = _originals(layout)
@@ -372,7 +372,7 @@ def set_variation(
     model: SetModel,
     maximum: StratumMaxima,
     rank: np.ndarray,
-    people: People | None,
+    people: PersonShares | None,
 ) -> VarianceEstimate[Clusters]:
     """The sandwich or the dispersion. `rank` (strata,) has the effective degrees of freedom."""
     covariance, strata, cells = maximum.covariance, model.study.strata, model.study.cells
@@ -436,7 +436,7 @@ def _pearson(layout: Layout, fit: Evaluation, rank: float) -> tuple[np.ndarray, 
 
 
 def _clusters(
-    name: Hashable | None, model: SetModel, maximum: StratumMaxima, people: People | None
+    name: Hashable | None, model: SetModel, maximum: StratumMaxima, people: PersonShares | None
 ) -> Clusters:
     """By the column `name`, which the cells have unless it is that of `people`; or else by row."""
     functions = CoefficientMap.of(model.columns, model.aliasing)
@@ -468,6 +468,6 @@ def _clusters(
     if name is None:
         size = math.ceil(cells.unweighted.trials.sum())
     else:
-        size = np.count_nonzero(np.bincount(np.concatenate([each.clusters for each in strata])))
+        size = len(_renumbered(np.concatenate([each.clusters for each in strata]))[0])
     sandwiches = SetSandwiches(strata)
     return Clusters(name, model.tally, size, maximum.covariance, sandwiches, "a correction for few")
