@@ -196,7 +196,7 @@ class BaseVE(BaseEstimator, ABC):
         cells, findings = self._fitted.coding.to_score(read_sample(X, y, sample_weight))
         event = self._fitted.probability(cells)
         answered = ~np.isnan(event)
-        if left_out := cells.trials[~answered].sum():
+        if left_out := cells.unweighted.trials[~answered].sum():
             findings.append(
                 Caution(
                     UNSEEN_ROWS,

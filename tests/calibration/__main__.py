@@ -14,7 +14,20 @@ from joblib import Parallel, delayed
 from sklearn.base import BaseEstimator, clone
 from tqdm import tqdm
 
-from tests.calibration import designs, misfit, pooling, positivity, realistic, robust, sets
+from tests.calibration import (
+    designs,
+    imputations,
+    matched_negative,
+    misfit,
+    pooling,
+    positivity,
+    realistic,
+    robust,
+    sets,
+    weighted_cohorts,
+    weighted_robust,
+    weights,
+)
 from tests.helpers import codes
 from vekit import VekitWarning
 from vekit.simulate import round_trip
@@ -29,6 +42,11 @@ STUDIES = {
     "pooling": pooling.rows,
     "sets": sets.rows,
     "robust": robust.rows,
+    "weights": weights.rows,
+    "weighted_cohorts": weighted_cohorts.rows,
+    "weighted_robust": weighted_robust.rows,
+    "matched_negative": matched_negative.rows,
+    "imputations": imputations.rows,
 }
 
 

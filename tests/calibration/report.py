@@ -11,6 +11,14 @@ HERE = Path(__file__).parent
 DOCS = HERE.parent.parent / "docs"
 LOWEST = 82
 EXACT = ("exact",)
+# The studies of one table, with what goes before each one's designs.
+DEPENDENCE = {
+    "weights": "Regression: ",
+    "weighted_cohorts": "Cohort: ",
+    "weighted_robust": "Doubly robust: ",
+    "matched_negative": "Matched: ",
+    "imputations": "Imputed: ",
+}
 COLOURS = {
     "perfect": "#000000",
     "fixed": "#0072B2",
@@ -175,6 +183,16 @@ def figure(rows):
     ax.figure.savefig(DOCS / "images" / "calibration.png", dpi=100)
 
 
+def stored_rows(name):
+    if name != "dependence":
+        return pd.read_csv(HERE / f"{name}.csv")
+    parts = [
+        stored_rows(study).assign(design=lambda rows, lead=lead: lead + rows["design"])
+        for study, lead in DEPENDENCE.items()
+    ]
+    return pd.concat(parts, ignore_index=True)
+
+
 def write():
     page = (DOCS / "calibration.md").read_text("utf-8")
     for name, make in (
@@ -187,9 +205,10 @@ def write():
         ("pooling", pooling_table),
         ("sets", sampled_table),
         ("robust", designs_table),
+        ("dependence", designs_table),
         ("clean", clean_table),
     ):
-        rows = pd.read_csv(HERE / f"{name}.csv").dropna(subset="replicates")
+        rows = stored_rows(name).dropna(subset="replicates")
         page = re.sub(
             rf"(<!-- {name} -->\n).*?(<!-- end -->)",
             rf"\1\n{markdown(make(rows))}\n\n\2",

@@ -170,6 +170,7 @@ def test_bad_input():
         (levels.estimates_.reset_index(), "not independent"),
         (levels.summary().to_frame(), "not independent"),
         (levels.counts_.join(levels.estimates_), "not independent"),
+        (brands, "'A', 'B' have the same unvaccinated counts"),
         ({"a": brands["A"], "b": brands["A"]}, "same fit twice"),
         ({"a": brands["A"], "b": sites(BCG)}, "'b' does not"),
     ):

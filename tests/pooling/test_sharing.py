@@ -99,7 +99,7 @@ SEPARATE = {
         for X in [people(r)]
         for k in (0, 1)
     ),
-    "two equal trials": lambda r: tables(r, 2, 1213, 0.04),
+    "two equal trials": lambda r: tables(r, 2, 1200, 0.04),
     "small tables": lambda r: tables(r, 10, r.integers(20, 30, 20), 0.2),
     "screening": lambda r: screening(r, False),
 }

@@ -14,7 +14,7 @@ Tables of counts are compared by their runs, as `results/_footprint.py` describe
 group of n people of whom x are of one kind may have the same totals in k studies. Two counts of
 variance v and the same mean tie with a chance of about (4 pi v)^(-1/2). Here v is x (n - x) / n for
 x, and n for n. The size is no evidence if it may have been fixed: if it is a multiple of five, or
-the rest of the studies have one size too. The chance is raised to the power k - 1, and multiplied
+the size of the study's other group. The chance is raised to the power k - 1, and multiplied
 by the number of ways to choose k studies. The chances of separate ties multiply.
 """
 
@@ -39,7 +39,7 @@ from vekit.results._footprint import (
 _PERIODS = range(1, 13)
 _FEWEST_PEOPLE = 30  # fewer cannot agree beyond chance
 _FEWEST_EVENTS = 10
-_REFUSED_TIE, _SUSPECT_TIE = 1e-6, 0.05
+_REFUSED_TIE, _SUSPECT_TIE = 1e-3, 0.05
 _ADVICE = (
     "Fit subtypes or brands as one outcome or exposure, make subgroups disjoint, and combine "
     "imputed copies with method='rubin'. If the people are separate, pass a frame of ve, lower and "
@@ -202,7 +202,7 @@ def _ties(
         rows = candidates[places]
         if len(rows) < 2:
             continue
-        fixed = sized and (n % 5 == 0 or len(set(rest[rows])) == 1 or (rest[rows] == n).any())
+        fixed = sized and (n % 5 == 0 or (rest[rows] == n).any())
         variances = np.array([x * (n - x) / n, 0 if fixed else n])
         log_tie = -np.log(np.maximum(4 * np.pi * variances, 1)).sum() / 2
         ways = -special.betaln(len(rows) + 1, len(size) - len(rows) + 1) - np.log(len(size) + 1)

@@ -172,7 +172,7 @@ def posterior_facts(
     elif isinstance(stage, CrudeTables):
         update = "updated by each VE's unadjusted table, and not by the regression"
     else:
-        update = "not updated, except that false positives are below the cases' mean positivity"
+        update = "not updated, except that they must allow the cases' mean positivity"
     if stage.n_unknowns and not (is_table and len(study.reported) == 1):
         facts.append(Fact("Accuracy", f"the test's priors, {update}"))
     return [*facts, *method.findings]

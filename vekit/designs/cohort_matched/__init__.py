@@ -50,5 +50,6 @@ Files
   sets whose controls were tested too.
 - `_model` builds a likelihood for each stratum, `_fit` maximises it, `_variance` adds a sandwich or
   a dispersion, and `_posterior` adds the priors.
+- `_weighting` scales a cohort's probability weights, and `_people` links its cells to people.
 - `_checks`, `_cohort_checks` and `_positivity_checks` return the findings.
 """

@@ -18,6 +18,7 @@ from vekit.results._fitted import Fitted, conclude
 from vekit.study._arguments import optional_column
 from vekit.study._roles import group_roles
 from vekit.study._sample import Sample
+from vekit.study._sampled_controls import check_sampled_controls
 from vekit.study._study import read_study
 
 _WORDING = Wording("Vaccine effectiveness", "marginal risk ratio")
@@ -121,4 +122,5 @@ class DoublyRobustVE(BaseVE):
 
         self.diagnostics_, findings = check_robust(fit, inference)
         findings += describe_learner(study, self.learner, self.cv)
+        findings += check_sampled_controls(study)
         return conclude(study, inference, findings, _WORDING, rng, OverlapPicture.of(fit))
