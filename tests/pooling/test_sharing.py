@@ -122,13 +122,14 @@ def test_separate_studies_are_pooled(case):
 
 
 def test_equal_totals_warn_until_chance_cannot_explain_them():
-    brands = [
-        MisclassifiedVE().fit_counts(arm, (47, 1213)) for arm in ((9, 900), (20, 750), (7, 810))
-    ]
+    planned, unplanned = (
+        [MisclassifiedVE().fit_counts(arm, (47, size)) for arm in ((9, 900), (20, 750))]
+        for size in (1200, 1213)
+    )
     with warns("same_controls", "same unvaccinated counts"):
-        assert "same_controls" in codes(pool(brands[:2], interval="wald"))
+        assert "same_controls" in codes(pool(planned, interval="wald"))
     with pytest.raises(ValueError, match="same unvaccinated counts"):
-        pool(brands)
+        pool(unplanned)
     X = pd.DataFrame({"vaccinated": [1, 0]})
     kinds = [TestNegativeVE().fit(X, [[n, 611], [3 * n, 902]]) for n in (20, 31, 45)]
     with pytest.raises(ValueError, match="same counts of non-cases"):

@@ -113,8 +113,9 @@ class Sample:
                 np.add.at(weightless, cell[rows][known & (factor == 0)], 1.0)
                 unread.append(start + np.flatnonzero(~known | np.isnan(factor)))
                 slot, factor = slot[used], factor[used]
-            for total, values in zip(sums, (1.0, factor, factor**2), strict=True):
-                np.add.at(total, slot, values)
+            np.add.at(sums[0], slot, 1.0)
+            np.add.at(sums[1], slot, factor)
+            np.add.at(sums[2], slot, factor**2)
         totals = sums.reshape(6, n_cells)
         return np.vstack([totals, totals[0] + totals[1] + weightless]), np.concatenate(unread)
 
