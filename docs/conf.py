@@ -5,7 +5,7 @@ import vekit
 project = "vekit"
 release = vekit.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
-myst_heading_anchors = 2
+myst_heading_anchors = 3
 autodoc_typehints = "none"
 napoleon_use_ivar = True
 default_role = "literal"

@@ -62,6 +62,7 @@ def study(name):
     X, unit = found.X, found.X.get("person", found.X.get("set", np.arange(len(found.X))))
     if "vaccinated" in X and "brand" not in X:
         X["brand"] = np.where(X["vaccinated"], np.where(np.asarray(unit) % 2, "A", "B"), "none")
+    X["weight"] = 1 + np.asarray(unit) % 4
     return X.assign(region=np.asarray(unit) // 2 % 3, home=np.asarray(unit) // 5), found.y
 
 
@@ -168,6 +169,15 @@ def fits():
         plain=BRANDS,
         known={"test": KNOWN, "by": "region", "learner": LogisticRegression()},
         uncertain={"test": UNCERTAIN},
+    )
+    weighted = {"weights": "weight", "test": KNOWN}
+    add(TestNegativeVE, "swabs", weighted, weights=ages, weighted_curve={"smooth": WANING})
+    add(DoublyRobustVE, "swabs", weighted, weights={"covariates": "age_group"})
+    add(CohortVE, "cohort", weighted, weights=EXACT)
+    add(
+        MatchedVE,
+        "matched",
+        negative_controls={"controls": "test-negative", "test": KNOWN, **EXACT},
     )
     return found
 

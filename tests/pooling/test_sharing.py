@@ -134,3 +134,45 @@ def test_equal_totals_warn_until_chance_cannot_explain_them():
     kinds = [TestNegativeVE().fit(X, [[n, 611], [3 * n, 902]]) for n in (20, 31, 45)]
     with pytest.raises(ValueError, match="same counts of non-cases"):
         pool(kinds)
+
+
+def test_sites_whose_sizes_were_planned_are_not_refused():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"site": np.arange(60) // 2, "vaccinated": [1, 0] * 30})
+    size = np.tile([82, 41], 30)
+    events = rng.binomial(size, np.tile([0.1, 0.3], 30))
+    with quietly():
+        model = MisclassifiedVE(by="site").fit(X, np.c_[events, size - events])
+        assert pool(model).lower < 2 / 3 < pool(model).upper
+
+
+def test_long_tables_of_counts_on_one_grid_are_not_refused():
+    rng = np.random.default_rng(0)
+    levels = {"week": range(20), "vaccinated": [0, 1], "age": range(12), "y": [0, 1]}
+    X = pd.MultiIndex.from_product(levels.values(), names=levels).to_frame(index=False)
+    mean = np.where(X["y"] & X["vaccinated"], 10, 20)
+    fits = [TestNegativeVE().fit(X, X["y"], rng.poisson(mean)) for _ in range(3)]
+    assert pool(fits, "fixed", "wald").ve == pytest.approx(0.5, abs=0.03)
+
+
+def test_sites_with_one_randomisation_list_and_rare_outcomes_are_not_refused():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"vaccinated": rng.random(20_000) < 0.5})
+    fits = [MisclassifiedVE().fit(X, rng.random(len(X)) < 0.002) for _ in range(6)]
+    with quietly():
+        assert np.isfinite(pool(fits).ve)
+
+
+@pytest.mark.parametrize("odd", ["arrow dates", "one level", "surrogates"])
+def test_columns_and_indexes_of_any_type_can_be_fitted(odd):
+    X = pd.DataFrame({"vaccinated": [1, 0] * 50})
+    if odd == "arrow dates":
+        pytest.importorskip("pyarrow")
+        dates = pd.Series(pd.date_range("2021-01-01", periods=100))
+        X["seen"] = dates.astype("timestamp[us][pyarrow]")
+    elif odd == "one level":
+        X.index = pd.MultiIndex.from_arrays([X.index])
+    else:
+        X["name"] = pd.Series([f"\udce9{k}" for k in range(100)], dtype=object)
+    y = np.arange(100) % 5 == 0
+    assert TestNegativeVE().fit(X, y).ve_ == pytest.approx(0, abs=1e-8)

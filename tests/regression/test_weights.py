@@ -13,6 +13,7 @@ from vekit import (
     Beta,
     CohortVE,
     DiagnosticTest,
+    DoublyRobustVE,
     MisclassifiedVE,
     Spline,
     TestNegativeVE,
@@ -254,3 +255,28 @@ def test_the_simulated_weights_restore_everyone_who_was_tested():
     )
     with pytest.raises(ValueError, match="control_fraction"):
         TestNegativeSimulator(control_fraction=0).generate(0)
+
+
+@pytest.mark.parametrize("factor", [0.02, 50])
+def test_a_curve_does_not_depend_on_a_factor_in_one_groups_weights(factor):
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"vaccinated": rng.random(6000) < 0.8, "day": rng.integers(60, size=6000)})
+    log_ratio = X["vaccinated"] * (np.sin(X["day"] / 8) - 1)
+    y = rng.random(6000) < 1 / (1 + np.exp(-log_ratio))
+    X = X.assign(day=X["day"].where(X["vaccinated"]), w=np.where(X["vaccinated"], factor, 1))
+    model = TestNegativeVE(smooth=Spline("day"))
+    expected = model.fit(X, y).estimates_
+    assert_allclose(model.set_params(weights="w").fit(X, y).estimates_, expected, atol=0.02)
+
+
+@pytest.mark.parametrize("left_out", [0, 1])
+def test_a_stratum_whose_weights_are_all_zero_has_no_estimate(left_out):
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"vaccinated": rng.random(900) < 0.5, "site": np.arange(900) % 2})
+    X = X.assign(age=rng.normal(size=900), w=rng.lognormal(0, 1.5, 900) * (X["site"] != left_out))
+    y, given = rng.random(900) < 0.3, {"weights": "w", "by": "site", "covariates": "age"}
+    with quietly():
+        model = TestNegativeVE(**given).fit(X, y)
+    assert model.estimates_["ve"].isna().tolist() == [left_out == 0, left_out == 1]
+    with quietly(), pytest.raises(ValueError, match="nobody in stratum"):
+        DoublyRobustVE(**given).fit(X, y)

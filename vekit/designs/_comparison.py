@@ -103,6 +103,8 @@ class ComparisonVE(BaseVE):
             weights=self.weights,
         )
         study = read_study(sample, roles, self.test, curve_screen(roles.time))
+        if spline is not None:  # a curve is smoothed by the information in its own group
+            study = study.stabilised()
         prior = RiskPrior(self.prior, self._default_prior)
         method = choose_method(self.method, study, variance, prior, spline)
         method = method.updating(self.update_test, study)

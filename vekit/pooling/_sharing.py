@@ -3,7 +3,7 @@
 People are paired by an identifier: the index, or a column of mostly distinct values. Separate sites
 may number their people alike, so a pairing is no evidence. The evidence is that the pairs agree in
 exposure and outcome. Chance agreement is measured by pairing each person with a neighbour of their
-partner instead, at the spacing of 1 to 12 that agrees best, which allows for sorted rows and for
+partner instead, at the spacing of 1 to 21 that agrees best, which allows for sorted rows and for
 matched sets. With d disagreements between partners and c between neighbours, the chance is
 
     P(Binomial(c + d, 1 / 2) <= d).
@@ -13,9 +13,11 @@ Also, d must be at most half of c, both in all and in the outcome alone.
 Tables of counts are compared by their runs, as `results/_footprint.py` describes. Last, a control
 group of n people of whom x are of one kind may have the same totals in k studies. Two counts of
 variance v and the same mean tie with a chance of about (4 pi v)^(-1/2). Here v is x (n - x) / n for
-x, and n for n. The size is no evidence if it may have been fixed: if it is a multiple of five, or
-the size of the study's other group. The chance is raised to the power k - 1, and multiplied
-by the number of ways to choose k studies. The chances of separate ties multiply.
+x, and n for n. The size is no evidence if it may have been fixed: if it is a multiple of five,
+if it recurs with another x, or if the studies' other groups have one size or the same size.
+The chance is raised to the power k - 1, and multiplied by the number of ways to choose k studies.
+The chances of separate ties multiply. Studies that all have the very same unvaccinated counts are
+refused outright if that group is large, unless its size is a multiple of five.
 """
 
 from collections.abc import Iterator, Sequence
@@ -36,10 +38,11 @@ from vekit.results._footprint import (
     shared_rows,
 )
 
-_PERIODS = range(1, 13)
+_PERIODS = range(1, 22)  # up to the size of a matched set of 1:20
 _FEWEST_PEOPLE = 30  # fewer cannot agree beyond chance
 _FEWEST_EVENTS = 10
-_REFUSED_TIE, _SUSPECT_TIE = 1e-3, 0.05
+_LARGE_GROUP = 100  # smaller groups too often have the same counts by chance
+_REFUSED_TIE, _SUSPECT_TIE = 1e-6, 0.05
 _ADVICE = (
     "Fit subtypes or brands as one outcome or exposure, make subgroups disjoint, and combine "
     "imputed copies with method='rubin'. If the people are separate, pass a frame of ve, lower and "
@@ -111,8 +114,8 @@ def _chance(first: Footprint, second: Footprint, ours: Identifier, theirs: Ident
     if len(paired) < _FEWEST_PEOPLE:
         return 1.0
     a, b = ours.rows[paired], theirs.rows[partner[paired]]
-    # Gaps hide the period of labels that are not numbers, so the outcome must be able to disagree.
-    if ours.phase is None and min(map(_rarer_outcomes, (first, second))) < _FEWEST_EVENTS:
+    # Exposures can follow one pattern at every site, so the outcomes must be able to disagree.
+    if min(_rarer_outcomes(first.outcome), _rarer_outcomes(second.outcome)) < _FEWEST_EVENTS:
         return 1.0
 
     def disagreements(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -131,8 +134,8 @@ def _chance(first: Footprint, second: Footprint, ours: Identifier, theirs: Ident
     return float(special.bdtr(observed[1], observed[1] + by_chance[1], 0.5))
 
 
-def _rarer_outcomes(footprint: Footprint) -> int:
-    return len(footprint.outcome) - np.bincount(footprint.outcome).max()
+def _rarer_outcomes(outcome: np.ndarray) -> int:
+    return len(outcome) - np.bincount(outcome).max()
 
 
 def _same_counts(studies: list[_Stratum]) -> Iterator[tuple[_Stratum, _Stratum]]:
@@ -174,6 +177,11 @@ def check_totals(counts: pd.DataFrame) -> Iterator[Finding]:
     else:  # the unvaccinated cases of the screening method
         groups = {"unvaccinated counts": (total - events, np.zeros(len(total)), events)}
     distinct = ~counts.duplicated().to_numpy()
+    if reference and distinct.all() and _one_large_group(*reference):
+        raise ValueError(
+            f"{first_few(counts.index)} have the same unvaccinated counts, so they seem to share "
+            f"one control group, and are not independent. {_ADVICE}"
+        )
     for what, (size, part, rest) in groups.items():
         chance, tied = _ties(size, part, rest, distinct, sized=bool(reference))
         text = f"{first_few(counts.index[tied])} have the same {what}"
@@ -191,6 +199,12 @@ def check_totals(counts: pd.DataFrame) -> Iterator[Finding]:
             )
 
 
+def _one_large_group(events: np.ndarray, size: np.ndarray) -> bool:
+    """Whether all the studies have the same unvaccinated, whose number does not look planned."""
+    same = np.ptp(events) == np.ptp(size) == 0
+    return bool(same and events[0] > 0 and size[0] >= _LARGE_GROUP and size[0] % 5)
+
+
 def _ties(
     size: np.ndarray, part: np.ndarray, rest: np.ndarray, distinct: np.ndarray, sized: bool
 ) -> tuple[float, np.ndarray]:
@@ -202,7 +216,9 @@ def _ties(
         rows = candidates[places]
         if len(rows) < 2:
             continue
-        fixed = sized and (n % 5 == 0 or (rest[rows] == n).any())
+        recurs = (part[size == n] != x).any()
+        alike = len(set(rest[rows])) == 1 or (rest[rows] == n).any()
+        fixed = sized and (n % 5 == 0 or recurs or alike)
         variances = np.array([x * (n - x) / n, 0 if fixed else n])
         log_tie = -np.log(np.maximum(4 * np.pi * variances, 1)).sum() / 2
         ways = -special.betaln(len(rows) + 1, len(size) - len(rows) + 1) - np.log(len(size) + 1)

@@ -24,7 +24,7 @@ from vekit.study._roles import Roles
 from vekit.study._sample import Sample
 
 BEYOND_CHANCE = 1e-9
-CYCLE = 27_720  # a multiple of every period from 1 to 12
+CYCLE = 232_792_560  # a multiple of every period from 1 to 21
 FEWEST_VALUES = 4  # a run with fewer distinct counts may be of sizes that were fixed by design
 # People kept at each end, and at most twice as many by label: about 10 kB. Strata multiply that.
 _AT_EACH_END, _MOST_STRATA = 160, 32
@@ -51,7 +51,7 @@ class Identifier:
         order = np.argsort(plain, kind="stable")
         phase = None
         if plain.dtype.kind == "f" and np.isfinite(plain).all() and not (plain % 1).any():
-            phase = (plain[order] % CYCLE).astype(np.uint16)
+            phase = (plain[order] % CYCLE).astype(np.uint32)
         return cls(rows[order].astype(np.uint16), _hashed(plain[order]), phase)
 
 
@@ -64,7 +64,8 @@ class Footprint:
     strata : list of str
         The names of the strata, as `X` spells them.
     stratum, exposure : ndarray of shape (rows,)
-        A position in `strata`, and a hash that is zero in a design with no exposure.
+        A position in `strata`, and a hash of the exposure and of any person's frequency.
+        For counts, the hash is zero in a design with no exposure.
     outcome : ndarray of shape (rows,) or (rows, 2)
         A hash for people, or else the counts.
     identifiers : list of Identifier
@@ -110,8 +111,11 @@ class Footprint:
         else:
             outcome = y.apply(pd.to_numeric, errors="coerce").to_numpy(np.float32, na_value=np.nan)
             identifiers = []
-        exposure = _hashed(column(roles.exposure)).astype(np.uint8)
-        return cls(n_rows, strata, stratum, exposure, outcome, identifiers)
+        exposure = _hashed(column(roles.exposure))
+        if of_people and sample.weight is not None:
+            # Long tables of counts have the same rows at every site, and differ in frequency alone.
+            exposure = exposure + _hashed(_comparable(sample.weight.take(rows)))
+        return cls(n_rows, strata, stratum, exposure.astype(np.uint8), outcome, identifiers)
 
 
 def _chosen(index: pd.Index, at_each_end: int) -> np.ndarray:
@@ -142,7 +146,7 @@ def _used(X: pd.DataFrame, y: pd.DataFrame, weight: pd.Series | None, roles: Rol
 
 def _identifiers(X: pd.DataFrame, for_column: np.ndarray) -> list[Identifier]:
     """The index, and the rows marked `for_column` of the column with the most distinct values."""
-    found = [] if X.index.nlevels > 1 else [Identifier.of(X.index)]
+    found = [] if isinstance(X.index, pd.MultiIndex) else [Identifier.of(X.index)]
     columns = [column for _, column in islice(X.items(), _MOST_COLUMNS)]
     distinct = [len(set(map(str, column.array[:_GLANCE].tolist()))) for column in columns]
     if max(distinct, default=0) > 0.9 * min(len(X), _GLANCE):
@@ -154,9 +158,10 @@ def _comparable(values: pd.Series | pd.Index) -> np.ndarray:
     """As floats or text, so that 1, 1.0 and True are alike."""
     if values.dtype.kind in "biuf":
         return values.to_numpy(float, na_value=np.nan)
-    if values.dtype.kind in "mM":
-        return values.array.asi8.astype(float)
-    return np.array(list(map(str, values.tolist())), object)
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind in "mM":
+        return values.to_numpy().astype(np.int64).astype(float)
+    # Unlike str, ascii gives text that can always be encoded for hashing.
+    return np.array([ascii(str(value)) for value in values.tolist()], object)
 
 
 def _hashed(values: np.ndarray) -> np.ndarray:

@@ -92,6 +92,22 @@ class CodedStudy:
         """The totals of `values`, from shape (cells,) to (strata, exposure levels)."""
         return self.cells.by_group(values, self.coding.n_levels)
 
+    def stabilised(self) -> "CodedStudy":
+        """With each exposure group's weights on the scale of that group's own information.
+
+        A factor that depends only on the exposure leaves a binomial regression consistent, as in
+        stabilised propensity weights (Robins, Hernan and Brumback 2000, Epidemiology 11, 550-560).
+        """
+        cells = self.cells
+        if cells.weights is None:
+            return self
+        effect = self.weighting_effects()[cells.stratum, cells.level]
+        weights = replace(cells.weights, squares=cells.weights.squares / effect**2)
+        events, non_events = cells.events / effect, cells.non_events / effect
+        return replace(
+            self, cells=replace(cells, events=events, non_events=non_events, weights=weights)
+        )
+
     def weighting_effects(self) -> np.ndarray:
         """Each group's design effect from any probability weights: (strata, exposure levels)."""
         cells = self.cells

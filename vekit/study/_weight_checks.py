@@ -86,7 +86,8 @@ def check_heavy_weights(sample: Sample, coding: Coding, cells: Cells) -> Iterato
     group = np.where(
         rows.level < 0, -1, rows.stratum.astype(np.intp) * coding.n_levels + rows.level
     )
-    group = np.append(group, -1)[place]
+    # A stratum whose weights are all zero has no cells.
+    group = np.where(outcomes.any(axis=0), np.append(group, -1)[place], -1)
     found = []
     for marked, number in zip(suspect, outcomes, strict=True):
         chosen = np.flatnonzero((group >= 0) & marked[group] & (number > 0))

@@ -304,6 +304,11 @@ def _check_counts(study: CodedStudy, cv: int | None) -> None:
     """Refuse a group with too few positives or negatives to put one in every fold."""
     cells = study.cells.unweighted
     present = study.by_group(cells.trials) > 0
+    if (empty := ~np.any(present, axis=1)).any():
+        raise ValueError(
+            f"There is nobody{study.strata.where(empty)}: every count or weight is zero. Leave "
+            "those rows out."
+        )
     for name, values in (("cases", cells.events), ("negative tests", cells.non_events)):
         counts = study.by_group(values)
         short = present & (counts < (cv or 1e-9))
