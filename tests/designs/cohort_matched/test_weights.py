@@ -166,7 +166,7 @@ def test_refusals(weighted):
             fit(X, y, **ADJUSTED, **settings)
     for bad in -1, np.inf:
         with pytest.raises(ValueError, match="weights 'w'"):
-            fit(X.assign(w=X["w"].mask(X.index == 3, bad)), y, **ADJUSTED)
+            fit(X.assign(w=X["w"].astype(float).mask(X.index == 3, bad)), y, **ADJUSTED)
 
 
 def test_a_group_of_one_row_has_poissons_variance():

@@ -232,6 +232,9 @@ def trend_scores(
     slots = np.searchsorted(at_risk.position, spells.exit[rows] - 1)
     earlier = cases * mean_origin - np.bincount(slots, events[rows] * origin[rows], n_slots)
 
+    # Where all the events are at one time, only the origins show how large rounding can be.
+    rounding = max(1e-9 * time.var(), 1e-12 * np.mean(origin**2))
+
     def z(
         slot_time: np.ndarray, score_within: np.ndarray, variance_within: np.ndarray
     ) -> np.ndarray:
@@ -239,7 +242,7 @@ def trend_scores(
         centred = slot_time - (np.bincount(level, information * slot_time) / weight)[level]
         variance = np.bincount(level, information * centred**2 + variance_within)
         total = np.bincount(level, score * centred + score_within)
-        return total / np.sqrt(np.where(variance > 1e-9 * weight * time.var(), variance, np.inf))
+        return total / np.sqrt(np.where(variance > rounding * weight, variance, np.inf))
 
     calendar_time = time[part] - centre
     zeros = np.zeros(n_slots)
