@@ -140,6 +140,7 @@ def choose_method(
 
 
 def likelihood_fact(method: Method, variance: VarianceOptions) -> Fact:
+    """The summary's line on a Wald or profile method."""
     name = {"wald": "Wald", "profile": "profile-likelihood"}[method.name]
     robust = ""
     if variance.is_robust:

@@ -25,13 +25,13 @@ from scipy import sparse, special
 
 from vekit.numerics._intervals import DIVERGED_VARIANCE
 from vekit.numerics._maximum import StratumMaxima
-from vekit.numerics._result import Targets, t_quantile
+from vekit.numerics._result import t_quantile
 from vekit.numerics.matrix._aliasing import Aliasing
 from vekit.numerics.matrix._bordered import diagonal_of, inverse
 from vekit.numerics.posterior._conditional import Conditional
 from vekit.numerics.posterior._mixture import Mixture
 from vekit.numerics.posterior._nodes import Observe, per_stratum
-from vekit.numerics.posterior._normal_mixture import NormalMixture, mixture_quantiles
+from vekit.numerics.posterior._normal_mixture import mixture_quantiles
 from vekit.regression._evidence import Refittable, even_levels
 from vekit.regression.terms._terms import Columns
 
@@ -223,33 +223,11 @@ def _laplace_components(
 
 def mixture_table(components: Iterable[np.ndarray]) -> np.ndarray:
     """The table for equally weighted normals. Each stratum's are (2, coefficients, nodes)."""
-    by_stratum = [
-        _mixture_summary(np.full(m.shape[1], 1 / m.shape[1]), m, d) for m, d in components
-    ]
+    by_stratum = [mixture_summary(np.full(m.shape[1], 1 / m.shape[1]), m, d) for m, d in components]
     return np.stack(by_stratum, axis=1)
 
 
-@dataclass(frozen=True)
-class MixtureCoefficients:
-    """For a mixture of normals that covers every coefficient already."""
-
-    functions: CoefficientMap
-    posterior: NormalMixture
-
-    def table(self) -> np.ndarray:
-        by_stratum = []
-        for number, wanted in enumerate(self.functions.estimable):
-            stratum = np.full(len(wanted), number)
-            targets = Targets(stratum, stratum + 1, self.functions.rows(number).toarray(), wanted)
-            parts = [
-                _mixture_summary(weight, means, deviations)
-                for _, weight, means, deviations in self.posterior.components(targets)
-            ]
-            by_stratum.append(np.hstack(parts))
-        return np.stack(by_stratum, axis=1)
-
-
-def _mixture_summary(weight: np.ndarray, means: np.ndarray, deviations: np.ndarray) -> np.ndarray:
+def mixture_summary(weight: np.ndarray, means: np.ndarray, deviations: np.ndarray) -> np.ndarray:
     """One stratum's table, from `weight`, (nodes,), and components, (coefficients, nodes)."""
     scores = special.ndtri([[0.5], [0.025], [0.975]])
     median, lower, upper = mixture_quantiles(weight, means, deviations, scores)

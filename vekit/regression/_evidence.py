@@ -11,7 +11,6 @@ from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
-from scipy import special
 
 from vekit.numerics._intervals import LikelihoodResult
 from vekit.numerics._limit_tables import Root
@@ -19,7 +18,6 @@ from vekit.numerics._quasi_random import lattice
 from vekit.numerics._result import Targets
 from vekit.numerics.posterior._conditional import Conditional
 from vekit.numerics.posterior._nodes import Observe, Unknowns
-from vekit.numerics.posterior._normal_mixture import NormalMixture
 
 NODES = 32  # each costs a refit; the outermost lie just beyond a 95% interval
 SLACK = 500  # times the usual tolerance: roots to a thousandth, in a quarter of the iterations
@@ -77,32 +75,3 @@ class ProfileEvidence:
             for target_limits, variance, is_plain in zip(limits, variances, plain, strict=True)
         ]
         return [roots] * len(points)
-
-
-@dataclass(frozen=True)
-class LinearisedEvidence:
-    """For a mixture of normals, whose means are taken as linear in the unknowns' normal scores.
-
-    The line is fitted by weighted least squares over the nodes. A target's variance is the weighted
-    mean of its components' variances and squared residuals from that line.
-    """
-
-    posterior: NormalMixture
-
-    @property
-    def unknowns(self) -> Unknowns:
-        return self.posterior.unknowns(0)
-
-    def at(self, targets: Targets, points: np.ndarray, scores: np.ndarray) -> Roots:
-        at_nodes = np.insert(self.unknowns.scores, 0, 1, axis=1)  # with an intercept
-        at_points = np.insert(special.ndtri(points), 0, 1, axis=1)
-        centres, variances = np.empty((len(points), len(targets))), np.empty(len(targets))
-        for rows, weight, means, deviations in self.posterior.components(targets):
-            root_weight = np.sqrt(weight)[:, None]
-            slopes = np.linalg.lstsq(at_nodes * root_weight, means.T * root_weight, rcond=None)[0]
-            centres[:, rows] = at_points @ slopes
-            variances[rows] = ((means - (at_nodes @ slopes).T) ** 2 + deviations**2) @ weight
-        return [
-            [Root.normal(scores, mean, var) for mean, var in zip(row, variances, strict=True)]
-            for row in centres
-        ]

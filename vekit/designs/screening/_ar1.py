@@ -5,22 +5,27 @@ model, and `_ar1_posterior` its priors.
 """
 
 from collections.abc import Hashable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from vekit import _progress
 from vekit._findings import Caution, Code, Fact, Finding
 from vekit._messages import first_few, value_range
 from vekit.designs.screening._ar1_likelihood import AR1Regression
 from vekit.designs.screening._ar1_posterior import AR1Mixture, AR1Solver, AR1Stratum
+from vekit.numerics._limit_tables import Root
+from vekit.numerics._result import Targets
 from vekit.numerics.posterior._mixture import integrate
+from vekit.numerics.posterior._nodes import Unknowns
+from vekit.numerics.posterior._normal_mixture import NormalMixture
 from vekit.regression._choice import Method, RiskPrior, posterior_facts
-from vekit.regression._coefficients import CoefficientMap, MixtureCoefficients
+from vekit.regression._coefficients import CoefficientMap, mixture_summary
 from vekit.regression._driver import describe_posterior, recentred_fit
-from vekit.regression._evidence import LinearisedEvidence
+from vekit.regression._evidence import Roots
 from vekit.regression._variance import VarianceEstimate, VarianceOptions
 from vekit.regression.binomial._conditional import conditionals
 from vekit.regression.binomial._family import BINOMIAL, BinomialInference
@@ -218,3 +223,52 @@ def _time_in_steps(study: CodedStudy) -> tuple[np.ndarray, float, float]:
     low, high = bulk(np.unique(time))
     step = max(gap, (high - low) / _MOST_STEPS)
     return time / step, gap, gap / step
+
+
+@dataclass(frozen=True)
+class LinearisedEvidence:
+    """For a mixture of normals, whose means are taken as linear in the unknowns' normal scores.
+
+    The line is fitted by weighted least squares over the nodes. A target's variance is the weighted
+    mean of its components' variances and squared residuals from that line.
+    """
+
+    posterior: NormalMixture
+
+    @property
+    def unknowns(self) -> Unknowns:
+        return self.posterior.unknowns(0)
+
+    def at(self, targets: Targets, points: np.ndarray, scores: np.ndarray) -> Roots:
+        at_nodes = np.insert(self.unknowns.scores, 0, 1, axis=1)  # with an intercept
+        at_points = np.insert(special.ndtri(points), 0, 1, axis=1)
+        centres, variances = np.empty((len(points), len(targets))), np.empty(len(targets))
+        for rows, weight, means, deviations in self.posterior.components(targets):
+            root_weight = np.sqrt(weight)[:, None]
+            slopes = np.linalg.lstsq(at_nodes * root_weight, means.T * root_weight, rcond=None)[0]
+            centres[:, rows] = at_points @ slopes
+            variances[rows] = ((means - (at_nodes @ slopes).T) ** 2 + deviations**2) @ weight
+        return [
+            [Root.normal(scores, mean, var) for mean, var in zip(row, variances, strict=True)]
+            for row in centres
+        ]
+
+
+@dataclass(frozen=True)
+class MixtureCoefficients:
+    """For a mixture of normals that covers every coefficient already."""
+
+    functions: CoefficientMap
+    posterior: NormalMixture
+
+    def table(self) -> np.ndarray:
+        by_stratum = []
+        for number, wanted in enumerate(self.functions.estimable):
+            stratum = np.full(len(wanted), number)
+            targets = Targets(stratum, stratum + 1, self.functions.rows(number).toarray(), wanted)
+            parts = [
+                mixture_summary(weight, means, deviations)
+                for _, weight, means, deviations in self.posterior.components(targets)
+            ]
+            by_stratum.append(np.hstack(parts))
+        return np.stack(by_stratum, axis=1)
